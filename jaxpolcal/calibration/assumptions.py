@@ -1,0 +1,152 @@
+"""The named assumptions that break the degeneracies of Appendix B.
+
+Tracking an unknown source leaves a boost along V and a rotation about V undetermined.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.constraints import Constraint, hold, tie
+from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.model.responses import Response
+from jaxpolcal.observing.geometry import projection
+from jaxpolcal.observing.run import Run
+
+BOOST = {
+    "candle-v": "the flux calibrator has no circular polarization",
+    "diode-v": "the diode has no circular polarization",
+    "source-v": "the tracked source has no circular polarization",
+    "equal-ellipticity": "the two receptors are equally elliptical",
+}
+ROTATION = {
+    "receptor-angle": "position angles are measured from receptor 0",
+    "diode-angle": "the diode has its nominal position angle",
+    "zero-phase": "position angles are measured from where the differential phase is zero",
+}
+_UNIT_GAIN = "unit-gain: without a diode there is no flux scale, so G is 1"
+_LEAST_COVERAGE = 10.0  # degrees; below it the feed is all systematic error, whatever the noise
+
+
+class Assumptions(NamedTuple):
+    names: tuple[str, ...]
+    descriptions: tuple[str, ...]
+    constraints: tuple[Constraint, ...]
+    without_v: frozenset[str]  # the pulsars whose V is held at zero
+
+
+def coverage(run: Run) -> float:
+    """Degrees of rotation through which the best-covered source was seen, at most 180."""
+
+    def span(angles: np.ndarray) -> float:
+        ordered = np.sort(np.degrees(angles) % 180)
+        return 180 - np.diff(ordered, append=ordered[0] + 180).max()
+
+    return max(map(span, run.angles), default=0.0)
+
+
+def nominal_diode(receiver: Receiver) -> np.ndarray:
+    """The ideal diode's (Q, U, V): equal power in both receptors, with the phase FD_XYPH."""
+    phase = np.radians(receiver.diode_phase)
+    return (projection(receiver).T @ [1, 0, np.cos(phase), np.sin(phase)])[1:]
+
+
+def choose_assumptions(run: Run, response: Response, requested: Sequence[str]) -> Assumptions:
+    """Those requested, with a default for each degeneracy that they leave open."""
+    diode, circular = bool(run.named("diode")), run.receiver.circular
+    has_feed = len(response.names) >= 7
+    tracked = coverage(run) >= _LEAST_COVERAGE
+    if not tracked and (has_feed or not diode):
+        raise CalibrationError(
+            f"{run.inputs[0] if len(run.inputs) == 1 else 'the run'}: the problem is degenerate: "
+            f"it covers {coverage(run):.1f}° of parallactic angle, and a fit needs at least "
+            f"{_LEAST_COVERAGE:g}°. Track a source through more (90° is good), or assume an "
+            "ideal feed with --model single and a diode observation"
+        )
+
+    names = [name for name in dict.fromkeys(requested) if name != "none"]
+    kinds = {name.partition(":")[0] for name in names}
+    # An ideal linear feed can imitate neither transformation. An ideal circular one does both,
+    # with γ and φ.
+    if (has_feed or circular or not tracked) and "none" not in requested:
+        if not kinds & BOOST.keys():
+            names.insert(0, _default_boost(run, has_feed))
+        if not kinds & ROTATION.keys():
+            linear_feed = not circular and "orientation_0" in response.names
+            names.append(
+                "receptor-angle" if linear_feed else "diode-angle" if diode else "zero-phase"
+            )
+
+    constraints = [c for name in names for c in _constraints(name, run, response)]
+    descriptions = [f"{name}: {(BOOST | ROTATION)[name.partition(':')[0]]}" for name in names]
+    if not diode and "gain" in response.names:
+        constraints.append(hold("gain", 1.0))
+        descriptions.append(_UNIT_GAIN)
+    without_v = frozenset(s for name in names for s in _sources_without_v(name, run))
+    return Assumptions(tuple(names), tuple(descriptions), tuple(constraints), without_v)
+
+
+def _default_boost(run: Run, has_feed: bool) -> str:
+    if run.named("candle") and (has_feed or run.pulsars):
+        return "candle-v"
+    if run.named("diode"):
+        return "diode-v"
+    if run.receiver.circular:
+        raise CalibrationError(
+            "the problem is degenerate: with circular feeds and no diode, nothing separates "
+            "differential gain from the source's V. Add diode observations, or --assume source-v"
+        )
+    return "equal-ellipticity"
+
+
+def _sources_without_v(assumption: str, run: Run) -> list[str]:
+    kind, _, source = assumption.partition(":")
+    tracked = [*run.named("tracked"), *(pulsar.name for pulsar in run.pulsars)]
+    if kind != "source-v":
+        return []
+    if source and source not in tracked:
+        raise CalibrationError(f"{assumption}: the sources are {', '.join(tracked)}")
+    return [source] if source else tracked
+
+
+def _constraints(name: str, run: Run, response: Response) -> list[Constraint]:
+    def require(condition: object, what: str) -> None:
+        if not condition:
+            raise CalibrationError(f"the assumption {name} needs {what}")
+
+    def linear_feed(parameter: str, remedy: str) -> None:
+        require(parameter in response.names, f"a model that has {parameter}")
+        require(
+            not run.receiver.circular,
+            f"linear feeds; with circular ones the problem stays degenerate. Use {remedy}",
+        )
+
+    match name.partition(":"):
+        case "candle-v", "", _:
+            require(run.named("candle"), "an observation on a flux calibrator (OBS_MODE = FON)")
+            return [hold(f"{candle}.V") for candle in run.named("candle")]
+        case "diode-v", "", _:
+            require(run.named("diode"), "an observation of the diode")
+            return [hold("diode.V")]
+        case "source-v", _, _:
+            sources = _sources_without_v(name, run)
+            require(sources, "a pulsar or a table")
+            return [hold(f"{source}.V") for source in sources if source in run.named("tracked")]
+        case "equal-ellipticity", "", _:
+            linear_feed("ellipticity_1", "candle-v, diode-v or source-v")
+            return [tie("ellipticity_1", "ellipticity_0")]
+        case "receptor-angle", "", _:
+            linear_feed("orientation_0", "diode-angle")
+            return [hold("orientation_0")]
+        case "diode-angle", "", _:
+            require(run.named("diode"), "an observation of the diode")
+            q, u, _ = nominal_diode(
+                run.receiver if run.receiver.circular else run.receiver._replace(diode_phase=0)
+            )
+            return [Constraint({"diode.Q": u, "diode.U": -q})]
+        case "zero-phase", "", _:
+            require(run.receiver.circular, "circular feeds; use receptor-angle or diode-angle")
+            return [hold("differential_phase")]
+    raise CalibrationError(f"unknown assumption {name!r}; there are: {', '.join(BOOST | ROTATION)}")

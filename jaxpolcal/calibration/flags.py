@@ -1,0 +1,88 @@
+"""Each channel's status."""
+
+import numpy as np
+
+from jaxpolcal.calibration.plan import Plan, stokes_names
+from jaxpolcal.calibration.starts import diode_rows, mean_level
+from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.solution import Status
+
+_DIODE_DETECTION = 5  # σ
+_LEAST_POLARIZED = 0.5
+# An error this large in an element of the gain-free Mueller matrix leaves it unknown.
+_LARGEST_ERROR = 0.25
+
+
+def status_before(plan: Plan, problem: Problem) -> np.ndarray:
+    """What rules a channel out before it is fitted."""
+    run, levels = plan.run, problem.levels
+    never = np.zeros(len(problem.start), bool)
+    usable = [np.any(term.whitening, (1, 2, 3)) for term in problem.tracks or [levels]]
+    pulsed = [track.states > 0 for track in problem.tracks] or [~never]
+    no_diode = no_candle = never
+    if run.named("diode"):
+        no_diode = ~(mean_level(levels, diode_rows(levels))[1] > _DIODE_DETECTION)
+    if "candle-v" in plan.assumptions.names:
+        candles = plan.index([f"{candle}.I" for candle in run.named("candle")])
+        no_candle = ~plan.observed(levels)[:, candles].any(1)
+    return np.select(
+        [~np.any(usable, 0), ~np.any(pulsed, 0), no_diode, no_candle],
+        [Status.NO_DATA, Status.NO_PULSE, Status.NO_DIODE, Status.NO_CANDLE],
+        Status.OK,
+    )
+
+
+def measured_polarization(plan: Plan, problem: Problem) -> np.ndarray:
+    """Of the diode, before calibration; 1 where there is none."""
+    if not plan.run.named("diode"):
+        return np.ones(len(problem.start))
+    mean, _ = mean_level(problem.levels, diode_rows(problem.levels))
+    return np.linalg.norm(mean[:, 1:], axis=1) / np.where(mean[:, 0] > 0, mean[:, 0], np.nan)
+
+
+def hopeless(plan: Plan, problem: Problem) -> np.ndarray:
+    """Whether the diode looks so depolarized that a poor fit is no surprise."""
+    return measured_polarization(plan, problem) < _LEAST_POLARIZED / 2
+
+
+def status_after(plan: Plan, problem: Problem, fit: Fit) -> np.ndarray:
+    jacobian = fit.mueller_jacobian.reshape(*fit.values.shape, 16)
+    variance = np.einsum("cpk,cpq,cqk->ck", jacobian, fit.covariance, jacobian).max(1)
+    degenerate = fit.undetermined.any(1) | (variance > (_LARGEST_ERROR * fit.mueller[:, 0, 0]) ** 2)
+    degenerate |= problem.degrees_of_freedom < (0 if plan.run.errors_known else 1)
+    degenerate &= np.isfinite(fit.chi_squared)
+    polarization = measured_polarization(plan, problem)
+    if plan.run.named("diode"):
+        fitted = np.linalg.norm(fit.values[:, plan.index(stokes_names("diode")[1:])], axis=1)
+        polarization = np.where(fit.converged & ~degenerate, fitted, polarization)
+    before = status_before(plan, problem)
+    return np.select(
+        [before != Status.OK, polarization < _LEAST_POLARIZED, degenerate, ~fit.converged],
+        [before, Status.DEPOLARIZED, Status.DEGENERATE, Status.NOT_CONVERGED],
+        Status.OK,
+    )
+
+
+def aliased_edges(polarization: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The channels at each end of the band in which the diode's polarization falls away.
+
+    `polarization` is NaN where it is not known. An edge counts as aliased if its outermost known
+    channel is 10% below those a little further in. It reaches inwards for as long as the
+    shortfall stands out from their scatter, and over at most a fifth of the band.
+    """
+    channels = len(polarization)
+    aliased = np.zeros(channels, bool)
+    reach = channels // 5
+    for order in (np.arange(channels), np.arange(channels)[::-1]):
+        edge, inner = (
+            part[np.isfinite(polarization[part])]
+            for part in (order[:reach], order[reach : reach + max(channels // 6, 2)])
+        )
+        if not len(edge) or not len(inner):
+            continue
+        level = np.median(polarization[inner])
+        scatter = 1.5 * np.median(np.abs(polarization[inner] - level))
+        low = level - polarization[edge] > 3 * np.maximum(scatter, error[edge])
+        if polarization[edge[0]] < 0.9 * level:
+            aliased[edge[np.logical_and.accumulate(low)]] = True
+    return aliased

@@ -1,0 +1,37 @@
+"""Work spread over the cores, with a progress bar."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from tqdm import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MAX_THREADS = 8  # each holds a batch in memory
+
+
+def in_parallel(
+    function: Callable[[Item], Result], items: Sequence[Item], label: str, progress: bool
+) -> Iterator[Result]:
+    """`map`, in order, on threads. Few items are started ahead, so an error stops it promptly."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MAX_THREADS)
+    bar = tqdm(total=len(items), desc=label, leave=False, disable=None if progress else True)
+    with bar, ThreadPoolExecutor(threads) as pool:
+        waiting = iter(items)
+        running: deque[Future[Result]] = deque()
+        try:
+            for _ in items:
+                running.extend(
+                    pool.submit(function, item)
+                    for _, item in zip(range(2 * threads - len(running)), waiting)
+                )
+                yield running.popleft().result()
+                bar.update()
+        finally:
+            for future in running:
+                future.cancel()

@@ -1,0 +1,174 @@
+"""From the fits of a band's channels to its `Solution`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolcal.calibration.assumptions import coverage, nominal_diode
+from jaxpolcal.calibration.flags import aliased_edges, measured_polarization, status_after
+from jaxpolcal.calibration.plan import Plan, counts, stokes_names
+from jaxpolcal.fitting.problem import Fit, Problem, TrackFit
+from jaxpolcal.measurements import Levels, Track
+from jaxpolcal.observing.alignment import model_cross_spectrum
+from jaxpolcal.observing.profiles import off_pulse
+from jaxpolcal.observing.pulsar import Pulsar
+from jaxpolcal.solution import Residuals, Solution, Status
+
+
+class Outcome(NamedTuple):
+    """What is kept of some channels once their data are let go."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    status: np.ndarray
+    chi_squared: np.ndarray
+    degrees_of_freedom: np.ndarray
+    free_parameters: np.ndarray
+    diode_polarization: np.ndarray  # as measured, before calibration
+    profiles: tuple[np.ndarray, ...]
+    residuals: Residuals
+    cross_spectra: tuple[np.ndarray, ...]  # (1, n, harmonics), summed over these channels
+
+
+def digest(plan: Plan, problem: Problem, fit: Fit) -> Outcome:
+    run = plan.run
+    scatter = np.ones(len(fit.values))
+    with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
+        if not run.errors_known:
+            scatter = fit.chi_squared / np.maximum(problem.degrees_of_freedom, 1)
+            fit = fit._replace(covariance=fit.covariance * scatter[:, None, None])
+        status = status_after(plan, problem, fit)
+        residuals = [_level_residuals(problem.levels, fit.levels, scatter)] if run.sources else []
+        profiles, cross_spectra = [], []
+        for k, (pulsar, track, found) in enumerate(zip(run.pulsars, problem.tracks, fit.tracks)):
+            profile, rows = _pulsar(pulsar, track, found, len(run.sources) + k)
+            profiles.append(profile.astype(np.float32))
+            residuals.append(rows)
+            weight = np.nan_to_num(fit.converged[:, None] / np.maximum(rows.chi_squared, 1))
+            design = found.flux[..., None, None] * track.whitening @ found.paths
+            arrays = (np.where(fit.converged, x.T, 0).T for x in (design, found.states))
+            cross_spectra.append(model_cross_spectrum(track, *arrays, weight)[None])
+        joined = Residuals(*(np.concatenate(x, axis=1, dtype="f4") for x in zip(*residuals)))
+        return Outcome(
+            values=np.where(plan.observed(problem.levels), fit.values, np.nan),
+            covariance=fit.covariance,
+            status=status,
+            chi_squared=fit.chi_squared if run.errors_known else 1.0 * problem.degrees_of_freedom,
+            degrees_of_freedom=problem.degrees_of_freedom,
+            free_parameters=counts(problem.directions, problem.levels, problem.tracks)[1],
+            diode_polarization=measured_polarization(plan, problem),
+            profiles=tuple(profiles),
+            residuals=joined._replace(source=joined.source.astype(np.int16)),
+            cross_spectra=tuple(cross_spectra),
+        )
+
+
+def _colouring(whitening: np.ndarray) -> np.ndarray:
+    """The inverse of each whitening matrix: zero for what was not measured, NaN where flagged."""
+    missing = np.eye(4) * ~np.any(whitening, axis=-1, keepdims=True)
+    inverse = np.linalg.inv(whitening + missing) - missing
+    return np.where(np.any(whitening, (-2, -1), keepdims=True), inverse, np.nan)
+
+
+def _level_residuals(levels: Levels, model: np.ndarray, scatter: np.ndarray) -> Residuals:
+    error = np.linalg.norm(_colouring(levels.whitening), axis=-1) * np.sqrt(scatter)[:, None, None]
+    white = (levels.whitening @ (levels.data - model)[..., None])[..., 0]
+    flux = np.where(levels.fit_flux[:, None, None], model[..., :1], 1) + 0 * error
+    sources = levels.mix.shape[-1]
+    return Residuals(
+        sources - 1 - levels.mix[..., ::-1].argmax(-1),
+        levels.setting.coordinates.time,
+        levels.setting.coordinates.parallactic_angle,
+        levels.data / flux,
+        model / flux,
+        error / np.abs(flux),
+        np.sum(white**2, -1) / np.any(levels.whitening, -1).sum(-1) / scatter[:, None],
+    )
+
+
+def _pulsar(
+    pulsar: Pulsar, track: Track, found: TrackFit, index: int
+) -> tuple[np.ndarray, Residuals]:
+    """The mean profile, and the residuals at its most linearly polarized longitude."""
+    usable = np.any(track.whitening, (2, 3))
+    mean_flux = np.sum(found.flux * usable, 1) / usable.sum(1)
+    profile = np.nan_to_num(found.states.reshape(-1, len(pulsar.synthesis))) @ pulsar.synthesis
+    profile = profile.reshape(len(mean_flux), 4, -1)
+    baseline = off_pulse(profile[:, 0])
+    profile -= profile @ baseline[..., None]
+    peak = np.hypot(profile[:, 1], profile[:, 2]).argmax(1)
+    pick = pulsar.synthesis.T[peak] - baseline @ pulsar.synthesis.T
+    pick *= np.arange(pick.shape[1]) < track.states[:, None]
+
+    colouring = _colouring(track.whitening) * (mean_flux[:, None] / found.flux)[..., None, None]
+    measured = colouring @ (track.data @ pick[:, None, :, None].astype(np.float32))
+    model = found.paths @ (found.states @ pick[..., None])[:, None] * mean_flux[:, None, None, None]
+    residuals = Residuals(
+        np.full(usable.shape, index),
+        track.setting.coordinates.time,
+        track.setting.coordinates.parallactic_angle,
+        measured[..., 0],
+        model[..., 0],
+        np.linalg.norm(colouring, axis=-1) * np.linalg.norm(pick, axis=1)[:, None, None],
+        np.where(usable, found.chi_squared, np.nan) / (4 * track.states[:, None]),
+    )
+    return profile * mean_flux[:, None, None], residuals
+
+
+def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
+
+
+def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
+    run, status, notes = plan.run, outcome.status, list(notes)
+    if run.named("diode"):
+        index = plan.index(stokes_names("diode")[1:])
+        diode, solved = outcome.values[:, index], status == Status.OK
+        # Amplifiers change the measured polarization, so the fitted one is used where it exists.
+        measured = np.where(status == Status.DEPOLARIZED, outcome.diode_polarization, np.nan)
+        polarization = np.where(solved, np.linalg.norm(diode, axis=1), measured)
+        error = np.sqrt(np.abs(outcome.covariance[:, index, index]).max(1)) * solved
+        status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
+        if np.sum(np.sign(diode[solved] @ nominal_diode(run.receiver))) < 0:
+            notes.append(
+                "the diode's polarization is opposite to what the header implies, so FD_HAND, "
+                "FD_SANG or FD_XYPH is probably wrong, and with it position angles or the sign of V"
+            )
+    if not run.errors_known:
+        notes.append("the input gives no errors, so they are scaled by the scatter: χ²/ν is 1")
+    if len(plan.response.names) >= 7 and coverage(run) < 45:
+        notes.append(
+            f"only {coverage(run):.0f}° of parallactic angle: the feed is nearly degenerate, and "
+            "sensitive to systematic errors. 90° is good"
+        )
+
+    def masked(array: np.ndarray) -> np.ndarray:
+        blank = np.nan if array.dtype.kind == "f" else 0
+        return np.where(status == Status.OK, array.T, blank).T
+
+    residuals = outcome.residuals
+    pulsars = [pulsar.name for pulsar in run.pulsars]
+    return Solution(
+        model=plan.response.name,
+        frequency=run.frequency,
+        names=plan.names,
+        values=masked(outcome.values),
+        covariance=masked((outcome.covariance + outcome.covariance.swapaxes(1, 2)) / 2),
+        status=status,
+        chi_squared=masked(outcome.chi_squared),
+        degrees_of_freedom=masked(outcome.degrees_of_freedom),
+        free_parameters=masked(outcome.free_parameters),
+        epoch=run.epoch,
+        receiver=run.receiver,
+        header=run.header,
+        span=run.span,
+        variations=plan.variations,
+        assumptions=plan.assumptions.descriptions,
+        sources=(*(source.name for source in run.sources), *pulsars),
+        profiles=dict(zip(pulsars, map(masked, outcome.profiles))),
+        residuals=Residuals(*residuals[:3], *map(masked, residuals[3:])),
+        inputs=tuple(map(str, run.inputs)),
+        notes=tuple(notes),
+    )

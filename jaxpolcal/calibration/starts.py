@@ -1,0 +1,103 @@
+"""Where each channel's fit starts, and which of its equivalent answers is reported."""
+
+import numpy as np
+
+from jaxpolcal.calibration.assumptions import nominal_diode
+from jaxpolcal.calibration.plan import Plan, gain_names, stokes_names
+from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.measurements import Levels
+from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
+
+# Added to the first guess of φ in turn, for as long as a channel's fit is in doubt.
+PHASE_OFFSETS = np.radians([0, 90, 45, -45])
+
+
+def mean_level(levels: Levels, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean Stokes parameters (channels, 4) of the chosen rows, and their signal-to-noise."""
+    weight = rows * np.sum(levels.whitening[..., 0] ** 2, axis=-1)
+    total = np.where(weight.any(1), weight.sum(1), 1)
+    mean = np.einsum("cn,cni->ci", weight, levels.data) / total[:, None]
+    return mean, mean[:, 0] * np.sqrt(total)
+
+
+def diode_rows(levels: Levels) -> np.ndarray:
+    """(channels, n) the rows that hold the diode alone."""
+    return (levels.mix[..., 0] == 1) & (levels.mix.sum(-1) == 1)
+
+
+def _ideal_feed(stokes: np.ndarray) -> np.ndarray:
+    """G, γ and φ (channels, 3) that turn an ideal diode of zero phase into `stokes`."""
+    total = np.where(stokes[:, 0] > 0, stokes[:, 0], 1)
+    imbalance = np.clip(stokes[:, 1] / total, -0.999, 0.999)
+    gain = np.sqrt(total) * (1 - imbalance**2) ** 0.25
+    return np.stack([gain, np.arctanh(imbalance) / 2, -np.arctan2(*stokes.T[:1:-1]) / 2], -1)
+
+
+def _amplifiers(backend: np.ndarray) -> np.ndarray:
+    gain, differential_gain, differential_phase = np.moveaxis(backend, -1, 0)[..., None]
+    diagonal = gain * np.exp((differential_gain + 1j * differential_phase) * [1, -1])
+    return diagonal[..., None] * np.eye(2)
+
+
+def starting_values(plan: Plan, problem: Problem, channels: slice, offset: float) -> np.ndarray:
+    """(channels, p): an ideal feed, amplifiers that explain the diode, and sources to match."""
+    levels, run = problem.levels, plan.run
+    values = np.zeros_like(problem.start)
+    backend = np.tile([1.0, 0.0, 0.0], (len(values), 1))
+    if run.named("diode"):
+        backend = _ideal_feed(mean_level(levels, diode_rows(levels))[0])
+        for candle in run.named("candle"):
+            rows = run.rows(candle)[channels]
+            high, low = (mean_level(levels, rows * (levels.mix[..., 0] == on))[0] for on in (1, 0))
+            own = _ideal_feed(high - low)
+            change = np.column_stack([own[:, 0] / backend[:, 0] - 1, (own - backend)[:, 1:]])
+            values[:, plan.index(gain_names(candle))] = change
+        backend[:, 2] += np.radians(run.receiver.diode_phase) / 2
+    backend[:, 2] += offset
+    jones = _amplifiers(backend)
+    count = len(plan.response.names)
+    assert plan.response.from_jones
+    values[:, :count] = plan.response.from_jones(jones)
+
+    variation = values[:, None, count : count + levels.setting.basis.shape[-1], None]
+    varied = _amplifiers((levels.setting.basis @ variation)[..., 0] + [1, 0, 0])
+    paths = mueller(varied @ jones[:, None]) @ levels.setting.projection
+    values[:, len(plan.names) - 4 * len(run.sources) :] = _sources(plan, levels, paths)
+    return plan.constrain(values, channels)
+
+
+def _sources(plan: Plan, levels: Levels, paths: np.ndarray) -> np.ndarray:
+    """(channels, 4 × sources): the mean of the rows that see each source alone, corrected."""
+    corrected = np.linalg.solve(paths, levels.data[..., None])[..., 0]
+    alone = levels.mix * (np.any(levels.whitening, (2, 3)) & (levels.mix.sum(-1) == 1))[..., None]
+    total = np.einsum("cns,cni->csi", alone, corrected)
+    absolute = np.array([source.kind == "candle" for source in plan.run.sources], bool)
+    scale = np.where(absolute, alone.sum(1), total[..., 0])
+    return (total / np.where(scale > 0, scale, 1)[..., None]).reshape(len(total), -1)
+
+
+def canonical_values(plan: Plan, fit: Fit, channels: slice) -> np.ndarray:
+    """(channels, p) equivalent to the fit's, nearest an ideal feed, with G > 0 and |φ| ≤ 90°.
+
+    No assumption tells a feed from one turned by 90°, with every source's Q and U negated.
+    """
+    if plan.response.from_jones is None:
+        return fit.values
+    receiver, values = plan.run.receiver, fit.values.copy()
+    jones = nearest_jones(fit.mueller)
+    if not receiver.circular:
+        turned = np.abs(jones[:, 0, 1] * jones[:, 1, 0]) > np.abs(jones[:, 0, 0] * jones[:, 1, 1])
+    elif "diode-angle" in plan.assumptions.names:
+        turned = values[:, plan.index(stokes_names("diode")[1:])] @ nominal_diode(receiver) < 0
+    else:
+        turned = np.zeros(len(values), bool)
+    jones[turned] = jones[turned] @ (S1 if receiver.circular else S3)
+    for source in plan.run.sources:
+        values[np.ix_(turned, plan.index(stokes_names(source.name)[1:3]))] *= -1
+    for candle in plan.run.named("candle"):
+        gain, _, phase = plan.index(gain_names(candle))
+        values[:, gain] = np.abs(1 + values[:, gain]) - 1
+        values[:, phase] = (values[:, phase] + np.pi / 2) % np.pi - np.pi / 2
+    with np.errstate(all="ignore"):  # flagged channels hold zeros
+        values[:, : len(plan.response.names)] = plan.response.from_jones(jones)
+        return plan.constrain(values, channels)

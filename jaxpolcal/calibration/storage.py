@@ -1,0 +1,37 @@
+"""Saving and loading solutions, and naming the files of several bands."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.output import PathLike, staged
+from jaxpolcal.formats.solution_file import read_solution, solution_bytes
+from jaxpolcal.solution import Solution
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Reads a solution that jaxpolcal or PSRCHIVE wrote."""
+    return read_solution(FitsFile(Path(path)))
+
+
+def save_solutions(solutions: Mapping[PathLike, Solution], overwrite: bool) -> None:
+    with staged([Path(path) for path in solutions], overwrite) as drafts:
+        for draft, solution in zip(drafts, solutions.values()):
+            draft.write_bytes(solution_bytes(solution))
+
+
+def band_paths(path: Path, frequencies: Sequence[np.ndarray]) -> list[Path]:
+    """`path` itself for one band; solution.1341MHz.fits and so on for several."""
+    if len(frequencies) == 1:
+        return [path]
+    centres = [round(float(frequency.mean()), 2) for frequency in frequencies]
+    return [path.with_name(f"{path.stem}.{centre:g}MHz{path.suffix}") for centre in centres]
+
+
+def find_bands(path: Path) -> list[Path]:
+    """The files that `band_paths` made of `path`."""
+    pattern = f"{glob.escape(path.stem)}.*MHz{glob.escape(path.suffix)}"
+    return [path] if path.exists() else sorted(path.parent.glob(pattern)) or [path]

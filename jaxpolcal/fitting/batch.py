@@ -1,0 +1,69 @@
+"""Many channels in one compiled, vectorized fit."""
+
+import threading
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpolcal.fitting.levenberg_marquardt import fit
+from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.measurements import Levels, Track
+from jaxpolcal.model.responses import Response
+
+Term = TypeVar("Term", Levels, Track)
+
+_compiling = threading.Lock()
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_all(response: Response, problems: Problem) -> Fit:
+    return jax.vmap(partial(fit, response))(problems)
+
+
+def bucket(count: int) -> int:
+    """The padded size for `count` observations, so that similar runs share compiled code."""
+    size = 1
+    while 7 * size < count:
+        size *= 2
+    return max(5 * size if 5 * size >= count else 7 * size, 14)
+
+
+def pad(term: Term, rows: int) -> Term:
+    """Adds weightless observations, up to `rows`. Their settings repeat the last real one, so
+    that a response is never evaluated at coordinates that did not occur."""
+
+    def extend(array: np.ndarray, mode: Any) -> np.ndarray:
+        widths = [(0, rows - array.shape[1] if axis == 1 else 0) for axis in range(array.ndim)]
+        return np.pad(array, widths, mode) if rows > array.shape[1] else array
+
+    repeated = ("setting", "mix" if isinstance(term, Levels) else "flux")
+    changes = {
+        name: jax.tree.map(partial(extend, mode="edge"), getattr(term, name)) for name in repeated
+    }
+    return term._replace(
+        data=extend(term.data, "constant"), whitening=extend(term.whitening, "constant"), **changes
+    )
+
+
+def join(problems: Sequence[Problem], channels: int) -> Problem:
+    """One batch of exactly `channels` channels, from batches that are already padded alike."""
+    count = sum(len(problem.start) for problem in problems)
+    if len(problems) == 1 and count == channels:
+        return problems[0]
+
+    def concatenate(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([*parts, np.repeat(parts[-1][-1:], channels - count, axis=0)])
+
+    joined = jax.tree.map(concatenate, *problems)
+    return joined._replace(active=joined.active & (np.arange(channels) < count))
+
+
+def fit_channels(response: Response, problems: Problem) -> Fit:
+    """Fits a batch in float64, without changing the caller's precision. NumPy in and out."""
+    with jax.enable_x64(True):
+        with _compiling:  # a second thread would otherwise compile the same program again
+            compiled = fit_all.lower(response, problems).compile()
+        return jax.tree.map(np.asarray, compiled(problems))

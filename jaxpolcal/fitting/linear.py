@@ -1,0 +1,47 @@
+"""Small symmetric factorizations in plain array operations.
+
+Batched LAPACK calls can deadlock on the CPU when two run at once, and give NaN for a singular
+matrix. These do neither.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A pivot this small beside its own diagonal element is rounding error.
+_SINGULAR = 1e-12
+
+
+def inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
+    """Generalized inverse of a positive semi-definite matrix, and which variables it determines.
+
+    A variable that depends on earlier ones is held at zero. `scale` replaces the diagonal as the
+    measure of rounding error, for a matrix that is the difference of larger ones.
+    """
+    floor = _SINGULAR * (jnp.diagonal(matrix) if scale is None else scale)
+    index = jnp.arange(len(matrix))
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, determined = state
+        good = swept[k, k] > floor[k]
+        reciprocal = jnp.where(good, 1 / jnp.where(good, swept[k, k], 1), 0)
+        this = index == k
+        column = jnp.where(this, -1, swept[k])
+        rest = jnp.where(this[:, None] | this[None, :], 0, swept)
+        return rest - reciprocal * jnp.outer(column, column), determined | (this & good)
+
+    swept, determined = jax.lax.fori_loop(0, len(matrix), sweep, (matrix, index < 0))
+    return jnp.where(determined[:, None] & determined[None, :], -swept, 0), determined
+
+
+def square_root(matrix: Array) -> Array:
+    """Lower triangular R with R Rᵀ = `matrix`, leaving out directions that are not positive."""
+    floor = _SINGULAR * jnp.abs(jnp.diagonal(matrix))
+
+    def step(rest: Array, k: Array) -> tuple[Array, Array]:
+        good = rest[k, k] > floor[k]
+        column = jnp.where(good, rest[k] * jax.lax.rsqrt(jnp.where(good, rest[k, k], 1)), 0)
+        column = jnp.where(jnp.arange(len(matrix)) >= k, column, 0)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(step, matrix, jnp.arange(len(matrix)))[1].T

@@ -1,0 +1,35 @@
+"""One channel's least-squares problem, and its answer. A batch adds a leading channel axis."""
+
+from typing import NamedTuple
+
+from jaxpolcal.measurements import Array, Levels, Setting, Track
+
+
+class Problem(NamedTuple):
+    start: Array  # (p,) the flat `Parameters`, which satisfy every constraint
+    directions: Array  # (p, p) columns span the steps that keep the constraints; spare ones are 0
+    reference: Setting  # one observation: the response alone, at the solution's epoch
+    levels: Levels
+    tracks: tuple[Track, ...]
+    degrees_of_freedom: Array
+    active: Array = True  # False skips the channel
+
+
+class TrackFit(NamedTuple):
+    flux: Array  # (n,)
+    states: Array  # (4, m)
+    paths: Array  # (n, 4, 4)
+    chi_squared: Array  # (n,)
+
+
+class Fit(NamedTuple):
+    values: Array  # (p,)
+    covariance: Array  # (p, p)
+    chi_squared: Array
+    converged: Array
+    undetermined: Array  # (p,) directions in which the curvature vanishes
+    iterations: Array
+    mueller: Array  # (4, 4) of the reference observation
+    mueller_jacobian: Array  # (p, 4, 4)
+    levels: Array  # (n, 4) the model of the levels
+    tracks: tuple[TrackFit, ...]

@@ -1,0 +1,27 @@
+"""The whole residual, written plainly: the reference that the block solver is held against."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpolcal.fitting.problem import Problem
+from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten
+from jaxpolcal.model.responses import Response
+
+
+def residual(
+    response: Response,
+    problem: Problem,
+    values: Array,
+    fluxes: tuple[Array, ...],
+    states: tuple[Array, ...],
+) -> Array:
+    """(data − model) / σ of one channel, flat. Its sum of squares is eq. 5."""
+    levels = problem.levels
+    parameters = unflatten(response, values, levels.setting.basis.shape[-1])
+    paths = signal_paths(response.function, parameters, levels.setting)
+    model = predict_levels(levels, paths, parameters.sources)
+    parts = [jnp.einsum("nij,nj->ni", levels.whitening, levels.data - model)]
+    for track, flux, state in zip(problem.tracks, fluxes, states):
+        paths = signal_paths(response.function, parameters, track.setting)
+        parts.append(track.data - flux[:, None, None] * (track.whitening @ paths @ state))
+    return jnp.concatenate([part.ravel() for part in parts])

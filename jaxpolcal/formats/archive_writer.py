@@ -1,0 +1,169 @@
+"""Writes fold-mode PSRFITS: new archives, and copies with their polarizations transformed."""
+
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.fits import BLOCK, escape, header_bytes, primary_bytes, table_bytes
+
+# Each column of HISTORY: its type, and its value in a file that nothing has been done to.
+_HISTORY: dict[str, tuple[str, Any]] = {
+    "DATE_PRO": ("S24", ""),
+    "PROC_CMD": ("S256", "UNKNOWN"),
+    "SCALE": ("S8", "FluxDen"),
+    "POL_TYPE": ("S8", "AABBCRCI"),
+    "NSUB": ("i4", 0),
+    **dict.fromkeys(["NPOL", "NBIN", "NBIN_PRD"], ("i2", 0)),
+    **dict.fromkeys(["TBIN", "CTR_FREQ"], ("f8", 0)),
+    "NCHAN": ("i4", 0),
+    **dict.fromkeys(["CHAN_BW", "REF_FREQ", "DM", "RM"], ("f8", 0)),
+    **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR", "DEDISP"], ("i2", 0)),
+    "DDS_MTHD": ("S32", "UNSET"),
+    **dict.fromkeys(["SC_MTHD", "CAL_MTHD"], ("S32", "NONE")),
+    "CAL_FILE": ("S256", "NONE"),
+    **dict.fromkeys(["RFI_MTHD", "RM_MODEL"], ("S32", "NONE")),
+    "AUX_RM_C": ("i2", 0),
+    "DM_MODEL": ("S32", "NONE"),
+    "AUX_DM_C": ("i2", 0),
+}
+_PEAK_SAMPLE = 32_000
+
+
+def history_bytes(changes: Mapping[str, Any], earlier: np.ndarray | None = None) -> bytes:
+    """HISTORY with the `earlier` rows and one more, in which `changes` replace the last's cells."""
+    rows = 0 if earlier is None else len(earlier)
+    columns = {key: np.full(rows + 1, value, kind) for key, (kind, value) in _HISTORY.items()}
+    if earlier is not None:
+        for key in earlier.dtype.names or ():
+            cells = np.concatenate([earlier[key], earlier[key][-1:]])
+            cells = cells[:, 0] if cells.shape[1:] == (1,) else cells
+            columns[key] = cells.astype(np.result_type(cells, columns.get(key, cells)))
+    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
+    for key, value in {"DATE_PRO": now, **changes}.items():
+        columns[key][-1] = np.array(escape(value) if isinstance(value, str) else value).astype(
+            columns[key].dtype
+        )
+    return table_bytes("HISTORY", columns)
+
+
+def quantize(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """16-bit samples, scales and offsets of `profiles` (..., bins), which it overwrites."""
+    low, high = profiles.min(-1, keepdims=True), profiles.max(-1, keepdims=True)
+    offsets = ((low + high) / 2).astype(np.float32)
+    scales = (np.maximum(high - offsets, offsets - low) / _PEAK_SAMPLE).astype(np.float32)
+    scales[scales < np.finfo(np.float32).tiny] = 1
+    profiles -= offsets
+    profiles /= scales
+    return np.rint(profiles, out=profiles).astype(np.int16), scales[..., 0], offsets[..., 0]
+
+
+def write_archive(
+    path: Path,
+    primary: Mapping[str, Any],
+    cards: Mapping[str, Any],
+    columns: Mapping[str, np.ndarray],
+    profiles: np.ndarray,
+    tables: bytes = b"",
+) -> None:
+    """`profiles` is (rows, polarizations, channels, bins); `cards` and `columns` are SUBINT's."""
+    rows, polarizations, channels, bins = profiles.shape
+    samples, scales, offsets = quantize(profiles)
+    data = {"DAT_OFFS": offsets.reshape(rows, -1), "DAT_SCL": scales.reshape(rows, -1)}
+    sizes = {"NPOL": polarizations, "NCHAN": channels, "NBIN": bins, "NSBLK": 1, "NBITS": 1}
+    path.write_bytes(
+        primary_bytes({"HDRVER": "6.9", "FITSTYPE": "PSRFITS", **primary})
+        + tables
+        + table_bytes("SUBINT", {**columns, **data, "DATA": samples}, {**sizes, **cards})
+    )
+
+
+def write_transformed(
+    archive: Archive,
+    path: Path,
+    matrices: Callable[[slice], np.ndarray],
+    history: Mapping[str, Any],
+) -> None:
+    """Copies `archive`, multiplying the stored products by `matrices(rows)`.
+
+    Those are (rows, channels, 4, 4); one that holds NaN flags its channel. Every other table is
+    kept, and HISTORY gains a row with the cells in `history`.
+    """
+    earlier = archive.file.get("HISTORY")
+    state = {
+        "POL_TYPE": archive.products,
+        "NSUB": archive.table.rows,
+        "NPOL": archive.polarizations,
+        "NBIN": archive.bins,
+        "NCHAN": archive.channels,
+        "CTR_FREQ": archive.centre_frequency,
+        "CHAN_BW": archive.bandwidth / archive.channels,
+        "DM": archive.measure("DM"),
+        "RM": archive.measure("RM"),
+    }
+    if not earlier:
+        state["NBIN_PRD"] = archive.bins
+    with path.open("wb") as target:
+        target.write(header_bytes(archive.primary.header()))
+        target.write(history_bytes({**state, **history}, earlier.records() if earlier else None))
+        for unit in archive.file.units[1:]:
+            if unit is archive.table:
+                _write_subint(archive, target, matrices, history["SCALE"])
+            elif unit.name != "HISTORY":
+                unit.copy_to(target)
+
+
+def _write_subint(
+    archive: Archive, target: BinaryIO, matrices: Callable[[slice], np.ndarray], scale: str
+) -> None:
+    table, header = archive.table, archive.table.header()
+    if table.count("PCOUNT", 0):
+        raise table.error("SUBINT has columns of variable length, which are not supported")
+    fields = {name: table.dtype[name] for name in table.dtype.names or ()}
+    # Each polarization now needs a scale of its own, and a channel may need its flag.
+    for name, size in {"DAT_WTS": 1, "DAT_OFFS": 4, "DAT_SCL": 4}.items():
+        field = np.dtype((">f4", (size * archive.channels,)))
+        if name not in fields or (size > 1 and fields[name] != field):
+            fields[name] = field
+            k = list(fields).index(name) + 1
+            header.update({f"TTYPE{k}": name, f"TFORM{k}": f"{field.shape[0]}E"})
+            header.remove(f"TDIM{k}", ignore_missing=True)
+    dtype = np.dtype(list(fields.items()))
+    header.update(NAXIS1=dtype.itemsize, TFIELDS=len(fields), SCALE=scale)
+    target.write(header_bytes(header))
+
+    for rows in archive.row_blocks(2**20):
+        old = table.records(rows)
+        new = np.ones(len(old), dtype)
+        for name in {*(old.dtype.names or ())} - {"DATA", "DAT_OFFS", "DAT_SCL"}:
+            new[name] = old[name]
+        samples = old["DATA"].reshape(len(old), 4, archive.channels, archive.bins)
+        profiles, offsets, good = _transform(archive, rows, samples, matrices(rows))
+        if samples.dtype.kind == "i":
+            profiles, scales, middles = quantize(profiles)
+            new["DAT_SCL"] = scales.swapaxes(1, 2).reshape(len(old), -1)
+            new["DAT_OFFS"] = (offsets + middles).swapaxes(1, 2).reshape(len(old), -1)
+        else:
+            profiles += offsets[..., None]
+            new["DAT_OFFS"] = 0
+        new["DATA"].reshape(samples.shape)[:] = profiles.swapaxes(1, 2)
+        new["DAT_WTS"][~good] = 0
+        target.write(new.view("u1").data)
+    target.write(bytes(-table.rows * dtype.itemsize % BLOCK))
+
+
+def _transform(
+    archive: Archive, rows: slice, samples: np.ndarray, matrices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Profiles (rows, channels, 4, bins), their offsets, and which are finite. The offsets stay
+    apart so that a large baseline costs the pulse no precision."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        scaled = matrices * archive.scales[rows].swapaxes(1, 2)[..., None, :]
+        profiles = scaled.astype(np.float32) @ samples.astype(np.float32).swapaxes(1, 2)
+        offsets = (matrices @ archive.offsets[rows].swapaxes(1, 2)[..., None])[..., 0]
+        good = np.isfinite(profiles.sum(-1) + offsets.astype(np.float32)).all(-1)
+    profiles[~good] = offsets[~good] = 0
+    return profiles, offsets, good

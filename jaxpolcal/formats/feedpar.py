@@ -1,0 +1,137 @@
+"""The solution tables that PSRCHIVE defines: FEEDPAR and CAL_POLN."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolcal.formats.fits import FitsFile, Unit, table_bytes
+from jaxpolcal.formats.receiver import read_receiver
+from jaxpolcal.solution import BACKEND, Solution, Status
+
+
+class Layout(NamedTuple):
+    methods: tuple[str, ...]  # CAL_MTHD, then its aliases
+    names: dict[str, str]  # ours to PSRCHIVE's, in the order stored
+
+
+_BACKEND = dict(zip(BACKEND, ["G", "gamma", "phi"]))
+LAYOUTS = {
+    "single": Layout(("single", "SingleAxis"), _BACKEND),
+    "phenomenological": Layout(
+        ("van04e18",),
+        _BACKEND
+        | {"ellipticity_0": "el0", "orientation_0": "or0"}
+        | {"ellipticity_1": "el1", "orientation_1": "or1"},
+    ),
+}
+DIODE = ("diode.Q", "diode.U", "diode.V")
+
+
+def feedpar_bytes(solution: Solution) -> bytes:
+    """CAL_POLN, where there was a diode, and FEEDPAR."""
+    methods, names = LAYOUTS[solution.model]
+    count, channels, valid = len(names), len(solution.frequency), solution.valid
+    weights = valid[None].astype("f4")
+
+    def row(values: np.ndarray, kind: str = "f4") -> np.ndarray:
+        """PSRCHIVE wants zeros, not NaN, beside a weight of zero."""
+        return np.where(valid, np.nan_to_num(values).T, 0).T[None].astype(kind)
+
+    tables = b""
+    if DIODE[0] in solution.names:
+        columns = {
+            "DAT_WTS": weights,
+            "DATA": row(np.stack([solution.parameters[name] for name in DIODE], -1)),
+            "DATAERR": row(np.stack([solution.errors[name] for name in DIODE], -1)),
+        }
+        tables += table_bytes("CAL_POLN", columns, {"NCHAN": channels, "COUPLING": "BeforeBasis"})
+    upper = np.triu_indices(count)
+    columns = {
+        "DAT_FREQ": solution.frequency[None],
+        "DAT_WTS": weights,
+        "DATA": solution.values[None, :, :count].astype("f4"),
+        "COVAR": row(solution.covariance[:, upper[0], upper[1]]),
+        "CHISQ": row(solution.chi_squared),
+        "NFREE": row(solution.degrees_of_freedom, "i4"),
+        "NFIT": row(solution.free_parameters, "i4"),
+    }
+    cards = {"CAL_MTHD": methods[0], "NCPAR": count, "NCOVAR": len(upper[0]), "NCHAN": channels}
+    cards["EPOCH"] = f"{solution.epoch:.10f}"
+    cards |= {f"PAR_{k:04}": name for k, name in enumerate(names.values())}
+    return tables + table_bytes("FEEDPAR", columns, cards)
+
+
+def read_feedpar(file: FitsFile, table: Unit) -> Solution:
+    method = table.word("CAL_MTHD")
+    known = {alias.lower(): model for model, (names, _) in LAYOUTS.items() for alias in names}
+    if method.lower() not in known:
+        raise table.error(f"CAL_MTHD = {method!r} is not one of {', '.join(known)}")
+    model = known[method.lower()]
+    names = tuple(LAYOUTS[model].names)
+    count, channels = len(names), table.count("NCHAN")
+    if table.count("NCPAR", count) != count:
+        raise table.error(f"NCPAR = {table.count('NCPAR')}, but {method} has {count} parameters")
+    for k, expected in enumerate(LAYOUTS[model].names.values()):
+        if (found := table.word(f"PAR_{k:04}")) not in ("", expected):
+            raise table.error(f"PAR_{k:04} = {found!r}, but {method} has {expected} there")
+
+    values = read_array(table, "DATA", channels, count)
+    valid = positive(read_array(table, "DAT_WTS", channels)) & np.isfinite(values).all(1)
+    covariance = np.zeros((channels, count, count))
+    if table.count("NCOVAR", 0):
+        rows, columns = np.triu_indices(count)
+        packed = read_array(table, "COVAR", channels, len(rows))
+        covariance[:, rows, columns] = covariance[:, columns, rows] = packed
+    else:
+        errors = read_array(table, "DATAERR", channels, count)
+        covariance[:, range(count), range(count)] = errors**2
+        valid &= np.any(errors != 0, axis=1)
+    valid &= values[:, 0] != 0
+
+    if (diode := file.get("CAL_POLN")) and diode.count("NCHAN", channels) == channels:
+        known_diode = positive(read_array(diode, "DAT_WTS", channels))[:, None]
+        stokes, errors = (
+            np.where(known_diode, read_array(diode, name, channels, 3), np.nan)
+            for name in ("DATA", "DATAERR")
+        )
+        names += ("diode.I", *DIODE)
+        values = np.column_stack([values, np.ones(channels), stokes])
+        covariance = np.pad(covariance, [(0, 0), (0, 4), (0, 4)])
+        covariance[:, range(-3, 0), range(-3, 0)] = errors**2
+
+    def statistic(name: str) -> np.ndarray:
+        return np.where(valid, read_array(table, name, channels) if name in table else 0, 0)
+
+    return Solution(
+        model=model,
+        frequency=read_frequency(table, channels),
+        names=names,
+        values=np.where(valid[:, None], values, np.nan),
+        covariance=np.where(valid[:, None, None], covariance, np.nan),
+        status=np.where(valid, Status.OK, Status.FLAGGED),
+        chi_squared=np.where(valid & ("CHISQ" in table), statistic("CHISQ"), np.nan),
+        degrees_of_freedom=statistic("NFREE").astype(int),
+        free_parameters=statistic("NFIT").astype(int),
+        epoch=table.number("EPOCH") or 0.0,
+        receiver=read_receiver(file.primary),
+        header=file.primary.text,
+    )
+
+
+def read_array(table: Unit, column: str, *shape: int) -> np.ndarray:
+    """From a table of one row."""
+    return table.column(column, int(np.prod(shape)))[0].reshape(shape)
+
+
+def positive(weights: np.ndarray) -> np.ndarray:
+    return np.isfinite(weights) & (weights > 0)
+
+
+def read_frequency(table: Unit, channels: int) -> np.ndarray:
+    """DAT_FREQ, or evenly spaced channels where an old file has none."""
+    if "DAT_FREQ" in table:
+        return read_array(table, "DAT_FREQ", channels)
+    centre, bandwidth = (table.file.primary.number(key) for key in ("OBSFREQ", "OBSBW"))
+    if centre is None or bandwidth is None:
+        raise table.error(f"{table.name} has no DAT_FREQ, and OBSFREQ or OBSBW is missing")
+    return centre + bandwidth * ((np.arange(channels) + 0.5) / channels - 0.5)

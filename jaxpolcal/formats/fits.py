@@ -1,0 +1,340 @@
+"""FITS files as headers and NumPy record arrays.
+
+astropy parses and formats the headers. Tables are read here because astropy's take ten times
+longer to open, cannot read a few channels of a row, and refuse some that PSRCHIVE writes.
+"""
+
+import gzip
+import math
+import re
+import shutil
+import tempfile
+import warnings
+import weakref
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from astropy.io.fits import Card, Header, VerifyError
+
+from jaxpolcal.errors import CalibrationError, WrongKind
+
+BLOCK = 2880
+_MAX_HEADER_BLOCKS = 1000
+_TYPES = {
+    **{"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"},
+    **{"C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"},
+}
+
+
+class Unit:
+    """One header and its data."""
+
+    def __init__(self, file: "FitsFile", text: bytes, start: int):
+        self.file, self.text, self.start = file, text, start
+        self.data_start = start + len(text)
+        self._cards = {
+            text[i : i + 8].rstrip().decode("latin-1").upper(): text[i : i + 80]
+            for i in reversed(range(0, len(text), 80))
+        }
+        self.name = "PRIMARY"
+        if start:
+            self.name = self.word("EXTNAME").upper()
+        axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), 999))]
+        elements = math.prod(axes) + self.count("PCOUNT", 0) if axes else 0
+        self.size = elements * int(abs(self.number("BITPIX") or 8)) // 8
+        self.end = self.data_start + self.size + -self.size % BLOCK
+
+    def error(self, cause: str) -> CalibrationError:
+        return CalibrationError(f"{self.file.path}: {cause}")
+
+    def card(self, key: str) -> Any:
+        """A card's value, or None where it is missing, blank or `*`."""
+        if key not in self._cards:
+            return None
+        value = _value(self._cards[key])
+        if isinstance(value, VerifyError):
+            raise self.error(f"cannot parse the {self.name} header card {key}")
+        return None if str(value).strip() in ("", "*", "UNSET") else value
+
+    def word(self, key: str) -> str:
+        return "" if (value := self.card(key)) is None else str(value).strip()
+
+    def number(self, key: str) -> float | None:
+        value = self.card(key)
+        if value is None or str(value).strip().upper() in ("N/A", "NONE", "UNKNOWN"):
+            return None
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            raise self.error(f"header card {key} = {value!r} is not a number") from None
+        return number if math.isfinite(number) else None
+
+    def count(self, key: str, default: int | None = None) -> int:
+        value = self.number(key)
+        if value is None and default is not None:
+            return default
+        if value is None or value < 0 or value != int(value):
+            found = "is missing" if value is None else f"= {value:g} is not a count"
+            raise self.error(f"the {self.name} header card {key} {found}")
+        return int(value)
+
+    def header(self) -> Header:
+        """A copy that can be changed and written."""
+        return parse_header(self.text)
+
+    @property
+    def rows(self) -> int:
+        return self.count("NAXIS2")
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        """Of one row. Each column is a vector, however short, or else a string."""
+        fields: dict[str, tuple] = {}
+        width = 0
+        for k in range(1, min(self.count("TFIELDS"), 999) + 1):
+            name, form = self.word(f"TTYPE{k}").upper(), self.word(f"TFORM{k}").upper()
+            match = re.match(r"(\d*)([AXLBIJKEDCMPQ])", form)
+            if not match or name in fields:
+                raise self.error(f"{self.name} column {k} ({name}, {form!r}) is malformed")
+            repeat, code = int(match[1] or 1), match[2]
+            repeat = -(-repeat // 8) if code == "X" else repeat
+            width += repeat * np.dtype(_TYPES.get(code, "u1")).itemsize
+            fields[name or f"_{k}"] = (
+                (f"S{repeat}",) if code == "A" else (_TYPES.get(code, "u1"), (repeat,))
+            )
+            if self.number(f"TSCAL{k}") not in (None, 1) or self.number(f"TZERO{k}"):
+                raise self.error(f"{self.name} column {name} uses TSCAL or TZERO: not supported")
+        if width != self.count("NAXIS1"):
+            raise self.error(
+                f"the {self.name} columns add up to {width} bytes, "
+                f"but NAXIS1 = {self.count('NAXIS1')}"
+            )
+        if width >= 2**31:
+            raise self.error(f"a {self.name} row of {width} bytes is past the limit of 2 GiB")
+        return np.dtype([(name, *field) for name, field in fields.items()])
+
+    def __contains__(self, column: str) -> bool:
+        return column in (self.dtype.names or ())
+
+    def offset(self, column: str) -> int:
+        """Of a column within its row, in bytes."""
+        if column not in self:
+            raise self.error(f"the {self.name} table has no {column} column")
+        return (self.dtype.fields or {})[column][1]
+
+    def records(self, rows: slice = slice(None)) -> np.ndarray:
+        """Whole rows, as stored."""
+        first, last, _ = rows.indices(self.rows)
+        records = np.empty(last - first, self.dtype)
+        self.file.fill([(self.data_start + first * self.dtype.itemsize, records)])
+        return records
+
+    def column(self, name: str, length: int | None = None) -> np.ndarray:
+        """Numbers (rows, length) as float64, without reading the rest of each row."""
+        offset = self.offset(name)
+        field = self.dtype[name]
+        if field.base.kind not in "iuf" or not field.shape[0]:
+            raise self.error(f"the {self.name} column {name} holds no numbers")
+        if length not in (None, field.shape[0]):
+            raise self.error(
+                f"the {self.name} column {name} holds {field.shape[0]} values, "
+                f"but the header calls for {length}"
+            )
+        values = np.empty(self.rows, field)
+        start, width = self.data_start + offset, self.dtype.itemsize
+        self.file.fill([(start + k * width, row) for k, row in enumerate(values)])
+        with np.errstate(invalid="ignore"):
+            return values.astype(float)
+
+    def strings(self, name: str) -> list[str]:
+        self.offset(name)
+        if self.dtype[name].kind != "S":
+            raise self.error(f"the {self.name} column {name} holds no text")
+        return [cell.split(b"\0")[0].decode("latin-1").rstrip() for cell in self.records()[name]]
+
+    def copy_to(self, target: BinaryIO) -> None:
+        data = np.empty(self.size, "u1")
+        self.file.fill([(self.data_start, data)])
+        target.write(self.text + padded(data.tobytes()))
+
+
+class FitsFile:
+    """The units of a FITS file, by name. Opening checks that the file holds all that it claims."""
+
+    def __init__(self, path: Path):
+        self.path = self._stored = path
+        with self._open() as stream:
+            start = stream.read(BLOCK)
+            if start.startswith(b"\x1f\x8b"):
+                start = self._unzip(stream)
+        if not start:
+            raise WrongKind(f"{path}: the file is empty")
+        if not start.startswith(b"SIMPLE  ="):
+            raise WrongKind(
+                f"{path}: not a FITS file. If it is a pulsar archive in another format, such as "
+                "Timer, convert it with PSRCHIVE's `psrconv -o PSRFITS`"
+            )
+        self.units = list(self._scan())
+        self.primary = self.units[0]
+
+    def get(self, name: str) -> Unit | None:
+        """The table of that name, unless it is missing or has no rows."""
+        return next((u for u in self.units[1:] if u.name == name and u.size and u.rows), None)
+
+    def fill(self, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
+        """Reads into each contiguous array from its offset in the file."""
+        with self._open() as stream:
+            for offset, array in pieces:
+                stream.seek(offset)
+                if stream.readinto(array.reshape(-1).view("u1")) != array.nbytes:
+                    raise CalibrationError(f"{self.path}: the file is cut short")
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        try:
+            with self._stored.open("rb") as stream:
+                yield stream
+        except FileNotFoundError:
+            raise CalibrationError(f"{self.path}: no such file") from None
+        except OSError as error:
+            raise CalibrationError(f"{self.path}: cannot be read: {error.strerror}") from error
+
+    def _unzip(self, stream: BinaryIO) -> bytes:
+        """Unpacks to a temporary file, because channels are read out of order."""
+        stream.seek(0)
+        try:
+            with gzip.open(stream) as source:
+                start = source.read(BLOCK)
+                if start.startswith(b"SIMPLE  ="):
+                    with tempfile.NamedTemporaryFile(suffix=".fits", delete=False) as target:
+                        self._stored = Path(target.name)
+                        weakref.finalize(self, self._stored.unlink, missing_ok=True)
+                        target.write(start)
+                        shutil.copyfileobj(source, target)
+        except (EOFError, gzip.BadGzipFile, zlib.error):
+            raise CalibrationError(f"{self.path}: the gzip file is cut short or damaged") from None
+        return start
+
+    def _scan(self) -> Iterator[Unit]:
+        length, start = self._stored.stat().st_size, 0
+        with self._open() as stream:
+            while start < length:
+                stream.seek(start)
+                if start and not b"XTENSION".startswith(word := stream.read(8)):
+                    if word.strip(b"\0 \r\n"):
+                        raise CalibrationError(f"{self.path}: damaged: no header at byte {start}")
+                    return
+                stream.seek(start)
+                unit = Unit(self, self._header_text(stream), start)
+                if unit.data_start + unit.size > length:
+                    raise unit.error(
+                        f"the file is cut short: {unit.name} needs "
+                        f"{unit.data_start + unit.size} bytes, and there are {length}"
+                    )
+                yield unit
+                start = unit.end
+
+    def _header_text(self, stream: BinaryIO) -> bytes:
+        blocks = []
+        for _ in range(_MAX_HEADER_BLOCKS):
+            blocks.append(block := stream.read(BLOCK))
+            if len(block) < BLOCK:
+                raise CalibrationError(f"{self.path}: the file is cut short, inside a header")
+            if any(block.startswith(b"END     ", i) for i in range(0, BLOCK, 80)):
+                return b"".join(blocks)
+        raise CalibrationError(f"{self.path}: damaged: a header has no END card")
+
+
+def is_fits(path: Path) -> bool:
+    """By its first bytes, gzipped or not. File extensions say nothing."""
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(4096)
+        if start.startswith(b"\x1f\x8b"):
+            start = zlib.decompressobj(wbits=31).decompress(start, 9)
+    except zlib.error:
+        return False
+    except OSError as error:
+        raise CalibrationError(f"{path}: cannot be read: {error.strerror}") from error
+    return start.startswith(b"SIMPLE  =")
+
+
+_values: dict[bytes, Any] = {}
+
+
+def _value(image: bytes) -> Any:
+    """Remembered, because the files of a run repeat nearly every card."""
+    if image not in _values:
+        if len(_values) > 20_000:
+            _values.clear()
+        try:
+            value = Card.fromstring(_printable(image)).value if image[8:10] == b"= " else ""
+            _values[image] = value if isinstance(value, str | int | float) else ""
+        except VerifyError as error:
+            _values[image] = error
+    return _values.get(image, "")
+
+
+def _printable(text: bytes) -> str:
+    return re.sub(r"[^ -~]", " ", text.decode("latin-1"))
+
+
+def parse_header(text: bytes) -> Header:
+    """Checksums are dropped, because every header parsed here is about to change."""
+    with warnings.catch_warnings(action="ignore"):
+        header = Header.fromstring(_printable(text))
+        for key in ("CHECKSUM", "DATASUM"):
+            header.remove(key, ignore_missing=True, remove_all=True)
+    return header
+
+
+def header_bytes(header: Header) -> bytes:
+    with warnings.catch_warnings(action="ignore"):  # about cards that other programs wrote
+        return header.tostring().encode("ascii")
+
+
+def primary_bytes(cards: Mapping[str, Any]) -> bytes:
+    start = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
+    return header_bytes(Header(start | dict(cards)))
+
+
+def padded(data: bytes) -> bytes:
+    return data + bytes(-len(data) % BLOCK)
+
+
+def escape(text: str) -> str:
+    """Any text as the printable ASCII that FITS allows."""
+    return text.encode("unicode_escape").decode("ascii")
+
+
+def unescape(text: str) -> str:
+    return text.encode("latin-1").decode("unicode_escape", errors="replace")
+
+
+def table_bytes(name: str, columns: Mapping[str, Any], cards: Mapping[str, Any] = {}) -> bytes:
+    """A binary table. Each column is an array with one entry a row, or a list of strings."""
+    arrays = {key: np.asarray(column) for key, column in columns.items()}
+    arrays = {key: a.astype("S") if a.dtype.kind == "U" else a for key, a in arrays.items()}
+    layout = [(key, a.dtype.newbyteorder(">"), a.shape[1:]) for key, a in arrays.items()]
+    records = np.empty(len(next(iter(arrays.values()))), layout)
+    header: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
+    header |= {"NAXIS1": records.itemsize, "NAXIS2": len(records), "PCOUNT": 0, "GCOUNT": 1}
+    header["TFIELDS"] = len(arrays)
+    codes = {np.dtype(kind).newbyteorder("="): code for code, kind in _TYPES.items()}
+    for k, (key, array) in enumerate(arrays.items(), 1):
+        records[key] = array
+        header[f"TTYPE{k}"] = key
+        header[f"TFORM{k}"] = (
+            f"{array.itemsize}A"
+            if array.dtype.kind == "S"
+            else f"{math.prod(array.shape[1:])}{codes[array.dtype.newbyteorder('=')]}"
+        )
+        if array.ndim > 2:
+            header[f"TDIM{k}"] = f"({','.join(map(str, array.shape[:0:-1]))})"
+    header |= {"EXTNAME": name, **cards}
+    return header_bytes(Header(header)) + padded(records.tobytes())

@@ -1,0 +1,81 @@
+"""What a PSRFITS primary header says about the receiver and the pointing."""
+
+import re
+from typing import NamedTuple
+
+import erfa
+import numpy as np
+
+from jaxpolcal.formats.fits import Unit
+
+
+class Receiver(NamedTuple):
+    circular: bool = False
+    hand: int = 1
+    symmetry_angle: float = 45.0  # degrees
+    diode_phase: float = 0.0  # degrees
+
+    @property
+    def rotation(self) -> float:
+        """α, in radians: how far the receptors are turned from their nominal orientation."""
+        return np.radians(self.symmetry_angle - (0 if self.circular else 45))
+
+    @property
+    def cards(self) -> dict[str, str | float]:
+        return {
+            "FD_POLN": "CIRC" if self.circular else "LIN",
+            "FD_HAND": self.hand,
+            "FD_SANG": self.symmetry_angle,
+            "FD_XYPH": self.diode_phase,
+        }
+
+
+def read_receiver(primary: Unit) -> Receiver:
+    basis = primary.word("FD_POLN").upper() or "LIN"
+    if not basis.startswith(("LIN", "CIR")):
+        raise primary.error(f"FD_POLN = {basis!r} is neither LIN nor CIRC")
+    circular = basis.startswith("CIR")
+    hand = primary.number("FD_HAND") or 1
+    if hand not in (1, -1):
+        raise primary.error(f"FD_HAND = {hand:g} is neither +1 nor -1")
+    angle = primary.number("FD_SANG")
+    neutral = 0.0 if circular else 45.0
+    return Receiver(
+        circular, int(hand), neutral if angle is None else angle, primary.number("FD_XYPH") or 0.0
+    )
+
+
+def read_position(primary: Unit) -> tuple[float, float] | None:
+    """Right ascension and declination (J2000, radians)."""
+    for keys in (("RA", "DEC"), ("STT_CRD1", "STT_CRD2")):
+        if not all(primary.word(key) for key in keys):
+            continue
+        first, second = (_sexagesimal(primary, key) for key in keys)
+        if abs(second) > 90:
+            raise primary.error(f"{keys[1]} = {primary.word(keys[1])!r} is beyond the pole")
+        frame = "J2000" if keys[0] == "RA" else primary.word("COORD_MD").upper() or "J2000"
+        if frame.startswith("GAL"):
+            return erfa.g2icrs(*np.radians([first, second]))
+        if frame not in ("J2000", "EQUAT", "ICRS"):
+            raise primary.error(f"COORD_MD = {frame!r} is not supported, and RA and DEC are unset")
+        if len(primary.word(keys[0]).replace(":", " ").split()) == 1 and first:
+            raise primary.error(
+                f"{keys[0]} = {primary.word(keys[0])!r} could be hours or degrees; "
+                "it should be hh:mm:ss"
+            )
+        return np.radians(15 * first), np.radians(second)
+    return None
+
+
+def _sexagesimal(primary: Unit, key: str) -> float:
+    text = primary.word(key)
+    if not re.fullmatch(r"[+-]?\d+(\.\d*)?([: ]+\d+(\.\d*)?){0,2}", text):
+        raise primary.error(f"{key} = {text!r} is not an angle")
+    size = sum(abs(float(part)) / 60**k for k, part in enumerate(re.split("[: ]+", text)))
+    return -size if text.startswith("-") else size
+
+
+def read_antenna(primary: Unit) -> np.ndarray | None:
+    """ITRF metres, if the header gives a place on the Earth's surface."""
+    position = np.array([primary.number(f"ANT_{axis}") for axis in "XYZ"], float)
+    return position if 6.35e6 < np.linalg.norm(position) < 6.39e6 else None

@@ -1,0 +1,148 @@
+"""Solution files: PSRCHIVE's tables, then extensions for all that those cannot hold.
+
+docs/solution-file.md describes the layout. A change to it needs a new VERSION, and the reader
+must go on opening every earlier one.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal import __version__
+from jaxpolcal.errors import WrongKind
+from jaxpolcal.formats.archive_writer import history_bytes
+from jaxpolcal.formats.feedpar import feedpar_bytes, read_feedpar
+from jaxpolcal.formats.fits import (
+    FitsFile,
+    Unit,
+    escape,
+    header_bytes,
+    parse_header,
+    table_bytes,
+    unescape,
+)
+from jaxpolcal.solution import Residuals, Solution, Status, Variation
+
+VERSION = 1
+_LISTS = ("model", "names", "assumptions", "sources", "inputs", "notes")
+_STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
+
+
+def solution_bytes(solution: Solution) -> bytes:
+    return _primary_and_history(solution) + feedpar_bytes(solution) + _extensions(solution)
+
+
+def _primary_and_history(solution: Solution) -> bytes:
+    header = parse_header(solution.header)
+    header["OBS_MODE"] = "PCM"
+    frequency, channels = solution.frequency, len(solution.frequency)
+    stated: dict[str, Any] = {key: header.get(key) for key in ("OBSFREQ", "OBSBW")}
+    centre, bandwidth = (0 if isinstance(v, str) or not v else v for v in stated.values())
+    spacing = (frequency[-1] - frequency[0]) / max(channels - 1, 1)
+    history = {
+        "PROC_CMD": f"jaxpolcal {__version__}",
+        "NPOL": 4,
+        "NCHAN": channels,
+        "CTR_FREQ": centre or frequency.mean(),
+        "CHAN_BW": bandwidth / channels or spacing,
+    }
+    return header_bytes(header) + history_bytes(history)
+
+
+def _extensions(solution: Solution) -> bytes:
+    def table(name: str, columns: dict[str, Any], **cards: Any) -> bytes:
+        return table_bytes(name, columns, {"JPC_VER": VERSION, **cards})
+
+    lists = {key: getattr(solution, key) for key in _LISTS} | {"model": [solution.model]}
+    keys, texts = zip(*((key, escape(text)) for key, items in lists.items() for text in items))
+    upper = np.triu_indices(len(solution.names))
+    fit = {
+        "STATUS": solution.status.astype(str),
+        "VALUES": solution.values,
+        "COVAR": solution.covariance[:, upper[0], upper[1]],
+        **{column: getattr(solution, name) for column, name in _STATISTICS.items()},
+    }
+    start, end = solution.span
+    tables = table("JPC_TEXT", {"KEY": keys, "TEXT": texts}, CREATOR=f"jaxpolcal {__version__}")
+    tables += table("JPC_FIT", fit, EPOCH=repr(solution.epoch), START=repr(start), STOP=repr(end))
+    if solution.variations:
+        columns = zip(Variation._fields, zip(*solution.variations))
+        tables += table("JPC_DRIFT", {name.upper(): column for name, column in columns})
+    for k, (name, profile) in enumerate(solution.profiles.items(), 1):
+        cards = {"EXTVER": k, "SOURCE": solution.sources.index(name)}
+        tables += table("JPC_PROFILE", {"STOKES": profile}, **cards)
+    if solution.residuals:
+        residuals = solution.residuals._asdict()
+        tables += table("JPC_RESIDUAL", {name.upper(): a for name, a in residuals.items()})
+    return tables
+
+
+def read_solution(file: FitsFile) -> Solution:
+    if not (feedpar := file.get("FEEDPAR")):
+        raise WrongKind(f"{file.path}: not a polarization solution: it has no FEEDPAR table")
+    standard = read_feedpar(file, feedpar)
+    ours = [unit for unit in file.units if unit.name.startswith("JPC_")]
+    for unit in ours:
+        if unit.count("JPC_VER") > VERSION:
+            raise unit.error(
+                f"{unit.name} is in format version {unit.count('JPC_VER')}, and this jaxpolcal "
+                f"reads up to {VERSION}; upgrade it"
+            )
+    try:
+        return _with_extensions(file, standard) if ours else standard
+    except (ValueError, IndexError) as error:
+        raise feedpar.error(f"the JPC_ extensions are damaged: {error}") from error
+
+
+def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
+    text, fit = file.get("JPC_TEXT"), file.get("JPC_FIT")
+    if not text or not fit or fit.rows != len(standard.frequency):
+        raise ValueError("JPC_TEXT or JPC_FIT is missing or does not match FEEDPAR")
+    entries = list(zip(text.strings("KEY"), text.strings("TEXT")))
+    lists: dict[str, Any] = {
+        key: tuple(unescape(text) for label, text in entries if label == key) for key in _LISTS
+    }
+    lists["model"] = lists["model"][0]
+    count = len(lists["names"])
+    rows, columns = np.triu_indices(count)
+    covariance = np.empty((fit.rows, count, count))
+    covariance[:, rows, columns] = covariance[:, columns, rows] = fit.column("COVAR", len(rows))
+    values = fit.column("VALUES", count)
+    # A channel that another program has flagged since stays flagged.
+    status = np.array([Status(word) for word in fit.strings("STATUS")])
+    status = np.where((status == Status.OK) & ~standard.valid, Status.FLAGGED, status)
+    values[status != Status.OK] = covariance[status != Status.OK] = np.nan
+
+    variations: tuple[Variation, ...] = ()
+    if drift := file.get("JPC_DRIFT"):
+        words = (drift.strings(column) for column in ("NAME", "PARAMETER", "KIND"))
+        variations = tuple(map(Variation, *words, drift.column("VALUE")[:, 0].tolist()))
+    residuals = None
+    if table := file.get("JPC_RESIDUAL"):
+        residuals = Residuals(*(_shaped(table, name.upper()) for name in Residuals._fields))
+    return replace(
+        standard,
+        **lists,
+        **{name: _shaped(fit, column)[:, 0] for column, name in _STATISTICS.items()},
+        values=values,
+        covariance=covariance,
+        status=status,
+        epoch=fit.number("EPOCH") or 0.0,
+        span=(fit.number("START") or 0.0, fit.number("STOP") or 0.0),
+        variations=variations,
+        profiles={
+            lists["sources"][unit.count("SOURCE")]: _shaped(unit, "STOKES")
+            for unit in file.units
+            if unit.name == "JPC_PROFILE"
+        },
+        residuals=residuals,
+    )
+
+
+def _shaped(table: Unit, column: str) -> np.ndarray:
+    """With the type and dimensions that it was written with."""
+    values = table.column(column).astype(table.dtype[column].base.newbyteorder("="))
+    dimensions = table.word(f"TDIM{(table.dtype.names or ()).index(column) + 1}").strip("()")
+    shape = [int(size) for size in dimensions.split(",")[::-1]] if dimensions else [-1]
+    return values.reshape(table.rows, *shape)

@@ -1,0 +1,1 @@
+"""The measurement equation, as pure JAX functions of parameter pytrees."""

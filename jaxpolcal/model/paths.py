@@ -1,0 +1,71 @@
+"""The signal paths of Table 1."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpolcal.measurements import Levels, Setting
+from jaxpolcal.model.algebra import mueller, product
+from jaxpolcal.model.responses import Response
+
+
+class Parameters(NamedTuple):
+    """The parameters that observations share. Pulsar states and fluxes are solved apart."""
+
+    response: Any  # the response's own pytree
+    variation: Array  # (j,) coefficients of `Setting.basis`
+    sources: Array  # (s, 4) Stokes parameters of the steady sources
+
+
+def unflatten(response: Response, values: Array, variations: int) -> Parameters:
+    """Flat `values` in the order of the fields of `Parameters`, as that pytree."""
+    first = len(response.names)
+    last = first + variations
+    return Parameters(response.unflatten(values), values[first:last], values[last:].reshape(-1, 4))
+
+
+def amplify(gain: Array, differential_gain: Array, differential_phase: Array, m: Array) -> Array:
+    """The Mueller matrix `m` followed by G B₁(γ) R₁(φ), without complex arithmetic."""
+    cosh, sinh = jnp.cosh(2 * differential_gain), jnp.sinh(2 * differential_gain)
+    cos, sin = jnp.cos(2 * differential_phase), jnp.sin(2 * differential_phase)
+    return gain**2 * jnp.stack(
+        [
+            cosh * m[0] + sinh * m[1],
+            sinh * m[0] + cosh * m[1],
+            cos * m[2] + sin * m[3],
+            cos * m[3] - sin * m[2],
+        ]
+    )
+
+
+def signal_paths(function: Callable[..., Array], parameters: Parameters, setting: Setting) -> Array:
+    """Mueller matrices (n, 4, 4) from each source to the recorded data.
+
+    One expression gives all of Table 1. The pulsar's projection holds the parallactic rotation
+    and the diode's does not. Drift, and the flux calibrator's own G, γ and φ, are a second pair
+    of amplifiers after the response: these commute with the first pair of eq. 18, so γ and φ add
+    and the gains multiply, and any other response can have them too.
+    """
+
+    def path(one: Setting) -> Array:
+        matrix = function(parameters.response, one.coordinates)
+        response = mueller(matrix) if matrix.shape == (2, 2) else matrix
+        gain, differential_gain, differential_phase = one.basis @ parameters.variation
+        varied = amplify(1 + gain, differential_gain, differential_phase, response)
+        return product(varied, one.projection)
+
+    return jax.vmap(path)(setting)
+
+
+def predict_levels(levels: Levels, paths: Array, sources: Array) -> Array:
+    """The model (n, 4) of `levels.data`, at the best flux where that is unknown."""
+    model = (paths * (levels.mix @ sources)[:, None, :]).sum(-1)
+    white_model = (levels.whitening * model[:, None, :]).sum(-1)
+    white_data = (levels.whitening * levels.data[:, None, :]).sum(-1)
+    power = (white_model**2).sum(-1)
+    flux = (white_model * white_data).sum(-1) / jnp.where(power > 0, power, 1)
+    flux = jnp.where(levels.fit_flux, flux, 1) / jnp.where(levels.fractional, model[:, 0], 1)
+    return flux[:, None] * model

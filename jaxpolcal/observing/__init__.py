@@ -1,0 +1,1 @@
+"""Archives and tables to measurements: geometry, alignment, noise and diode levels."""

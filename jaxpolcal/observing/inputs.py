@@ -1,0 +1,127 @@
+"""Sorts the files and folders that a user names into bands of archives, and tables."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.archive import Archive, open_archive
+from jaxpolcal.formats.fits import is_fits
+from jaxpolcal.formats.table import StokesTable, read_table
+
+log = logging.getLogger(__name__)
+
+
+def list_files(inputs: Iterable[Path]) -> dict[Path, bool]:
+    """Each file once, and whether it was named itself rather than found in a folder."""
+    found: dict[Path, tuple[Path, bool]] = {}
+    for path in inputs:
+        if not path.exists():
+            raise CalibrationError(f"{path}: no such file or folder")
+        if not path.is_dir():
+            found[path.resolve()] = path, True
+            continue
+        for child in sorted(path.iterdir()):
+            if child.is_dir():
+                log.info(f"passed over {child}: folders inside folders are not searched")
+            elif not child.name.startswith("."):
+                found.setdefault(child.resolve(), (child, False))
+    return dict(found.values())
+
+
+def open_inputs(inputs: Sequence[Path]) -> tuple[list[Archive], dict[Path, StokesTable]]:
+    """Raw archives or else tables. What is neither is an error, except in a folder."""
+    files = list_files(inputs)
+    archives, tables = [], {}
+    for path in sorted(files, key=lambda path: not is_fits(path)):
+        try:
+            if is_fits(path):
+                archives.append(open_raw(path))
+            elif archives and not files[path]:
+                raise WrongKind(f"{path}: {'not a FITS file' if path.stat().st_size else 'empty'}")
+            else:
+                tables[path] = read_table(path)
+        except WrongKind as error:
+            if files[path]:
+                raise
+            log.info(f"passed over {error}")
+    if archives and tables:
+        raise CalibrationError(f"{next(iter(tables))}: a table cannot be fitted with archives")
+    if not archives and not tables:
+        raise CalibrationError(f"{', '.join(map(str, inputs))}: holds no raw observation or table")
+    return _without_copies(archives), tables
+
+
+def open_raw(path: Path) -> Archive:
+    archive = open_archive(path)
+    archive.require_full_polarization()
+    archive.require_raw()
+    return archive
+
+
+def _without_copies(archives: list[Archive]) -> list[Archive]:
+    """A copy of a file would count its noise twice and shrink the errors."""
+    originals: dict[tuple, Archive] = {}
+    for archive in archives:
+        key = archive.source, archive.kind, archive.times.tobytes(), archive.frequency.tobytes()
+        first = originals.setdefault((*key, archive.scales.tobytes()), archive)
+        if first is not archive:
+            log.warning(f"passed over {archive.path}: it repeats {first.path}")
+    return sorted(originals.values(), key=lambda archive: archive.times[0])
+
+
+def describe_band(frequency: np.ndarray) -> str:
+    return f"{len(frequency)} channels from {frequency[0]:g} to {frequency[-1]:g} MHz"
+
+
+def same_channels(archive: Archive, frequency: np.ndarray) -> bool:
+    """Within half a channel, since averaging channels moves their weighted frequencies."""
+    tolerance = max(0.499 * abs(archive.bandwidth) / archive.channels, 1e-3)
+    return archive.channels == len(frequency) and bool(
+        np.all(np.abs(archive.frequency - frequency) < tolerance)
+    )
+
+
+def split_bands(archives: Sequence[Archive]) -> list[list[Archive]]:
+    """In order of frequency. Bands must be distinct, and each observed in the same way."""
+    bands: list[list[Archive]] = []
+    for archive in archives:
+        band = next((b for b in bands if same_channels(archive, b[0].frequency)), None)
+        if band is None:
+            bands.append(band := [])
+        band.append(archive)
+    bands.sort(key=len, reverse=True)
+    for k, band in enumerate(bands):
+        for other in bands[:k]:
+            if _overlap(band[0], other[0]):
+                raise _mismatch(band[0], other[0], "the two overlap without being the same")
+        for kind in ("pulsar", "diode"):
+            holders = [a for b in bands for a in b if a.kind == kind]
+            if holders and not any(archive.kind == kind for archive in band):
+                raise _mismatch(band[0], holders[0], f"the first has no {kind} observation")
+        for archive in band:
+            check_receiver(archive, band[0].receiver.cards, band[0].path)
+    return sorted(bands, key=lambda band: band[0].frequency.mean())
+
+
+def check_receiver(archive: Archive, cards: dict, other: object) -> None:
+    for key, value in archive.receiver.cards.items():
+        if value != cards[key]:
+            raise CalibrationError(
+                f"{archive.path}: has {key} = {value}, but {other} has {key} = {cards[key]}"
+            )
+
+
+def _overlap(first: Archive, second: Archive) -> bool:
+    """By more than half of the narrower: neighbouring bands may share their edges."""
+    wide = max(abs(first.bandwidth), abs(second.bandwidth))
+    return abs(first.frequency.mean() - second.frequency.mean()) < wide / 2
+
+
+def _mismatch(archive: Archive, other: Archive, cause: str) -> CalibrationError:
+    return CalibrationError(
+        f"{archive.path}: mismatched bands: it has {describe_band(archive.frequency)}, "
+        f"{other.path} has {describe_band(other.frequency)}, and {cause}"
+    )

@@ -1,0 +1,153 @@
+"""The result of a calibration. Importing this does not import JAX."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxpolcal.formats.output import PathLike
+from jaxpolcal.formats.receiver import Receiver
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+BACKEND = ("gain", "differential_gain", "differential_phase")
+
+
+class Status(StrEnum):
+    """How a channel's fit ended."""
+
+    OK = "ok"
+    NO_DATA = "no-data"
+    NO_PULSE = "no-pulse"
+    NO_DIODE = "no-diode"
+    NO_CANDLE = "no-candle"
+    DEPOLARIZED = "depolarized"
+    DEGENERATE = "degenerate"
+    NOT_CONVERGED = "not-converged"
+    FLAGGED = "flagged"
+
+    @property
+    def reason(self) -> str:
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.OK: "solved",
+    Status.NO_DATA: "the input is flagged, blank or not finite",
+    Status.NO_PULSE: "the pulsar is not detected; average channels together first",
+    Status.NO_DIODE: "the diode is flagged or not detected",
+    Status.NO_CANDLE: "the flux calibrator is flagged; --assume diode-v does without it",
+    Status.DEPOLARIZED: "the diode is depolarized, as aliasing leaves it at a band's edges",
+    Status.DEGENERATE: (
+        "the problem is degenerate: the data do not determine every parameter. More parallactic "
+        "angle, a more strongly polarized source, less --drift or --model single would resolve it"
+    ),
+    Status.NOT_CONVERGED: (
+        "the fit did not converge; look for interference or a wrong FD_POLN or FD_HAND"
+    ),
+    Status.FLAGGED: "flagged in the solution file",
+}
+
+
+class Variation(NamedTuple):
+    """One term in the change of G, γ or φ with time."""
+
+    name: str  # of its coefficient
+    parameter: str  # one of BACKEND
+    kind: str  # "power": the coefficient times (hours from the epoch) ** value
+    value: float
+
+    def basis(self, hours: np.ndarray) -> np.ndarray:
+        """(..., 3) what a unit coefficient adds to G/G₀, γ and φ."""
+        return (hours**self.value)[..., None] * (np.array(BACKEND) == self.parameter)
+
+
+class Residuals(NamedTuple):
+    """Data beside model, for each channel and each of n observations; NaN where there is none.
+
+    Stokes parameters are in receptor order, and divided by the fitted flux. A pulsar's are those
+    of the longitude with the most linear polarization; its χ² covers the whole pulse.
+    """
+
+    source: np.ndarray  # (channels, n) index into `Solution.sources`
+    time: np.ndarray  # (channels, n) hours from the epoch
+    parallactic_angle: np.ndarray  # (channels, n)
+    measured: np.ndarray  # (channels, n, 4)
+    model: np.ndarray  # (channels, n, 4)
+    error: np.ndarray  # (channels, n, 4)
+    chi_squared: np.ndarray  # (channels, n) for each value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The instrument's response in each channel of one band. Angles are in radians.
+
+    Flagged channels hold NaN, and `status` says why.
+    """
+
+    model: str
+    frequency: np.ndarray  # (channels,) MHz
+    names: tuple[str, ...]  # the response's parameters first
+    values: np.ndarray  # (channels, names)
+    covariance: np.ndarray  # (channels, names, names)
+    status: np.ndarray  # (channels,) of `Status` values
+    chi_squared: np.ndarray  # (channels,) as are the next two
+    degrees_of_freedom: np.ndarray
+    free_parameters: np.ndarray
+    epoch: float  # MJD
+    receiver: Receiver
+    header: bytes  # the primary header
+    span: tuple[float, float] = (0.0, 0.0)  # of the data, in hours from the epoch
+    variations: tuple[Variation, ...] = ()
+    assumptions: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()
+    profiles: dict[str, np.ndarray] = field(default_factory=dict)  # (channels, IQUV, bins)
+    residuals: Residuals | None = None
+    inputs: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def valid(self) -> np.ndarray:
+        return self.status == Status.OK
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """(channels,) by name."""
+        return dict(zip(self.names, self.values.T))
+
+    @property
+    def errors(self) -> dict[str, np.ndarray]:
+        """Standard errors (channels,) by name; zero for a parameter that was held."""
+        variance = np.diagonal(self.covariance, axis1=1, axis2=2)
+        return dict(zip(self.names, np.sqrt(np.abs(variance)).T))
+
+    def mueller(self, mjd: "ArrayLike | None" = None) -> np.ndarray:
+        """The response (channels, 4, 4) at the epoch, or (times, channels, 4, 4) with drift."""
+        from jaxpolcal.calibration.evaluate import mueller_at
+
+        return mueller_at(self, self.epoch if mjd is None else mjd)
+
+    def jones(self, mjd: "ArrayLike | None" = None) -> np.ndarray:
+        """As `mueller`, but Jones matrices (..., 2, 2), of arbitrary absolute phase."""
+        from jaxpolcal.model.algebra import nearest_jones
+
+        return np.where(self.valid[:, None, None], nearest_jones(self.mueller(mjd)), np.nan)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes PSRFITS, which PSRCHIVE's `pac` reads too."""
+        from jaxpolcal.calibration.storage import save_solutions
+
+        save_solutions({path: self}, overwrite)
+
+    def __str__(self) -> str:
+        from jaxpolcal.report.summary import describe_solution, render
+
+        return render(describe_solution(self))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution: {self.model}, {self.valid.sum()} of {len(self.frequency)} channels "
+            f"at {self.frequency.mean():g} MHz>"
+        )
