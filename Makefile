@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint benchmark
 
 demo: .venv/installed
-	$(BIN)/jaxpolcal demo demo-output --overwrite
+	$(BIN)/jaxpolcal demo --overwrite
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -1,0 +1,3 @@
+from jaxpolcal.cli.main import main
+
+main()
