@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +21,9 @@ log = logging.getLogger(__name__)
 def demo(
     folder: PathLike = "jaxpolcal-demo", *, overwrite: bool = False, progress: bool = False
 ) -> Path:
-    """Simulates, solves and applies a small run, and returns the path of a plot against its truth."""
+    """Simulates, solves and applies a small run, and returns the path of its plot."""
     raw, solution_path, picture = (Path(folder) / n for n in ("raw", "solution.fits", "demo.png"))
-    options = {"overwrite": overwrite, "progress": progress}
+    options: dict[str, Any] = {"overwrite": overwrite, "progress": progress}
     check_outputs([solution_path, picture], overwrite)
     log.info(f"simulating eight hours of a pulsar, a diode and Hydra A in {raw}")
     truth = simulate(

@@ -1,9 +1,11 @@
 """Each channel's status."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxpolcal.calibration.plan import Plan, stokes_names
-from jaxpolcal.calibration.starts import diode_rows, mean_level
+from jaxpolcal.calibration.starts import diode_rows, row_weights
 from jaxpolcal.fitting.problem import Fit, Problem
 from jaxpolcal.solution import Status
 
@@ -16,12 +18,14 @@ _LARGEST_ERROR = 0.25
 def status_before(plan: Plan, problem: Problem) -> np.ndarray:
     """What rules a channel out before it is fitted."""
     run, levels = plan.run, problem.levels
-    never = np.zeros(len(problem.start), bool)
+    never: Any = np.zeros(len(problem.start), bool)
     usable = [np.any(term.whitening, (1, 2, 3)) for term in problem.tracks or [levels]]
     pulsed = [track.states > 0 for track in problem.tracks] or [~never]
     no_diode = no_candle = never
     if run.named("diode"):
-        no_diode = ~(mean_level(levels, diode_rows(levels))[1] > _DIODE_DETECTION)
+        weight = row_weights(levels, diode_rows(levels))
+        total = np.sum(weight * levels.data[..., 0], axis=1)
+        no_diode = ~(total > _DIODE_DETECTION * np.sqrt(weight.sum(1)))
     if "candle-v" in plan.assumptions.names:
         candles = plan.index([f"{candle}.I" for candle in run.named("candle")])
         no_candle = ~plan.observed(levels)[:, candles].any(1)
@@ -36,8 +40,10 @@ def measured_polarization(plan: Plan, problem: Problem) -> np.ndarray:
     """Of the diode, before calibration; 1 where there is none."""
     if not plan.run.named("diode"):
         return np.ones(len(problem.start))
-    mean, _ = mean_level(problem.levels, diode_rows(problem.levels))
-    return np.linalg.norm(mean[:, 1:], axis=1) / np.where(mean[:, 0] > 0, mean[:, 0], np.nan)
+    weight, stokes = row_weights(problem.levels, diode_rows(problem.levels)), problem.levels.data
+    total = np.sum(weight * stokes[..., 0], axis=1)
+    polarized = np.sum(weight * np.linalg.norm(stokes[..., 1:], axis=-1), axis=1)
+    return polarized / np.where(total > 0, total, np.nan)
 
 
 def hopeless(plan: Plan, problem: Problem) -> np.ndarray:

@@ -76,14 +76,14 @@ class Plan:
                 )
             )
         directions = self.directions * self.observed(levels)[:, None]
-        measured, free = counts(directions, levels, tracks)
+        measured, fitted = counts(directions, levels, tracks)
         return Problem(
             start=np.zeros((count, len(self.names))),
             directions=directions,
             reference=_reference((tracks or [levels])[0].setting),
             levels=levels,
             tracks=tuple(tracks),
-            degrees_of_freedom=measured - free,
+            degrees_of_freedom=measured - fitted,
             active=np.ones(count, bool),
         )
 

@@ -48,8 +48,8 @@ def digest(plan: Plan, problem: Problem, fit: Fit) -> Outcome:
             residuals.append(rows)
             weight = np.nan_to_num(fit.converged[:, None] / np.maximum(rows.chi_squared, 1))
             design = found.flux[..., None, None] * track.whitening @ found.paths
-            arrays = (np.where(fit.converged, x.T, 0).T for x in (design, found.states))
-            cross_spectra.append(model_cross_spectrum(track, *arrays, weight)[None])
+            design, states = (np.where(fit.converged, x.T, 0).T for x in (design, found.states))
+            cross_spectra.append(model_cross_spectrum(track, design, states, weight)[None])
         joined = Residuals(*(np.concatenate(x, axis=1, dtype="f4") for x in zip(*residuals)))
         return Outcome(
             values=np.where(plan.observed(problem.levels), fit.values, np.nan),

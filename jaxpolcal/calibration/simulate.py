@@ -115,8 +115,8 @@ def simulate(
 
     with staged([Path(folder) / "truth.npz", *jobs], overwrite) as (truth_draft, *drafts):
         list(in_parallel(record, list(zip(drafts, jobs.values())), "simulating", progress))
-        with truth_draft.open("wb") as stream:
-            np.savez(stream, allow_pickle=False, **truth)
+        with truth_draft.open("wb") as file:
+            np.savez(file, allow_pickle=False, **truth)
     return truth
 
 

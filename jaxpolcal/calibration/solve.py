@@ -11,6 +11,7 @@ from jaxpolcal.calibration.plan import Plan
 from jaxpolcal.calibration.storage import band_paths, save_solutions
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
+from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.observing.inputs import open_inputs, split_bands
 from jaxpolcal.observing.run import Run, archive_run, table_run
@@ -46,7 +47,11 @@ def solve(
         CalibrationError: If the input cannot be used, or no channel can be solved.
     """
     archives, tables = open_inputs(as_paths(inputs))
-    runs = [table_run(tables)] if tables else [archive_run(b) for b in split_bands(archives)]
+    runs = (
+        [table_run(tables, Receiver())]
+        if tables
+        else [archive_run(b) for b in split_bands(archives)]
+    )
     plans = [
         Plan(run, _response(model, run), choose_drift(run, drift), words(assume)) for run in runs
     ]

@@ -12,12 +12,16 @@ from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
 PHASE_OFFSETS = np.radians([0, 90, 45, -45])
 
 
-def mean_level(levels: Levels, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean Stokes parameters (channels, 4) of the chosen rows, and their signal-to-noise."""
-    weight = rows * np.sum(levels.whitening[..., 0] ** 2, axis=-1)
+def row_weights(levels: Levels, rows: np.ndarray) -> np.ndarray:
+    """(channels, n) the inverse variance of total intensity in the chosen rows."""
+    return rows * np.sum(levels.whitening[..., 0] ** 2, axis=-1)
+
+
+def mean_level(levels: Levels, rows: np.ndarray) -> np.ndarray:
+    """The mean Stokes parameters (channels, 4) of the chosen rows."""
+    weight = row_weights(levels, rows)
     total = np.where(weight.any(1), weight.sum(1), 1)
-    mean = np.einsum("cn,cni->ci", weight, levels.data) / total[:, None]
-    return mean, mean[:, 0] * np.sqrt(total)
+    return np.einsum("cn,cni->ci", weight, levels.data) / total[:, None]
 
 
 def diode_rows(levels: Levels) -> np.ndarray:
@@ -43,27 +47,48 @@ def starting_values(plan: Plan, problem: Problem, channels: slice, offset: float
     """(channels, p): an ideal feed, amplifiers that explain the diode, and sources to match."""
     levels, run = problem.levels, plan.run
     values = np.zeros_like(problem.start)
+    count = len(plan.response.names)
+    variation = values[:, count : count + levels.setting.basis.shape[-1]]
     backend = np.tile([1.0, 0.0, 0.0], (len(values), 1))
     if run.named("diode"):
-        backend = _ideal_feed(mean_level(levels, diode_rows(levels))[0])
+        variation[:], steady = _phase_drift(levels)
+        backend = _ideal_feed(mean_level(steady, diode_rows(levels)))
         for candle in run.named("candle"):
             rows = run.rows(candle)[channels]
-            high, low = (mean_level(levels, rows * (levels.mix[..., 0] == on))[0] for on in (1, 0))
+            high, low = (mean_level(levels, rows * (levels.mix[..., 0] == on)) for on in (1, 0))
             own = _ideal_feed(high - low)
             change = np.column_stack([own[:, 0] / backend[:, 0] - 1, (own - backend)[:, 1:]])
             values[:, plan.index(gain_names(candle))] = change
         backend[:, 2] += np.radians(run.receiver.diode_phase) / 2
     backend[:, 2] += offset
     jones = _amplifiers(backend)
-    count = len(plan.response.names)
     assert plan.response.from_jones
     values[:, :count] = plan.response.from_jones(jones)
 
-    variation = values[:, None, count : count + levels.setting.basis.shape[-1], None]
-    varied = _amplifiers((levels.setting.basis @ variation)[..., 0] + [1, 0, 0])
+    varied = _amplifiers(np.einsum("cnij,cj->cni", levels.setting.basis, variation) + [1, 0, 0])
     paths = mueller(varied @ jones[:, None]) @ levels.setting.projection
     values[:, len(plan.names) - 4 * len(run.sources) :] = _sources(plan, levels, paths)
     return plan.constrain(values, channels)
+
+
+def _phase_drift(levels: Levels) -> tuple[np.ndarray, Levels]:
+    """Variation coefficients that follow the diode's phase, and the levels with that taken out."""
+    weight = row_weights(levels, diode_rows(levels))
+    cross = levels.data[..., 2] + 1j * levels.data[..., 3]
+    # A flagged row repeats the last good one, so that it cannot upset the unwrapping.
+    last_good = np.maximum.accumulate((weight > 0) * np.arange(weight.shape[1]), axis=1)
+    phase = -np.unwrap(np.angle(np.take_along_axis(cross, last_good, axis=1))) / 2
+    basis = levels.setting.basis[:, :, 2]
+    size = np.maximum(np.abs(basis).max(1, keepdims=True), 1e-9)
+    terms = np.concatenate([np.ones_like(phase)[..., None], basis / size], axis=-1)
+    weighted = terms.swapaxes(1, 2) * (weight / (weight.sum(1, keepdims=True) + 1e-300))[:, None]
+    # The ridge keeps small the terms that few diode observations leave undetermined.
+    ridge = np.diag([1e-9] + [1e-3] * basis.shape[-1])
+    fitted = np.linalg.solve(weighted @ terms + ridge, weighted @ phase[..., None])[:, 1:]
+    coefficients = fitted[..., 0] / size[:, 0]
+    cross = cross * np.exp(2j * np.einsum("cnj,cj->cn", basis, coefficients))
+    data = np.stack([levels.data[..., 0], levels.data[..., 1], cross.real, cross.imag], axis=-1)
+    return coefficients, levels._replace(data=data)
 
 
 def _sources(plan: Plan, levels: Levels, paths: np.ndarray) -> np.ndarray:

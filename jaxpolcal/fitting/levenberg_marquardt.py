@@ -14,6 +14,7 @@ from jaxpolcal.model.responses import Response
 
 MAX_ITERATIONS = 60
 _FIRST_DAMPING = 1e-4
+_CORRECTION_DAMPING = 1e-2
 # Done when an undamped step would lower χ² by less than this times χ²/ν: a step of 0.003σ.
 _TOLERANCE = 1e-5
 _ROUNDING = 1e-14
@@ -25,6 +26,7 @@ class _State(NamedTuple):
     trial_values: Array
     trial_fluxes: tuple[Array, ...]
     damping: Array
+    correcting: Array  # the trial is the correction of one that failed
     iterations: Array
     converged: Array
     inverse_curvature: Array  # (p, p) undamped
@@ -43,32 +45,42 @@ def fit(response: Response, problem: Problem) -> Fit:
         values, best = jax.tree.map(
             partial(jnp.where, better), (state.trial_values, trial), (state.values, state.best)
         )
-        damping = state.damping * jnp.where(better, 0.1, 10)
+        # A step along a curved valley climbs its side. Before such a step is given up, a short
+        # one from where it landed gets the chance to return to the floor.
+        correcting = ~better & ~state.correcting & jnp.isfinite(trial.normal.chi_squared)
+        origin, base = jax.tree.map(
+            partial(jnp.where, correcting), (state.trial_values, trial), (values, best)
+        )
+        damping = state.damping * jnp.select([better, correcting], [0.1, 1], 10)
+        applied = jnp.where(correcting, damping + _CORRECTION_DAMPING, damping)
         (damped, undamped), (_, determined) = jax.vmap(
-            partial(_inverse_curvature, best.normal, problem.directions)
-        )(jnp.stack([damping, 0.0]))
-        descent = best.normal.descent
+            partial(_inverse_curvature, base.normal, problem.directions)
+        )(jnp.stack([applied, 0.0]))
+        descent = base.normal.descent
         step = damped @ descent
         fluxes = tuple(
             track.flux + flux.offset / (1 + damping) + step @ flux.slope
-            for track, flux in zip(best.tracks, best.flux_steps)
+            for track, flux in zip(base.tracks, base.flux_steps)
         )
         decrement = descent @ undamped @ descent + best.normal.decrement
         reduced = best.normal.chi_squared / jnp.maximum(problem.degrees_of_freedom, 1)
-        converged = jnp.isfinite(reduced) & (decrement <= _TOLERANCE * reduced + rounding)
+        converged = (
+            ~correcting & jnp.isfinite(reduced) & (decrement <= _TOLERANCE * reduced + rounding)
+        )
         return _State(
             values,
             best,
-            values + step,
+            origin + step,
             fluxes,
             damping,
+            correcting,
             state.iterations + 1,
             converged,
             undamped,
             determined,
         )
 
-    def descend(point: tuple, final: Array) -> tuple[tuple, _State]:
+    def descend(point: tuple[Array, tuple], final: Array) -> tuple[tuple, _State]:
         limit = jnp.where(final, 1, MAX_ITERATIONS)
         state = jax.lax.while_loop(
             lambda s: problem.active & ~s.converged & (s.iterations < limit),
@@ -108,6 +120,7 @@ def _first_state(values: Array, fluxes: tuple[Array, ...], shapes: Linearization
         trial_values=values,
         trial_fluxes=fluxes,
         damping=jnp.array(10 * _FIRST_DAMPING),
+        correcting=jnp.array(False),
         iterations=jnp.array(0),
         converged=jnp.array(False),
         inverse_curvature=nothing.normal.curvature,

@@ -56,7 +56,7 @@ def feedpar_bytes(solution: Solution) -> bytes:
         "NFIT": row(solution.free_parameters, "i4"),
     }
     cards = {"CAL_MTHD": methods[0], "NCPAR": count, "NCOVAR": len(upper[0]), "NCHAN": channels}
-    cards["EPOCH"] = f"{solution.epoch:.10f}"
+    cards["EPOCH"] = solution.epoch  # PSRCHIVE writes a string, which FITS forbids; it reads both
     cards |= {f"PAR_{k:04}": name for k, name in enumerate(names.values())}
     return tables + table_bytes("FEEDPAR", columns, cards)
 

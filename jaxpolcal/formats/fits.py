@@ -125,7 +125,8 @@ class Unit:
         """Of a column within its row, in bytes."""
         if column not in self:
             raise self.error(f"the {self.name} table has no {column} column")
-        return (self.dtype.fields or {})[column][1]
+        assert self.dtype.fields
+        return self.dtype.fields[column][1]
 
     def records(self, rows: slice = slice(None)) -> np.ndarray:
         """Whole rows, as stored."""

@@ -65,7 +65,7 @@ def _extensions(solution: Solution) -> bytes:
     }
     start, end = solution.span
     tables = table("JPC_TEXT", {"KEY": keys, "TEXT": texts}, CREATOR=f"jaxpolcal {__version__}")
-    tables += table("JPC_FIT", fit, EPOCH=repr(solution.epoch), START=repr(start), STOP=repr(end))
+    tables += table("JPC_FIT", fit, MJD=repr(solution.epoch), START=repr(start), STOP=repr(end))
     if solution.variations:
         columns = zip(Variation._fields, zip(*solution.variations))
         tables += table("JPC_DRIFT", {name.upper(): column for name, column in columns})
@@ -104,6 +104,7 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
         key: tuple(unescape(text) for label, text in entries if label == key) for key in _LISTS
     }
     lists["model"] = lists["model"][0]
+    lists |= {name: _shaped(fit, column)[:, 0] for column, name in _STATISTICS.items()}
     count = len(lists["names"])
     rows, columns = np.triu_indices(count)
     covariance = np.empty((fit.rows, count, count))
@@ -124,11 +125,10 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
     return replace(
         standard,
         **lists,
-        **{name: _shaped(fit, column)[:, 0] for column, name in _STATISTICS.items()},
         values=values,
         covariance=covariance,
         status=status,
-        epoch=fit.number("EPOCH") or 0.0,
+        epoch=fit.number("MJD") or 0.0,
         span=(fit.number("START") or 0.0, fit.number("STOP") or 0.0),
         variations=variations,
         profiles={

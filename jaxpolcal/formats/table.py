@@ -77,7 +77,9 @@ def read_table(path: Path) -> StokesTable:
     error_names = [f"{n} error" if f"{n} error" in columns else "error" for n in wanted]
     present = [name in columns for name in error_names]
     if any(present) and not all(present):
-        raise CalibrationError(f"{path}: has errors, but not for {wanted[present.index(False)]}")
+        raise CalibrationError(
+            f"{path}: has errors, but not for {wanted[present.index(False)].upper()}"
+        )
     used = [*wanted, *(error_names if all(present) else [])]
     units = {columns[name].unit for name in used} - {""}
     if len(units) > 1 or (fractional and units - {"%", "percent"}):
@@ -133,7 +135,7 @@ def read_columns(path: Path, required: str) -> dict[str, Column]:
 def _rows(
     path: Path, lines: list[str], start: int, separator: str, titles: list[str]
 ) -> list[tuple[int, list[str]]]:
-    rows = []
+    rows: list[tuple[int, list[str]]] = []
     width = max(k for k, title in enumerate(titles, 1) if title)
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _split(line, separator)

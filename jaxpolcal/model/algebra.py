@@ -40,7 +40,7 @@ def mueller(jones: Array | np.ndarray) -> Array:
     flat = jones.reshape(*jones.shape[:-2], 4)
     products = (flat[..., :, None] * flat[..., None, :].conj()).reshape(*jones.shape[:-2], 16)
     elements = products.real @ _PRODUCTS_TO_MUELLER.real - products.imag @ _PRODUCTS_TO_MUELLER.imag
-    return elements.reshape(*jones.shape[:-2], 4, 4)  # type: ignore[return-value]
+    return elements.reshape(*jones.shape[:-2], 4, 4)
 
 
 def nearest_jones(matrices: np.ndarray) -> np.ndarray:

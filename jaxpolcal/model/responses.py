@@ -41,10 +41,8 @@ class Response:
         """The pytree that holds the flat `values` (p,)."""
         leaves, structure = jax.tree.flatten(self.ideal)
         edges = np.cumsum([0, *map(np.size, leaves)])
-        return structure.unflatten(
-            values[start:stop].reshape(np.shape(leaf))
-            for leaf, start, stop in zip(leaves, edges, edges[1:])
-        )
+        parts = (values[a:b].reshape(np.shape(x)) for x, a, b in zip(leaves, edges, edges[1:]))
+        return jax.tree.unflatten(structure, parts)
 
 
 class Backend(NamedTuple):

@@ -68,7 +68,7 @@ def _plateaus(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np
     # Every channel has an equal say, and a spike has little, however strong its interference.
     wave = np.clip(centred / np.where(spread > 0, spread, 1), -3, 3).sum(0)
     running = np.cumsum(wave - wave.mean())
-    rise, fall = running.argmin() + 1, running.argmax() + 1
+    rise, fall = int(running.argmin()) + 1, int(running.argmax()) + 1
     width = (fall - rise) % bins
 
     def inner(start: int, length: int) -> np.ndarray:

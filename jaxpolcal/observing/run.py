@@ -119,7 +119,7 @@ def no_levels(setting: Setting) -> Levels:
     return Levels(setting, np.zeros((*shape, 4)), np.zeros((*shape, 4, 4)), np.zeros((*shape, 0)))
 
 
-def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver = Receiver()) -> Run:
+def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver) -> Run:
     """Each frequency is a channel. Tables that name no source each have one of their own."""
     first, *others = tables
     for path in others:

@@ -21,24 +21,14 @@ def whiten_track(
     """`states` (channels, n, 4, m) hold the pulse, in order of harmonic; `noise` (channels, n, 4,
     k) holds harmonics with little of it. A channel without a detected pulse gets no states."""
     channels, epochs, _, samples = noise.shape
-    rough = np.einsum("cnik,cnik->cn", noise, noise).astype(float)
+    highest = noise[..., -samples // 4 :]
+    rough = np.einsum("cnik,cnik->cn", highest, highest).astype(float)
     power = np.einsum("cnk,cnk->cn", states[:, :, 0], states[:, :, 0]).astype(float)
     usable = usable & (power > 0)
     weight = usable / np.where(usable, rough + 1e-12 * power, 1)
     flux = relative_flux(states[:, :, 0], weight)
 
-    # What a narrow or bright pulse leaves in the noise harmonics is taken out first.
-    root = np.sqrt(weight)
-    basis = _regressors(setting, flux * root)
-    leverage = np.sum(basis**2, axis=-1)
-    removable = usable & (leverage < 0.8)
-    backward = basis * (removable / np.where(usable, root, 1))[..., None]
-    forward = (basis * root[..., None]).swapaxes(1, 2)
-    flat = noise.reshape(channels, epochs, -1)
-    rest = flat - backward.astype(np.float32) @ (forward.astype(np.float32) @ flat)
-    rest = rest.reshape(noise.shape)
-    share = samples * (1 - removable * leverage)
-    covariance = (rest @ rest.swapaxes(2, 3)) / share[..., None, None]
+    covariance = _noise_covariance(noise, _regressors(setting, flux * np.sqrt(weight)), weight)
     whitening = pooled_whitening(covariance, samples, usable, power / states.shape[-1])
 
     data = whitening.astype(np.float32) @ states
@@ -48,6 +38,27 @@ def whiten_track(
     for channel, used in zip(data, count):
         channel[..., used:] = 0
     return Track(setting, data, whitening, flux, count)
+
+
+def _noise_covariance(noise: np.ndarray, basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(channels, n, 4, 4), after taking out what a narrow or bright pulse leaves in `noise`.
+
+    The regression takes out most of it. What drift leaves has the shape of one of the four Stokes
+    profiles, so those shapes are projected out too. Neither is done to an observation that
+    dominates the regression, because its own noise would go with them.
+    """
+    channels, epochs, _, samples = noise.shape
+    root, leverage = np.sqrt(weight), np.sum(basis**2, axis=-1)
+    removable = (weight > 0) & (leverage < 0.8)
+    forward = (basis * root[..., None]).swapaxes(1, 2).astype(np.float32)
+    backward = basis * (removable / np.where(removable, root, 1))[..., None]
+    stack = forward @ noise.reshape(channels, epochs, -1)
+    rest = noise - (backward.astype(np.float32) @ stack).reshape(noise.shape)
+    shapes = np.linalg.svd(stack.reshape(channels, 12, -1), full_matrices=False)[2][:, :4]
+    along = (rest.reshape(channels, -1, samples) @ shapes.swapaxes(1, 2)) @ shapes
+    rest -= along.reshape(noise.shape) * removable[..., None, None]
+    share = (samples - 4 * removable) * (1 - leverage * removable)
+    return (rest @ rest.swapaxes(2, 3)) / share[..., None, None]
 
 
 def relative_flux(intensity: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ def demo_figure(
     solution: Solution, truth: Mapping[str, np.ndarray], raw: np.ndarray, calibrated: np.ndarray
 ) -> Figure:
     figure = Figure(figsize=(11, 7.5), layout="constrained")
-    left, right = figure.subfigures(1, 2)
+    left, right = np.ravel(figure.subfigures(1, 2))  # type: ignore[arg-type]
     left.suptitle("Simulated instrument: fit (points) and truth (lines)")
     axes = left.subplots(len(_PANELS), sharex=True)
     for axis, (label, names) in zip(axes, _PANELS.items()):

@@ -1,0 +1,63 @@
+import os
+from pathlib import Path
+
+# Before JAX is imported. Workers and the commands that they run share compiled code.
+CACHE = Path(__file__).parents[1] / ".jax_cache"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = str(CACHE)
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from support import SMALL  # noqa: E402
+
+import jaxpolcal  # noqa: E402
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the reference data are not beside the checkout")
+    return DATA
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def night(tmp_path_factory):
+    """A small simulated run, not to be changed."""
+    folder = tmp_path_factory.mktemp("night")
+    jaxpolcal.simulate(folder, **SMALL)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def truth(night):
+    import numpy as np
+
+    with np.load(night / "truth.npz") as file:
+        return dict(file)
+
+
+@pytest.fixture(scope="session")
+def solution(night):
+    return jaxpolcal.solve(night)[0]
+
+
+@pytest.fixture(scope="session")
+def solution_file(solution, tmp_path_factory):
+    path = tmp_path_factory.mktemp("solution") / "solution.fits"
+    solution.save(path)
+    return path
+
+
+@pytest.fixture
+def copy(night, tmp_path):
+    """The small run, to change at will."""
+    import shutil
+
+    return Path(shutil.copytree(night, tmp_path / "night"))
