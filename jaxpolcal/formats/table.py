@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import logging
 import math
 import re
 import warnings
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError, WrongKind
+
+log = logging.getLogger(__name__)
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _ABSOLUTE, _FRACTIONAL = ("i", "q", "u", "v"), ("q/i", "u/i", "v/i")
@@ -97,9 +100,12 @@ def read_table(path: Path) -> StokesTable:
         )
 
     keep = np.isfinite(np.column_stack([angle, frequency, values])).all(axis=1)
+    keep &= ~np.isin(np.char.lower(source), ["total", "sum", "mean", "average"])
     if not keep.any():
         raise CalibrationError(f"{path}: has no complete row of data")
-    notes = [f"{path}: left out {np.sum(~keep)} incomplete rows"] if not keep.all() else []
+    notes = (
+        [f"{path}: left out {np.sum(~keep)} incomplete or summary row(s)"] if not keep.all() else []
+    )
     if unused := [column.title for name, column in columns.items() if name not in used]:
         notes.append(f"{path}: ignored the columns {', '.join(unused)}")
     stokes, errors = (
@@ -213,14 +219,22 @@ def _decode(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Only source names and titles can differ between code pages; the numbers cannot.
-        text = data.decode("cp1252", errors="replace")
+        text = "\n".join(map(_decode_line, data.splitlines()))
+        if "\0" not in text:
+            log.info(f"{path}: is not UTF-8, so names may be misspelled; numbers are unaffected")
     if "\0" in text:
         raise WrongKind(
             f"{path}: neither a FITS file nor a table. If it is a pulsar archive in another "
             "format, such as Timer, convert it with PSRCHIVE's `psrconv -o PSRFITS`"
         )
     return re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def _split(line: str, separator: str) -> list[str]:
