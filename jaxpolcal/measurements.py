@@ -38,8 +38,11 @@ class Track(NamedTuple):
     whitening: Array  # (n, 4, 4)
     flux: Array  # (n,) first estimate of the source's relative flux
     states: Array  # how many of the m states are in use; the data of the rest are zero
-    fit_flux: Array = True
+    fit_flux: Array  # (n,) whether that flux is then fitted
     free: Array = (1.0, 1.0, 1.0, 1.0)  # 0 holds that Stokes parameter of every state at zero
+    # (n, 4, m) for data normalized by their invariant interval (eq. 21): each value has a weight
+    # of its own, `whitening` only flags, and the model is normalized too.
+    weights: Array = None
 
 
 class Levels(NamedTuple):
@@ -49,5 +52,5 @@ class Levels(NamedTuple):
     data: Array  # (n, 4)
     whitening: Array  # (n, 4, 4)
     mix: Array  # (n, sources) 1 for each source that is on
-    fit_flux: Array = False  # each observation has an unknown flux of its own
+    fit_flux: Array  # (n,) whether the observation has an unknown flux of its own
     fractional: Array = False  # the data are divided by their total intensity

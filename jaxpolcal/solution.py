@@ -12,6 +12,8 @@ from jaxpolcal.formats.receiver import Receiver
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from jaxpolcal.model.responses import Response
+
 BACKEND = ("gain", "differential_gain", "differential_phase")
 
 
@@ -24,6 +26,7 @@ class Status(StrEnum):
     NO_DIODE = "no-diode"
     NO_CANDLE = "no-candle"
     DEPOLARIZED = "depolarized"
+    TRIMMED = "trimmed"
     DEGENERATE = "degenerate"
     NOT_CONVERGED = "not-converged"
     FLAGGED = "flagged"
@@ -40,6 +43,7 @@ _REASONS = {
     Status.NO_DIODE: "the diode is flagged or not detected",
     Status.NO_CANDLE: "the flux calibrator is flagged; --assume diode-v does without it",
     Status.DEPOLARIZED: "the diode is depolarized, as aliasing leaves it at a band's edges",
+    Status.TRIMMED: "at a band edge that --trim-edges leaves out",
     Status.DEGENERATE: (
         "the problem is degenerate: the data do not determine every parameter. More parallactic "
         "angle, a more strongly polarized source, less --drift or --model single would resolve it"
@@ -107,6 +111,11 @@ class Solution:
     residuals: Residuals | None = None
     inputs: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # (channels,) the error of one value, where it had to be taken from the residuals.
+    scatter: np.ndarray | None = None
+    # The parallactic angle, hour angle, elevation and feed angle that go with the epoch.
+    pointing: tuple[float, ...] = (0.0, 0.0, np.pi / 2, 0.0)
+    response: "Response | None" = None  # a user's own; the built-in ones are known by `model`
 
     @property
     def valid(self) -> np.ndarray:
@@ -122,6 +131,40 @@ class Solution:
         """Standard errors (channels,) by name; zero for a parameter that was held."""
         variance = np.diagonal(self.covariance, axis1=1, axis2=2)
         return dict(zip(self.names, np.sqrt(np.abs(variance)).T))
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """(channels, names, names); NaN for a parameter that was held."""
+        errors = np.stack(list(self.errors.values()), axis=1)
+        errors = np.where(errors > 0, errors, np.nan)
+        return self.covariance / errors[:, :, None] / errors[:, None, :]
+
+    @property
+    def aic(self) -> np.ndarray:
+        """Akaike's information criterion (channels,)."""
+        return self._deviance + 2 * self.free_parameters
+
+    @property
+    def bic(self) -> np.ndarray:
+        """The Bayesian information criterion (channels,)."""
+        return self._deviance + self.free_parameters * np.log(self._measured)
+
+    @property
+    def _measured(self) -> np.ndarray:
+        return np.maximum(self.degrees_of_freedom + self.free_parameters, 1)
+
+    @property
+    def _deviance(self) -> np.ndarray:
+        """−2 ln(likelihood), less a constant of the data."""
+        if self.scatter is None:
+            return self.chi_squared
+        return self._measured * np.log(self.chi_squared * self.scatter**2 / self._measured)
+
+    def convert(self, model: "str | Response") -> "Solution":
+        """The same response in another seven-parameter model, with its covariance."""
+        from jaxpolcal.calibration.convert import convert
+
+        return convert(self, model)
 
     def mueller(self, mjd: "ArrayLike | None" = None) -> np.ndarray:
         """The response (channels, 4, 4) at the epoch, or (times, channels, 4, 4) with drift."""

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxpolcal
-from jaxpolcal.calibration.drift import choose_drift
-from jaxpolcal.calibration.plan import Plan
+from jaxpolcal.calibration.options import Options
+from jaxpolcal.calibration.solve import make_plans
 from jaxpolcal.calibration.starts import starting_values
 from jaxpolcal.fitting.batch import fit_channels
 from jaxpolcal.fitting.constraints import Constraint, hold, solve_constraints, tie
@@ -16,19 +16,22 @@ from jaxpolcal.fitting.curvature import linearize
 from jaxpolcal.fitting.linear import inverse, square_root
 from jaxpolcal.fitting.reference import residual
 from jaxpolcal.model.responses import RESPONSES
-from jaxpolcal.observing.inputs import open_inputs
-from jaxpolcal.observing.run import archive_run
 
 pytestmark = pytest.mark.usefixtures("x64")
 RESPONSE = RESPONSES["phenomenological"]
 
 
-@pytest.fixture(scope="module")
-def batch(tmp_path_factory):
+@pytest.fixture(scope="module", params=["fitted", "constant", "invariant"])
+def batch(tmp_path_factory, request):
     folder = tmp_path_factory.mktemp("tiny")
     jaxpolcal.simulate(folder, bands=[1341], channels=2, subintegrations=10, bins=32)
-    run = archive_run(open_inputs([folder])[0])
-    plan = Plan(run, RESPONSE, choose_drift(run, "phi:3,gain:1,gamma:1"), ())
+    options = Options(
+        drift="phi:3,gain:1,gamma:1",
+        flux=request.param,
+        bins=4 if request.param == "invariant" else None,
+        prior={"orientation_1": (0.01, 0.002)},
+    )
+    (plan,) = make_plans(folder, options)
     problem = plan.problem(slice(None))
     return problem._replace(start=starting_values(plan, problem, slice(None), 0.0))
 
@@ -49,11 +52,10 @@ def dense(problem, values, flux, states):
     return r @ r, -jacobian.T @ r, jacobian.T @ jacobian
 
 
-@pytest.mark.parametrize("fit_flux", [True, False])
-def test_gradient_curvature_and_step(batch, fit_flux):
+def test_gradient_curvature_and_step(batch):
     problem = first(batch)
     (track,) = problem.tracks
-    problem = problem._replace(tracks=(track._replace(fit_flux=np.array(fit_flux)),))
+    fit_flux = track.fit_flux.all()
     rng = np.random.default_rng(1)
     values = problem.start + rng.normal(0, 0.02, len(problem.start))
     flux, count = track.flux * rng.uniform(0.8, 1.2, len(track.flux)), len(values)
@@ -86,11 +88,12 @@ def test_covariance_at_the_minimum(batch):
     problem, fit = first(plain), first(fit_channels(RESPONSE, plain))
     _, descent, curvature = dense(problem, fit.values, *fit.tracks[0][:2])
     count = len(fit.values)
-    free = np.r_[problem.directions.any(0), False, np.ones(len(descent) - count - 1, bool)]
+    free = np.r_[problem.directions.any(0), False, problem.tracks[0].fit_flux[1:]]
+    free = np.r_[free, np.ones(len(descent) - len(free), bool)]
     expected = np.zeros_like(curvature)
     expected[np.ix_(free, free)] = np.linalg.inv(curvature[np.ix_(free, free)])
     assert fit.converged
-    assert descent @ expected @ descent < 1e-4
+    assert descent @ expected @ descent < 1e-4 * fit.chi_squared / problem.degrees_of_freedom
     size = np.sqrt(np.diag(expected)[:count]) + ~free[:count]
     scale = np.outer(size, size)
     np.testing.assert_allclose(fit.covariance / scale, expected[:count, :count] / scale, atol=1e-7)

@@ -15,7 +15,7 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.archive_writer import write_transformed
 from jaxpolcal.formats.feedpar import LAYOUTS
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
-from jaxpolcal.observing.geometry import Geometry, projection
+from jaxpolcal.observing.geometry import Geometry
 from jaxpolcal.observing.inputs import (
     check_receiver,
     describe_band,
@@ -100,7 +100,7 @@ def _calibrate(solution: Solution, name: str, geometry: Geometry, path: Path) ->
     hours = 24 * (archive.times - solution.epoch)
     if solution.variations and not within_span(solution, hours).all():
         log.warning(f"{archive.path}: lies outside the solution's track, so drift is not applied")
-    to_stored = np.linalg.inv(archive.to_stokes) @ projection(archive.receiver, basis=False)
+    to_stored = np.linalg.inv(archive.to_stokes) @ archive.receiver.projection(basis=False)
 
     def matrices(rows: slice) -> np.ndarray:
         setting = geometry.setting(solution.epoch, slice(None), rows, faraday=False)

@@ -3,7 +3,7 @@
 Tracking an unknown source leaves a boost along V and a rotation about V undetermined.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.constraints import Constraint, hold, tie
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.responses import Response
-from jaxpolcal.observing.geometry import projection
 from jaxpolcal.observing.run import Run
 
 BOOST = {
@@ -26,6 +25,7 @@ ROTATION = {
     "diode-angle": "the diode has its nominal position angle",
     "zero-phase": "position angles are measured from where the differential phase is zero",
 }
+_ORIENTATION = ("orientation_0", "rotation_3")
 _UNIT_GAIN = "unit-gain: without a diode there is no flux scale, so G is 1"
 _LEAST_COVERAGE = 10.0  # degrees; below it the feed is all systematic error, whatever the noise
 
@@ -50,11 +50,21 @@ def coverage(run: Run) -> float:
 def nominal_diode(receiver: Receiver) -> np.ndarray:
     """The ideal diode's (Q, U, V): equal power in both receptors, with the phase FD_XYPH."""
     phase = np.radians(receiver.diode_phase)
-    return (projection(receiver).T @ [1, 0, np.cos(phase), np.sin(phase)])[1:]
+    return (receiver.projection().T @ [1, 0, np.cos(phase), np.sin(phase)])[1:]
 
 
-def choose_assumptions(run: Run, response: Response, requested: Sequence[str]) -> Assumptions:
-    """Those requested, with a default for each degeneracy that they leave open."""
+def find(response: Response, *wanted: str) -> str | None:
+    """The first of these parameters that the response has, at any depth of its pytree."""
+    return next((n for word in wanted for n in response.names if n.split(".")[-1] == word), None)
+
+
+def choose_assumptions(
+    run: Run, response: Response, requested: Sequence[str], conditioned: Collection[str]
+) -> Assumptions:
+    """Those requested, with a default for each degeneracy that they leave open.
+
+    A default gives way to a user's own condition on its parameter: one of `conditioned`.
+    """
     diode, circular = bool(run.named("diode")), run.receiver.circular
     has_feed = len(response.names) >= 7
     tracked = coverage(run) >= _LEAST_COVERAGE
@@ -68,28 +78,33 @@ def choose_assumptions(run: Run, response: Response, requested: Sequence[str]) -
 
     names = [name for name in dict.fromkeys(requested) if name != "none"]
     kinds = {name.partition(":")[0] for name in names}
+
+    def add_default(name: str, position: int) -> None:
+        touched = {key for c in _constraints(name, run, response) for key in c.coefficients}
+        if not touched & set(conditioned):
+            names.insert(position, name)
+
     # An ideal linear feed can imitate neither transformation. An ideal circular one does both,
     # with γ and φ.
     if (has_feed or circular or not tracked) and "none" not in requested:
         if not kinds & BOOST.keys():
-            names.insert(0, _default_boost(run, has_feed))
+            add_default(_default_boost(run, has_feed), 0)
         if not kinds & ROTATION.keys():
-            linear_feed = not circular and "orientation_0" in response.names
-            names.append(
-                "receptor-angle" if linear_feed else "diode-angle" if diode else "zero-phase"
-            )
+            by_feed = not circular and (find(response, *_ORIENTATION) or not diode)
+            rotation = "receptor-angle" if by_feed else "diode-angle" if diode else "zero-phase"
+            add_default(rotation, len(names))
 
     constraints = [c for name in names for c in _constraints(name, run, response)]
     descriptions = [f"{name}: {(BOOST | ROTATION)[name.partition(':')[0]]}" for name in names]
-    if not diode and "gain" in response.names:
-        constraints.append(hold("gain", 1.0))
+    if not diode and (gain := find(response, "gain")) and gain not in conditioned:
+        constraints.append(hold(gain, 1.0))
         descriptions.append(_UNIT_GAIN)
     without_v = frozenset(s for name in names for s in _sources_without_v(name, run))
     return Assumptions(tuple(names), tuple(descriptions), tuple(constraints), without_v)
 
 
 def _default_boost(run: Run, has_feed: bool) -> str:
-    if run.named("candle") and (has_feed or run.pulsars):
+    if run.named("candle") and (has_feed or run.angles):
         return "candle-v"
     if run.named("diode"):
         return "diode-v"
@@ -103,7 +118,7 @@ def _default_boost(run: Run, has_feed: bool) -> str:
 
 def _sources_without_v(assumption: str, run: Run) -> list[str]:
     kind, _, source = assumption.partition(":")
-    tracked = [*run.named("tracked"), *(pulsar.name for pulsar in run.pulsars)]
+    tracked = [*run.named("tracked"), *(track.name for track in run.tracks)]
     if kind != "source-v":
         return []
     if source and source not in tracked:
@@ -116,8 +131,12 @@ def _constraints(name: str, run: Run, response: Response) -> list[Constraint]:
         if not condition:
             raise CalibrationError(f"the assumption {name} needs {what}")
 
-    def linear_feed(parameter: str, remedy: str) -> None:
-        require(parameter in response.names, f"a model that has {parameter}")
+    def parameter(*wanted: str) -> str:
+        found = find(response, *wanted)
+        require(found, f"a model that has {wanted[0]}; choose another with --assume")
+        return str(found)
+
+    def linear_feeds(remedy: str) -> None:
         require(
             not run.receiver.circular,
             f"linear feeds; with circular ones the problem stays degenerate. Use {remedy}",
@@ -135,18 +154,21 @@ def _constraints(name: str, run: Run, response: Response) -> list[Constraint]:
             require(sources, "a pulsar or a table")
             return [hold(f"{source}.V") for source in sources if source in run.named("tracked")]
         case "equal-ellipticity", "", _:
-            linear_feed("ellipticity_1", "candle-v, diode-v or source-v")
-            return [tie("ellipticity_1", "ellipticity_0")]
+            linear_feeds("candle-v, diode-v or source-v")
+            if response.name.startswith("britton"):
+                return [hold("boost_3")]
+            return [tie(parameter("ellipticity_1"), parameter("ellipticity_0"))]
         case "receptor-angle", "", _:
-            linear_feed("orientation_0", "diode-angle")
-            return [hold("orientation_0")]
+            linear_feeds("diode-angle")
+            return [hold(parameter(*_ORIENTATION))]
         case "diode-angle", "", _:
             require(run.named("diode"), "an observation of the diode")
             q, u, _ = nominal_diode(
                 run.receiver if run.receiver.circular else run.receiver._replace(diode_phase=0)
             )
-            return [Constraint({"diode.Q": u, "diode.U": -q})]
+            across = {"diode.Q": u, "diode.U": -q}
+            return [Constraint({key: x for key, x in across.items() if abs(x) > 1e-9})]
         case "zero-phase", "", _:
             require(run.receiver.circular, "circular feeds; use receptor-angle or diode-angle")
-            return [hold("differential_phase")]
+            return [hold(parameter("differential_phase", "rotation_1"))]
     raise CalibrationError(f"unknown assumption {name!r}; there are: {', '.join(BOOST | ROTATION)}")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpolcal.calibration.options import words
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.observing.run import Run
 from jaxpolcal.solution import BACKEND, Variation
@@ -12,12 +13,6 @@ from jaxpolcal.solution import BACKEND, Variation
 _PARAMETERS = dict(zip(["g", "gamma", "phi", *BACKEND], 2 * BACKEND))
 _MAX_ORDER = 9
 _LONG_TRACK = 2.0  # hours
-
-
-def words(option: str | Sequence[str] | None) -> list[str]:
-    """An option given as a list, as one comma-separated string, or as both."""
-    items = [option] if isinstance(option, str) else option or []
-    return [word.strip() for item in items for word in item.split(",") if word.strip()]
 
 
 def choose_drift(run: Run, drift: str | Sequence[str] | None) -> tuple[Variation, ...]:
@@ -35,8 +30,13 @@ def choose_drift(run: Run, drift: str | Sequence[str] | None) -> tuple[Variation
                 f"{_MAX_ORDER}, as in phi:3, or else none"
             )
         orders[_PARAMETERS[match[1]]] = int(match[2])
-    if any(orders.values()) and np.isnan(run.levels.setting.coordinates.time).all():
-        raise CalibrationError("drift cannot be fitted: these measurements have no times")
+    if any(orders.values()) and (
+        np.isnan(run.levels.setting.coordinates.time).any()
+        or any(np.isnan(track.times).any() for track in run.tracks)
+    ):
+        raise CalibrationError(
+            "drift cannot be fitted: some measurements have no time. Use --drift none"
+        )
     return tuple(
         Variation(f"drift{power}.{parameter}", parameter, "power", power)
         for parameter in BACKEND

@@ -1,8 +1,8 @@
 """Streams the channels of every band through the fit, a batch at a time."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ from jaxpolcal.calibration.search import Piece, search
 from jaxpolcal.fitting.batch import bucket
 from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
 from jaxpolcal.observing.profiles import channel_blocks
+from jaxpolcal.observing.pulsar import Pulsar
+from jaxpolcal.observing.states import Bins, Harmonics
 from jaxpolcal.solution import Solution
-
-log = logging.getLogger(__name__)
 
 _BATCH = 16
 _MAX_PASSES = 8
@@ -34,26 +34,41 @@ class _Batch(NamedTuple):
 def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
     """A solution for each plan. Bands whose pulses turn out misaligned are fitted again."""
     notes: dict[Plan, list[str]] = {plan: [] for plan in plans}
+    # Only harmonics can be shifted against the model, so other states are aligned by way of them.
+    aligners = {plan: _aligner(plan) for plan in plans}
     for plan in plans:
-        for pulsar in plan.run.pulsars:
+        for pulsar in _pulsars(aligners[plan]):
             if not pulsar.predicted:
                 notes[plan].append(f"{pulsar.name} was aligned by cross-correlation")
                 align_by_intensity(pulsar, channel_blocks(len(plan.run.frequency)))
     outcomes: dict[Plan, Outcome] = {}
     pending = list(plans)
     for _ in range(_MAX_PASSES):
-        outcomes |= fit_once(pending, progress)
-        pending = [plan for plan in pending if _realign(plan, outcomes[plan], notes[plan])]
+        outcomes |= fit_once([aligners[plan] for plan in pending], progress)
+        pending = [p for p in pending if _realign(aligners[p], outcomes[aligners[p]], notes[p])]
         if not pending:
             break
+    outcomes |= fit_once([plan for plan in plans if plan not in outcomes], progress)
     return [assemble(plan, outcomes[plan], notes[plan]) for plan in plans]
+
+
+def _pulsars(plan: Plan) -> list[Pulsar]:
+    return [track.pulsar for track in plan.run.tracks if isinstance(track, Harmonics)]
+
+
+def _aligner(plan: Plan) -> Plan:
+    binned = [track.pulsar for track in plan.run.tracks if isinstance(track, Bins)]
+    if all(pulsar.predicted for pulsar in binned):
+        return plan
+    run = replace(plan.run, tracks=tuple(map(Harmonics, binned)))
+    return Plan(run, plan.response, replace(plan.options, flux="fitted"))
 
 
 def fit_once(plans: Sequence[Plan], progress: bool) -> dict[Plan, Outcome]:
     def work(batch: _Batch) -> list[tuple[Plan, Outcome]]:
         pieces = [Piece(plan, channels, plan.problem(channels)) for plan, channels in batch.parts]
         fits = search(pieces, batch.size, batch.rows)
-        return [(p.plan, digest(p.plan, p.problem, fit)) for p, fit in zip(pieces, fits)]
+        return [(p.plan, digest(*p, fit)) for p, fit in zip(pieces, fits)]
 
     parts = defaultdict(list)
     for results in in_parallel(work, list(_batches(plans)), "fitting", progress):
@@ -66,10 +81,10 @@ def _batches(plans: Sequence[Plan]) -> Iterator[_Batch]:
     """Bands with the same parameters share batches, and one compiled program."""
     groups = defaultdict(list)
     for plan in plans:
-        groups[plan.names, *(len(p.synthesis) for p in plan.run.pulsars)].append(plan)
+        groups[plan.names, *(track.size for track in plan.run.tracks)].append(plan)
     for group in groups.values():
         lengths = [
-            [plan.run.levels.data.shape[1], *(len(p.times) for p in plan.run.pulsars)]
+            [plan.run.levels.data.shape[1], *(len(track.times) for track in plan.run.tracks)]
             for plan in group
         ]
         rows = [bucket(length) for length in np.max(lengths, axis=0)]
@@ -83,7 +98,7 @@ def _batches(plans: Sequence[Plan]) -> Iterator[_Batch]:
 def _realign(plan: Plan, outcome: Outcome, notes: list[str]) -> bool:
     """Moves each sub-integration onto the fitted pulse, and says whether that mattered."""
     moved = False
-    for pulsar, cross in zip(plan.run.pulsars, outcome.cross_spectra):
+    for pulsar, cross in zip(_pulsars(plan), outcome.cross_spectra):
         lags, weight = peak_lags(cross.sum(0))
         misses = np.abs(lags) * np.sqrt(weight)
         if pulsar.predicted and misses.max() > _MISALIGNED:

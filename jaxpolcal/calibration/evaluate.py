@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpolcal.calibration.models import response_of
 from jaxpolcal.measurements import Coordinates, Setting
 from jaxpolcal.model.paths import signal_paths, unflatten
-from jaxpolcal.model.responses import RESPONSES, Response
+from jaxpolcal.model.responses import Response
 from jaxpolcal.solution import Solution, Variation
 
 # A polynomial says nothing outside its data. For this many hours beyond them its last value
@@ -39,7 +40,7 @@ def _paths(response: Response, values: jax.Array, setting: Setting) -> jax.Array
 
 def evaluate(solution: Solution, setting: Setting) -> np.ndarray:
     """Mueller matrices (channels, n, 4, 4) from the source to the data; NaN where flagged."""
-    response = RESPONSES[solution.model]
+    response = response_of(solution)
     hours = setting.coordinates.time
     hours = np.where(within_span(solution, hours), np.clip(hours, *solution.span), 0)
     setting = setting._replace(basis=variation_basis(solution.variations, hours))
@@ -49,10 +50,14 @@ def evaluate(solution: Solution, setting: Setting) -> np.ndarray:
         return np.asarray(_paths(response, values, setting))
 
 
+def bare_setting(solution: Solution, hours: np.ndarray) -> Setting:
+    """The response alone at `hours` (n,), with the pointing of the solution's epoch."""
+    coordinates = np.broadcast_arrays(hours, solution.frequency[:, None], *solution.pointing)
+    identity = np.broadcast_to(np.eye(4), (*coordinates[0].shape, 4, 4))
+    return Setting(Coordinates(*coordinates), identity)
+
+
 def mueller_at(solution: Solution, mjd: Any) -> np.ndarray:
     hours = 24 * (np.asarray(mjd, float) - solution.epoch)
-    time, frequency = np.broadcast_arrays(hours.ravel(), solution.frequency[:, None])
-    unknown = np.full(time.shape, np.nan)
-    identity = np.broadcast_to(np.eye(4), (*time.shape, 4, 4))
-    matrices = evaluate(solution, Setting(Coordinates(time, frequency, *[unknown] * 4), identity))
+    matrices = evaluate(solution, bare_setting(solution, hours.ravel()))
     return matrices.swapaxes(0, 1).reshape(*hours.shape, -1, 4, 4)

@@ -15,7 +15,7 @@ _LEAST_POLARIZED = 0.5
 _LARGEST_ERROR = 0.25
 
 
-def status_before(plan: Plan, problem: Problem) -> np.ndarray:
+def status_before(plan: Plan, channels: slice, problem: Problem) -> np.ndarray:
     """What rules a channel out before it is fitted."""
     run, levels = plan.run, problem.levels
     never: Any = np.zeros(len(problem.start), bool)
@@ -29,11 +29,17 @@ def status_before(plan: Plan, problem: Problem) -> np.ndarray:
     if "candle-v" in plan.assumptions.names:
         candles = plan.index([f"{candle}.I" for candle in run.named("candle")])
         no_candle = ~plan.observed(levels)[:, candles].any(1)
-    return np.select(
-        [~np.any(usable, 0), ~np.any(pulsed, 0), no_diode, no_candle],
-        [Status.NO_DATA, Status.NO_PULSE, Status.NO_DIODE, Status.NO_CANDLE],
-        Status.OK,
-    )
+    frequency = run.frequency
+    half_channel = abs(run.bandwidth or np.ptp(frequency)) / len(frequency) / 2
+    inside = np.minimum(frequency - frequency.min(), frequency.max() - frequency) + half_channel
+    reasons = {
+        Status.TRIMMED: inside[channels] < (plan.options.trim_edges or 0),
+        Status.NO_DATA: ~np.any(usable, 0) | np.isnan(plan.offset[channels]).any(1),
+        Status.NO_PULSE: ~np.any(pulsed, 0),
+        Status.NO_DIODE: no_diode,
+        Status.NO_CANDLE: no_candle,
+    }
+    return np.select(list(reasons.values()), list(reasons), Status.OK)
 
 
 def measured_polarization(plan: Plan, problem: Problem) -> np.ndarray:
@@ -51,7 +57,7 @@ def hopeless(plan: Plan, problem: Problem) -> np.ndarray:
     return measured_polarization(plan, problem) < _LEAST_POLARIZED / 2
 
 
-def status_after(plan: Plan, problem: Problem, fit: Fit) -> np.ndarray:
+def status_after(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> np.ndarray:
     jacobian = fit.mueller_jacobian.reshape(*fit.values.shape, 16)
     variance = np.einsum("cpk,cpq,cqk->ck", jacobian, fit.covariance, jacobian).max(1)
     degenerate = fit.undetermined.any(1) | (variance > (_LARGEST_ERROR * fit.mueller[:, 0, 0]) ** 2)
@@ -61,7 +67,7 @@ def status_after(plan: Plan, problem: Problem, fit: Fit) -> np.ndarray:
     if plan.run.named("diode"):
         fitted = np.linalg.norm(fit.values[:, plan.index(stokes_names("diode")[1:])], axis=1)
         polarization = np.where(fit.converged & ~degenerate, fitted, polarization)
-    before = status_before(plan, problem)
+    before = status_before(plan, channels, problem)
     return np.select(
         [before != Status.OK, polarization < _LEAST_POLARIZED, degenerate, ~fit.converged],
         [before, Status.DEPOLARIZED, Status.DEGENERATE, Status.NOT_CONVERGED],

@@ -1,18 +1,24 @@
 """The parameters to fit to one run, and the `Problem` that they make of any of its channels."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpolcal.calibration.assumptions import choose_assumptions
+from jaxpolcal.calibration.drift import choose_drift
 from jaxpolcal.calibration.evaluate import variation_basis
-from jaxpolcal.fitting.constraints import hold, solve_constraints
+from jaxpolcal.calibration.options import Options, words
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.constraints import hold, position, solve_constraints, tie
 from jaxpolcal.fitting.problem import Problem
-from jaxpolcal.measurements import Levels, Setting, Track
+from jaxpolcal.measurements import Levels, Setting
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.run import Run
-from jaxpolcal.solution import BACKEND, Variation
+from jaxpolcal.solution import BACKEND
+
+_MAX_STEPS = 60
 
 
 def stokes_names(source: str) -> list[str]:
@@ -24,21 +30,55 @@ def gain_names(candle: str) -> list[str]:
 
 
 class Plan:
-    def __init__(
-        self, run: Run, response: Response, variations: Sequence[Variation], assume: Sequence[str]
-    ):
-        self.run, self.response, self.variations = run, response, tuple(variations)
-        self.assumptions = choose_assumptions(run, response, assume)
+    def __init__(self, run: Run, response: Response, options: Options):
+        self.run, self.response, self.options = run, response, options
+        self.variations = choose_drift(run, options.drift)
+        conditioned = {*options.hold, *options.tie, *options.prior}
+        self.assumptions = choose_assumptions(run, response, words(options.assume), conditioned)
         self.names = (
             *response.names,
-            *(variation.name for variation in variations),
+            *(variation.name for variation in self.variations),
             *(name for candle in run.named("candle") for name in gain_names(candle)),
             *(name for source in run.sources for name in stokes_names(source.name)),
         )
-        # The diode is the unit of flux, and a tracked source's flux is fitted row by row.
-        units = [hold(f"{s.name}.I", 1.0) for s in run.sources if s.kind != "candle"]
-        self.offset, self.directions = solve_constraints(
-            self.names, [*units, *self.assumptions.constraints], len(run.frequency)
+        if len(set(self.names)) < len(self.names):
+            raise CalibrationError(f"two parameters share a name, among {', '.join(self.names)}")
+        # The diode is the unit of flux, and so is any source whose flux is not measured.
+        relative = options.flux == "fitted" or run.levels.fractional
+        units = [*run.named("diode"), *(run.named("tracked") if relative else [])]
+        constraints = [
+            *(hold(f"{source}.I", 1.0) for source in units),
+            *(hold(name, self._by_channel(name, x)) for name, x in options.hold.items()),
+            *(tie(*pair) for pair in options.tie.items()),
+            *self.assumptions.constraints,
+        ]
+        channels = len(run.frequency)
+        self.offset, self.directions = solve_constraints(self.names, constraints, channels)
+        self.prior_mean, self.prior_weight = np.zeros((2, channels, len(self.names)))
+        for name, (mean, sigma) in options.prior.items():
+            column = position(self.names, name)
+            if not np.all(np.asarray(sigma) > 0):
+                raise CalibrationError(f"the prior on {name} needs a positive width")
+            self.prior_mean[:, column] = self._by_channel(name, mean)
+            self.prior_weight[:, column] = self._by_channel(name, sigma) ** -2.0
+
+    def _by_channel(self, name: str, value: Any) -> np.ndarray:
+        if np.shape(value) not in ((), self.run.frequency.shape):
+            raise CalibrationError(f"{name} needs one value, or one for each channel")
+        return np.broadcast_to(np.asarray(value, float), self.run.frequency.shape)
+
+    @property
+    def descriptions(self) -> tuple[str, ...]:
+        """Of all that is assumed."""
+
+        def text(value: Any) -> str:
+            return "a value for each channel" if np.ndim(value) else f"{value:g}"
+
+        return (
+            *self.assumptions.descriptions,
+            *(f"hold: {name} = {text(x)}" for name, x in self.options.hold.items()),
+            *(f"tie: {name} = {other}" for name, other in self.options.tie.items()),
+            *(f"prior: {n} = {text(x)} ± {text(s)}" for n, (x, s) in self.options.prior.items()),
         )
 
     def index(self, names: Sequence[str]) -> list[int]:
@@ -63,29 +103,35 @@ class Plan:
             lambda x: x[channels] if np.ndim(x) else np.full(count, x), run.levels
         )
         candles = [run.rows(candle)[channels] for candle in run.named("candle")]
-        levels = levels._replace(setting=self._with_basis(levels.setting, candles))
+        fitted = self.options.flux == "fitted"
+        setting = self._with_basis(levels.setting, candles)
+        if self.options.flux == "invariant":  # normalized rows know nothing of a drift in gain
+            setting.basis[levels.fit_flux, 0] = 0
+        levels = levels._replace(setting=setting, fit_flux=levels.fit_flux & fitted)
         tracks = []
-        for pulsar in run.pulsars:
-            track = pulsar.track(channels)
-            free = [1.0, 1.0, 1.0, pulsar.name not in self.assumptions.without_v]
+        for source in run.tracks:
+            track = source.track(channels)
+            free = [1.0, 1.0, 1.0, source.name not in self.assumptions.without_v]
             tracks.append(
                 track._replace(
                     setting=self._with_basis(track.setting),
-                    fit_flux=np.full(count, track.fit_flux),
+                    flux=track.flux if fitted else np.ones_like(track.flux),
+                    fit_flux=track.fit_flux & fitted,
                     free=np.tile(free, (count, 1)),
                 )
             )
-        directions = self.directions * self.observed(levels)[:, None]
-        measured, fitted = counts(directions, levels, tracks)
-        return Problem(
+        problem = Problem(
             start=np.zeros((count, len(self.names))),
-            directions=directions,
+            directions=self.directions * self.observed(levels)[:, None],
             reference=_reference((tracks or [levels])[0].setting),
             levels=levels,
             tracks=tuple(tracks),
-            degrees_of_freedom=measured - fitted,
-            active=np.ones(count, bool),
+            prior_mean=self.prior_mean[channels],
+            prior_weight=self.prior_weight[channels],
+            degrees_of_freedom=None,
+            steps=np.full(count, _MAX_STEPS),
         )
+        return problem._replace(degrees_of_freedom=np.subtract(*counts(problem)))
 
     def _with_basis(self, setting: Setting, candles: Sequence[np.ndarray] = ()) -> Setting:
         """A flux calibrator has gains of its own, in place of the drift."""
@@ -97,19 +143,23 @@ class Plan:
         return setting._replace(basis=np.concatenate(parts, axis=-1))
 
 
-def counts(
-    directions: np.ndarray, levels: Levels, tracks: Sequence[Track]
-) -> tuple[np.ndarray, np.ndarray]:
+def counts(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """How many values each channel measures, and how many parameters it fits to them."""
-    values = np.any(levels.whitening, axis=3)
-    measured = values.sum((1, 2))
-    free = np.any(directions, axis=1).sum(1) + levels.fit_flux * values.any(2).sum(1)
-    for track in tracks:
-        epochs = np.any(track.whitening, (2, 3)).sum(1)
-        measured = measured + 4 * epochs * track.states
-        fluxes = track.fit_flux * (track.states > 0) * (epochs - 1)
-        free = free + track.free.sum(1) * track.states + fluxes
-    return measured, free.astype(int)
+    values = np.any(problem.levels.whitening, axis=3)
+    measured = values.sum((1, 2)) + np.count_nonzero(problem.prior_weight, axis=1)
+    free = np.any(problem.directions, axis=1).sum(1)
+    free += np.sum(problem.levels.fit_flux & values.any(2), axis=1)
+    for track in problem.tracks:
+        usable = np.any(track.whitening, (2, 3)) & (track.states > 0)[:, None]
+        if track.weights is None:
+            measured += 4 * usable.sum(1) * track.states
+            fluxes = np.sum(usable & track.fit_flux, axis=1)
+            free += np.count_nonzero(track.free, axis=1) * track.states + fluxes
+            free -= (fluxes > 0) & track.fit_flux.all(1)  # the states take up the fluxes' scale
+        else:
+            measured += np.count_nonzero(track.weights, axis=(1, 2, 3))
+            free += np.count_nonzero(track.free, axis=1) * track.weights.any((1, 2)).sum(1)
+    return measured, free
 
 
 def _reference(setting: Setting) -> Setting:
@@ -117,7 +167,7 @@ def _reference(setting: Setting) -> Setting:
     nearest = np.argmin(np.nan_to_num(np.abs(setting.coordinates.time[0])))
     one = jax.tree.map(lambda x: x[:, nearest : nearest + 1], setting)
     return Setting(
-        one.coordinates._replace(time=0 * one.coordinates.time),
+        one.coordinates._replace(time=np.zeros(one.coordinates.time.shape)),
         np.broadcast_to(np.eye(4), one.projection.shape),
         np.zeros_like(one.basis),
     )

@@ -1,7 +1,7 @@
 """From the fits of a band's channels to its `Solution`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,10 @@ from jaxpolcal.calibration.flags import aliased_edges, measured_polarization, st
 from jaxpolcal.calibration.plan import Plan, counts, stokes_names
 from jaxpolcal.fitting.problem import Fit, Problem, TrackFit
 from jaxpolcal.measurements import Levels, Track
+from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.alignment import model_cross_spectrum
-from jaxpolcal.observing.profiles import off_pulse
-from jaxpolcal.observing.pulsar import Pulsar
+from jaxpolcal.observing.noise import colouring
+from jaxpolcal.observing.states import Harmonics, States
 from jaxpolcal.solution import Residuals, Solution, Status
 
 
@@ -26,30 +27,35 @@ class Outcome(NamedTuple):
     chi_squared: np.ndarray
     degrees_of_freedom: np.ndarray
     free_parameters: np.ndarray
+    scatter: np.ndarray
+    pointing: np.ndarray
     diode_polarization: np.ndarray  # as measured, before calibration
     profiles: tuple[np.ndarray, ...]
     residuals: Residuals
-    cross_spectra: tuple[np.ndarray, ...]  # (1, n, harmonics), summed over these channels
+    cross_spectra: tuple[Any, ...]  # (1, n, harmonics), summed over these channels
 
 
-def digest(plan: Plan, problem: Problem, fit: Fit) -> Outcome:
+def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
     run = plan.run
     scatter = np.ones(len(fit.values))
     with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
         if not run.errors_known:
             scatter = fit.chi_squared / np.maximum(problem.degrees_of_freedom, 1)
             fit = fit._replace(covariance=fit.covariance * scatter[:, None, None])
-        status = status_after(plan, problem, fit)
+        status = status_after(plan, channels, problem, fit)
         residuals = [_level_residuals(problem.levels, fit.levels, scatter)] if run.sources else []
         profiles, cross_spectra = [], []
-        for k, (pulsar, track, found) in enumerate(zip(run.pulsars, problem.tracks, fit.tracks)):
-            profile, rows = _pulsar(pulsar, track, found, len(run.sources) + k)
+        for k, (source, track, found) in enumerate(zip(run.tracks, problem.tracks, fit.tracks)):
+            profile, rows = _track_residuals(source, track, found, len(run.sources) + k)
             profiles.append(profile.astype(np.float32))
             residuals.append(rows)
             weight = np.nan_to_num(fit.converged[:, None] / np.maximum(rows.chi_squared, 1))
             design = found.flux[..., None, None] * track.whitening @ found.paths
             design, states = (np.where(fit.converged, x.T, 0).T for x in (design, found.states))
-            cross_spectra.append(model_cross_spectrum(track, design, states, weight)[None])
+            aligning = isinstance(source, Harmonics)
+            cross_spectra.append(
+                model_cross_spectrum(track, design, states, weight)[None] if aligning else None
+            )
         joined = Residuals(*(np.concatenate(x, axis=1, dtype="f4") for x in zip(*residuals)))
         return Outcome(
             values=np.where(plan.observed(problem.levels), fit.values, np.nan),
@@ -57,7 +63,9 @@ def digest(plan: Plan, problem: Problem, fit: Fit) -> Outcome:
             status=status,
             chi_squared=fit.chi_squared if run.errors_known else 1.0 * problem.degrees_of_freedom,
             degrees_of_freedom=problem.degrees_of_freedom,
-            free_parameters=counts(problem.directions, problem.levels, problem.tracks)[1],
+            free_parameters=counts(problem)[1],
+            scatter=np.sqrt(scatter),
+            pointing=np.concatenate(problem.reference.coordinates[2:], axis=1),
             diode_polarization=measured_polarization(plan, problem),
             profiles=tuple(profiles),
             residuals=joined._replace(source=joined.source.astype(np.int16)),
@@ -65,17 +73,10 @@ def digest(plan: Plan, problem: Problem, fit: Fit) -> Outcome:
         )
 
 
-def _colouring(whitening: np.ndarray) -> np.ndarray:
-    """The inverse of each whitening matrix: zero for what was not measured, NaN where flagged."""
-    missing = np.eye(4) * ~np.any(whitening, axis=-1, keepdims=True)
-    inverse = np.linalg.inv(whitening + missing) - missing
-    return np.where(np.any(whitening, (-2, -1), keepdims=True), inverse, np.nan)
-
-
 def _level_residuals(levels: Levels, model: np.ndarray, scatter: np.ndarray) -> Residuals:
-    error = np.linalg.norm(_colouring(levels.whitening), axis=-1) * np.sqrt(scatter)[:, None, None]
+    error = np.linalg.norm(colouring(levels.whitening), axis=-1) * np.sqrt(scatter)[:, None, None]
     white = (levels.whitening @ (levels.data - model)[..., None])[..., 0]
-    flux = np.where(levels.fit_flux[:, None, None], model[..., :1], 1) + 0 * error
+    flux = np.where(levels.fit_flux[..., None], model[..., :1], 1) + 0 * error
     sources = levels.mix.shape[-1]
     return Residuals(
         sources - 1 - levels.mix[..., ::-1].argmax(-1),
@@ -88,33 +89,33 @@ def _level_residuals(levels: Levels, model: np.ndarray, scatter: np.ndarray) -> 
     )
 
 
-def _pulsar(
-    pulsar: Pulsar, track: Track, found: TrackFit, index: int
+def _track_residuals(
+    source: States, track: Track, found: TrackFit, index: int
 ) -> tuple[np.ndarray, Residuals]:
     """The mean profile, and the residuals at its most linearly polarized longitude."""
     usable = np.any(track.whitening, (2, 3))
-    mean_flux = np.sum(found.flux * usable, 1) / usable.sum(1)
-    profile = np.nan_to_num(found.states.reshape(-1, len(pulsar.synthesis))) @ pulsar.synthesis
-    profile = profile.reshape(len(mean_flux), 4, -1)
-    baseline = off_pulse(profile[:, 0])
-    profile -= profile @ baseline[..., None]
-    peak = np.hypot(profile[:, 1], profile[:, 2]).argmax(1)
-    pick = pulsar.synthesis.T[peak] - baseline @ pulsar.synthesis.T
-    pick *= np.arange(pick.shape[1]) < track.states[:, None]
-
-    colouring = _colouring(track.whitening) * (mean_flux[:, None] / found.flux)[..., None, None]
-    measured = colouring @ (track.data @ pick[:, None, :, None].astype(np.float32))
-    model = found.paths @ (found.states @ pick[..., None])[:, None] * mean_flux[:, None, None, None]
+    mean_flux = (np.sum(found.flux * usable, 1) / usable.sum(1))[:, None, None]
+    profile, pick = source.profile(np.nan_to_num(found.states))
+    pick = (pick * (np.arange(pick.shape[1]) < track.states[:, None]))[:, None, :, None]
+    if track.weights is None:
+        colour = colouring(track.whitening) * (mean_flux / found.flux[..., None])[..., None]
+        measured = (colour @ (track.data @ pick.astype(track.data.dtype)))[..., 0]
+        error = np.linalg.norm(colour, axis=-1) * np.linalg.norm(pick, axis=2)
+        values = 4 * track.states[:, None] * usable
+    else:
+        weight = (track.weights @ pick)[..., 0]
+        measured, error = (track.data @ pick)[..., 0] / weight, weight / weight**2
+        values = np.count_nonzero(track.weights, axis=(2, 3))
     residuals = Residuals(
         np.full(usable.shape, index),
         track.setting.coordinates.time,
         track.setting.coordinates.parallactic_angle,
-        measured[..., 0],
-        model[..., 0],
-        np.linalg.norm(colouring, axis=-1) * np.linalg.norm(pick, axis=1)[:, None, None],
-        np.where(usable, found.chi_squared, np.nan) / (4 * track.states[:, None]),
+        measured,
+        (found.paths @ (found.states[:, None] @ pick))[..., 0] * mean_flux,
+        error,
+        found.chi_squared / np.where(values > 0, values, np.nan),
     )
-    return profile * mean_flux[:, None, None], residuals
+    return profile * mean_flux, residuals
 
 
 def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
@@ -130,7 +131,8 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         measured = np.where(status == Status.DEPOLARIZED, outcome.diode_polarization, np.nan)
         polarization = np.where(solved, np.linalg.norm(diode, axis=1), measured)
         error = np.sqrt(np.abs(outcome.covariance[:, index, index]).max(1)) * solved
-        status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
+        if plan.options.trim_edges is None:
+            status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
         if np.sum(np.sign(diode[solved] @ nominal_diode(run.receiver))) < 0:
             notes.append(
                 "the diode's polarization is opposite to what the header implies, so FD_HAND, "
@@ -149,7 +151,7 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         return np.where(status == Status.OK, array.T, blank).T
 
     residuals = outcome.residuals
-    pulsars = [pulsar.name for pulsar in run.pulsars]
+    pulsars = [track.name for track in run.tracks]
     return Solution(
         model=plan.response.name,
         frequency=run.frequency,
@@ -165,10 +167,13 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         header=run.header,
         span=run.span,
         variations=plan.variations,
-        assumptions=plan.assumptions.descriptions,
+        assumptions=plan.descriptions,
         sources=(*(source.name for source in run.sources), *pulsars),
         profiles=dict(zip(pulsars, map(masked, outcome.profiles))),
         residuals=Residuals(*residuals[:3], *map(masked, residuals[3:])),
         inputs=tuple(map(str, run.inputs)),
         notes=tuple(notes),
+        scatter=None if run.errors_known else masked(outcome.scatter),
+        pointing=tuple(outcome.pointing[0].tolist()),
+        response=None if plan.response in RESPONSES.values() else plan.response,
     )

@@ -1,7 +1,7 @@
 """Fits a batch of channels, from one band or several, to the lowest minimum of each."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from jaxpolcal.fitting.problem import Fit, Problem
 from jaxpolcal.solution import Status
 
 Tree = TypeVar("Tree")
+
+_SCATTER_PASSES = 4
 
 
 class Piece(NamedTuple):
@@ -30,11 +32,11 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
     response = pieces[0].plan.response
     edges = np.cumsum([0, *(len(piece.problem.start) for piece in pieces)])
 
-    def padded(plan: Plan, _: slice, problem: Problem) -> Problem:
+    def padded(plan: Plan, channels: slice, problem: Problem) -> Problem:
         return problem._replace(
             levels=pad(problem.levels, rows[0]),
             tracks=tuple(map(pad, problem.tracks, rows[1:])),
-            active=status_before(plan, problem) == Status.OK,
+            steps=problem.steps * (status_before(plan, channels, problem) == Status.OK),
         )
 
     def gather(function: Callable[..., np.ndarray], *others: Sequence) -> np.ndarray:
@@ -47,21 +49,36 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
     def start(offset: float) -> np.ndarray:
         return gather(lambda p: starting_values(p.plan, p.problem, p.channels, offset))
 
+    def refit(chosen: np.ndarray, **changes: Any) -> Fit:
+        return fit_channels(response, batch._replace(steps=batch.steps * chosen, **changes))
+
+    def resume(chosen: np.ndarray, values: np.ndarray) -> Fit:
+        tracks = tuple(t._replace(flux=f.flux) for t, f in zip(batch.tracks, best.tracks))
+        return refit(chosen, start=values, tracks=tracks)
+
     batch = join([padded(*piece) for piece in pieces], size)
-    best = fit_channels(response, batch._replace(start=start(PHASE_OFFSETS[0])))
-    worth_retrying = batch.active & ~gather(lambda p: hopeless(p.plan, p.problem))
+    best = refit(batch.steps > 0, start=start(PHASE_OFFSETS[0]))
+    worth_retrying = (batch.steps > 1) & ~gather(lambda p: hopeless(p.plan, p.problem))
     for offset in PHASE_OFFSETS[1:]:
         doubtful = worth_retrying & _doubtful(batch, best)
         if doubtful.any():
-            other = fit_channels(response, batch._replace(start=start(offset), active=doubtful))
+            other = refit(doubtful, start=start(offset))
             lower = other.chi_squared < best.chi_squared * (1 - 1e-6)
             best = _select(doubtful & (lower | ~np.isfinite(best.chi_squared)), other, best)
+
+    if batch.prior_weight.any() and not pieces[0].plan.run.errors_known:
+        # The data's weights are relative, so a prior's must be scaled by their scatter.
+        weight = batch.prior_weight
+        for _ in range(_SCATTER_PASSES):
+            of_priors = np.sum(batch.prior_weight * (best.values - batch.prior_mean) ** 2, axis=1)
+            variance = (best.chi_squared - of_priors) / np.maximum(batch.degrees_of_freedom, 1)
+            batch = batch._replace(prior_weight=weight * np.nan_to_num(variance, posinf=0)[:, None])
+            best = resume(batch.steps > 0, best.values)
 
     values = gather(lambda p, fit: canonical_values(p.plan, fit, p.channels), split(best))
     moved = best.converged & np.any(np.abs(values - best.values) > 1e-7, axis=1)
     if moved.any():  # the covariance belongs to the parameters, so it has to follow them
-        tracks = tuple(t._replace(flux=f.flux) for t, f in zip(batch.tracks, best.tracks))
-        other = fit_channels(response, batch._replace(start=values, tracks=tracks, active=moved))
+        other = resume(moved, values)
         same = other.converged & (other.chi_squared <= best.chi_squared * 1.001 + 1e-3)
         best = _select(moved & same, other, best)
     return [_unpadded(fit, piece.problem) for fit, piece in zip(split(best), pieces)]
@@ -77,7 +94,10 @@ def _doubtful(problem: Problem, fit: Fit) -> np.ndarray:
         return np.ones(len(fit.values), bool)
     linear = np.zeros(len(fit.values))
     for track, found in zip(problem.tracks, fit.tracks):
-        design = found.flux[..., None, None] * track.whitening @ found.paths[..., 1:3]
+        whitening = track.whitening
+        if track.weights is not None:
+            whitening = whitening * track.weights.mean(-1, keepdims=True)
+        design = found.flux[..., None, None] * whitening @ found.paths[..., 1:3]
         linear += np.einsum("cnij,cj->c", design**2, np.sum(found.states[:, 1:3] ** 2, axis=-1))
     expected = np.maximum(problem.degrees_of_freedom, 1)
     allowed = 1.03 * expected + 4 * np.sqrt(2 * expected) + 1e-3 * linear

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpolcal.calibration.assumptions import nominal_diode
+from jaxpolcal.calibration.convert import match
 from jaxpolcal.calibration.plan import Plan, gain_names, stokes_names
 from jaxpolcal.fitting.problem import Fit, Problem
 from jaxpolcal.measurements import Levels
@@ -62,12 +63,13 @@ def starting_values(plan: Plan, problem: Problem, channels: slice, offset: float
         backend[:, 2] += np.radians(run.receiver.diode_phase) / 2
     backend[:, 2] += offset
     jones = _amplifiers(backend)
-    assert plan.response.from_jones
-    values[:, :count] = plan.response.from_jones(jones)
+    pointings = (problem.tracks or [levels])[0].setting.coordinates
+    values[:, :count] = match(plan.response, jones, pointings)
 
     varied = _amplifiers(np.einsum("cnij,cj->cni", levels.setting.basis, variation) + [1, 0, 0])
     paths = mueller(varied @ jones[:, None]) @ levels.setting.projection
     values[:, len(plan.names) - 4 * len(run.sources) :] = _sources(plan, levels, paths)
+    values = np.where(problem.prior_weight > 0, problem.prior_mean, values)
     return plan.constrain(values, channels)
 
 
@@ -96,7 +98,8 @@ def _sources(plan: Plan, levels: Levels, paths: np.ndarray) -> np.ndarray:
     corrected = np.linalg.solve(paths, levels.data[..., None])[..., 0]
     alone = levels.mix * (np.any(levels.whitening, (2, 3)) & (levels.mix.sum(-1) == 1))[..., None]
     total = np.einsum("cns,cni->csi", alone, corrected)
-    absolute = np.array([source.kind == "candle" for source in plan.run.sources], bool)
+    intensities = plan.index([f"{source.name}.I" for source in plan.run.sources])
+    absolute = plan.directions[intensities].any(1)
     scale = np.where(absolute, alone.sum(1), total[..., 0])
     return (total / np.where(scale > 0, scale, 1)[..., None]).reshape(len(total), -1)
 

@@ -3,24 +3,38 @@
 import glob
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxpolcal.formats.feedpar import LAYOUTS
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.formats.solution_file import read_solution, solution_bytes
 from jaxpolcal.solution import Solution
 
+if TYPE_CHECKING:
+    from jaxpolcal.model.responses import Response
 
-def load_solution(path: PathLike) -> Solution:
-    """Reads a solution that jaxpolcal or PSRCHIVE wrote."""
-    return read_solution(FitsFile(Path(path)))
+
+def load_solution(path: PathLike, model: "str | Response | None" = None) -> Solution:
+    """Reads a solution that jaxpolcal or PSRCHIVE wrote.
+
+    A file holds no code. To evaluate or apply a solution in a model of your own, give that model.
+    """
+    solution = read_solution(FitsFile(Path(path)))
+    if model is None:
+        return solution
+    from jaxpolcal.calibration.models import with_response
+
+    return with_response(solution, model, path)
 
 
 def save_solutions(solutions: Mapping[PathLike, Solution], overwrite: bool) -> None:
     with staged([Path(path) for path in solutions], overwrite) as drafts:
         for draft, solution in zip(drafts, solutions.values()):
-            draft.write_bytes(solution_bytes(solution))
+            standard = solution if solution.model in LAYOUTS else solution.convert("van04e18")
+            draft.write_bytes(solution_bytes(solution, standard))
 
 
 def band_paths(path: Path, frequencies: Sequence[np.ndarray]) -> list[Path]:

@@ -39,12 +39,15 @@ def pad(term: Term, rows: int) -> Term:
         widths = [(0, rows - array.shape[1] if axis == 1 else 0) for axis in range(array.ndim)]
         return np.pad(array, widths, mode) if rows > array.shape[1] else array
 
-    repeated = ("setting", "mix" if isinstance(term, Levels) else "flux")
-    changes = {
-        name: jax.tree.map(partial(extend, mode="edge"), getattr(term, name)) for name in repeated
-    }
+    weightless = ("data", "whitening", "weights")
     return term._replace(
-        data=extend(term.data, "constant"), whitening=extend(term.whitening, "constant"), **changes
+        **{
+            name: jax.tree.map(
+                partial(extend, mode="constant" if name in weightless else "edge"), x
+            )
+            for name, x in term._asdict().items()
+            if name not in ("states", "free", "fractional")  # these have no row for an observation
+        }
     )
 
 
@@ -58,7 +61,7 @@ def join(problems: Sequence[Problem], channels: int) -> Problem:
         return np.concatenate([*parts, np.repeat(parts[-1][-1:], channels - count, axis=0)])
 
     joined = jax.tree.map(concatenate, *problems)
-    return joined._replace(active=joined.active & (np.arange(channels) < count))
+    return joined._replace(steps=joined.steps * (np.arange(channels) < count))
 
 
 def fit_channels(response: Response, problems: Problem) -> Fit:

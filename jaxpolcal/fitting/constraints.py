@@ -20,7 +20,15 @@ def hold(name: str, value: float | np.ndarray = 0.0) -> Constraint:
 
 
 def tie(name: str, other: str) -> Constraint:
+    if name == other:
+        raise CalibrationError(f"{name} cannot be tied to itself")
     return Constraint({name: 1.0, other: -1.0})
+
+
+def position(names: Sequence[str], name: str) -> int:
+    if name not in names:
+        raise CalibrationError(f"there is no parameter {name!r}, only: {', '.join(names)}")
+    return names.index(name)
 
 
 def solve_constraints(
@@ -30,9 +38,8 @@ def solve_constraints(
     constraint for any x, and equals x in the parameters that remain free."""
     offset, directions = np.zeros((channels, len(names))), np.eye(len(names))
     for coefficients, value in constraints:
-        for name in coefficients.keys() - set(names):
-            raise CalibrationError(f"no parameter {name!r}; there are: {', '.join(names)}")
-        row = np.array([coefficients.get(name, 0.0) for name in names])
+        row = np.zeros(len(names))
+        row[[position(names, name) for name in coefficients]] = list(coefficients.values())
         reach, missing = row @ directions, value - offset @ row
         if np.abs(reach).max() < 1e-12:
             if np.any(np.abs(missing) > 1e-12):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpolcal.fitting.curvature import Linearization, Normal, linearize
+from jaxpolcal.fitting.blocks import Normal
+from jaxpolcal.fitting.curvature import Linearization, linearize
 from jaxpolcal.fitting.linear import inverse
 from jaxpolcal.fitting.problem import Fit, Problem
 from jaxpolcal.model.responses import Response
 
-MAX_ITERATIONS = 60
 _FIRST_DAMPING = 1e-4
 _CORRECTION_DAMPING = 1e-2
 # Done when an undamped step would lower χ² by less than this times χ²/ν: a step of 0.003σ.
@@ -81,9 +81,9 @@ def fit(response: Response, problem: Problem) -> Fit:
         )
 
     def descend(point: tuple[Array, tuple], final: Array) -> tuple[tuple, _State]:
-        limit = jnp.where(final, 1, MAX_ITERATIONS)
+        limit = jnp.where(final, jnp.minimum(problem.steps, 1), problem.steps)
         state = jax.lax.while_loop(
-            lambda s: problem.active & ~s.converged & (s.iterations < limit),
+            lambda s: ~s.converged & (s.iterations < limit),
             partial(iterate, final),
             _first_state(*point, jax.eval_shape(evaluate, *point, final)),
         )

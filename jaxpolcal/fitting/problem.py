@@ -11,8 +11,10 @@ class Problem(NamedTuple):
     reference: Setting  # one observation: the response alone, at the solution's epoch
     levels: Levels
     tracks: tuple[Track, ...]
+    prior_mean: Array  # (p,)
+    prior_weight: Array  # (p,) the inverse variance; 0 where there is no prior
     degrees_of_freedom: Array
-    active: Array = True  # False skips the channel
+    steps: Array  # the most that may be taken: 1 only evaluates the start, and 0 skips the channel
 
 
 class TrackFit(NamedTuple):

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpolcal.fitting.blocks import solve_states
 from jaxpolcal.fitting.problem import Problem
-from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten
+from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten, unimodular
 from jaxpolcal.model.responses import Response
 
 
@@ -23,5 +24,18 @@ def residual(
     parts = [jnp.einsum("nij,nj->ni", levels.whitening, levels.data - model)]
     for track, flux, state in zip(problem.tracks, fluxes, states):
         paths = signal_paths(response.function, parameters, track.setting)
-        parts.append(track.data - flux[:, None, None] * (track.whitening @ paths @ state))
+        if track.weights is None:
+            parts.append(track.data - flux[:, None, None] * (track.whitening @ paths @ state))
+        else:
+            parts.append(track.data - track.weights * (unimodular(paths) @ state))
+    parts.append(jnp.sqrt(problem.prior_weight) * (problem.prior_mean - values))
     return jnp.concatenate([part.ravel() for part in parts])
+
+
+def best_states(response: Response, problem: Problem, values: Array, fluxes: tuple) -> tuple:
+    """The states of each track that minimise χ² for these parameters. Differentiable."""
+    parameters = unflatten(response, values, problem.levels.setting.basis.shape[-1])
+    return tuple(
+        solve_states(track, flux, signal_paths(response.function, parameters, track.setting))[0]
+        for track, flux in zip(problem.tracks, fluxes)
+    )

@@ -131,8 +131,7 @@ class Archive:
             return COHERENCE_TO_STOKES
         if self.products not in ("IQUV", "STOKE", "STOKES", "PSTOKES"):
             log.warning(f"{self.path}: POL_TYPE = {self.products!r} is unknown; read as I, Q, U, V")
-        circular = self.receiver.circular and self.products != "PSTOKES"
-        return np.eye(4)[[0, 3, 1, 2] if circular else [0, 1, 2, 3]]
+        return np.eye(4) if self.products == "PSTOKES" else np.eye(4)[self.receiver.order]
 
     @cached_property
     def to_receptors(self) -> np.ndarray:

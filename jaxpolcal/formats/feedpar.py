@@ -23,6 +23,19 @@ LAYOUTS = {
         | {"ellipticity_0": "el0", "orientation_0": "or0"}
         | {"ellipticity_1": "el1", "orientation_1": "or1"},
     ),
+    "britton": Layout(
+        ("bri00e19", "Britton"),
+        _BACKEND | {"boost_2": "b_1", "boost_3": "b_2", "rotation_2": "r_1", "rotation_3": "r_2"},
+    ),
+    "britton-isolated": Layout(
+        ("bri00e19iso",),
+        _BACKEND | {"boost_2": "b_1", "rotation_2": "r_1", "boost_3": "b_2", "rotation_3": "r_2"},
+    ),
+    "polar": Layout(
+        ("van02eA1", "Polar", "van09", "Hamaker"),
+        {"gain": "gain"}
+        | {f"{name}_{k}": f"{name[0]}_{k}" for name in ("boost", "rotation") for k in (1, 2, 3)},
+    ),
 }
 DIODE = ("diode.Q", "diode.U", "diode.V")
 
@@ -45,11 +58,12 @@ def feedpar_bytes(solution: Solution) -> bytes:
             "DATAERR": row(np.stack([solution.errors[name] for name in DIODE], -1)),
         }
         tables += table_bytes("CAL_POLN", columns, {"NCHAN": channels, "COUPLING": "BeforeBasis"})
-    upper = np.triu_indices(count)
+    index = np.array([solution.names.index(name) for name in names])
+    upper = [index[part] for part in np.triu_indices(count)]
     columns = {
         "DAT_FREQ": solution.frequency[None],
         "DAT_WTS": weights,
-        "DATA": solution.values[None, :, :count].astype("f4"),
+        "DATA": solution.values[None, :, index].astype("f4"),
         "COVAR": row(solution.covariance[:, upper[0], upper[1]]),
         "CHISQ": row(solution.chi_squared),
         "NFREE": row(solution.degrees_of_freedom, "i4"),
@@ -63,10 +77,9 @@ def feedpar_bytes(solution: Solution) -> bytes:
 
 def read_feedpar(file: FitsFile, table: Unit) -> Solution:
     method = table.word("CAL_MTHD")
-    known = {alias.lower(): model for model, (names, _) in LAYOUTS.items() for alias in names}
-    if method.lower() not in known:
-        raise table.error(f"CAL_MTHD = {method!r} is not one of {', '.join(known)}")
-    model = known[method.lower()]
+    if (model := model_name(method)) not in LAYOUTS:
+        known = ", ".join(layout.methods[0] for layout in LAYOUTS.values())
+        raise table.error(f"CAL_MTHD = {method!r} is not one that PSRCHIVE implements: {known}")
     names = tuple(LAYOUTS[model].names)
     count, channels = len(names), table.count("NCHAN")
     if table.count("NCPAR", count) != count:
@@ -116,6 +129,12 @@ def read_feedpar(file: FitsFile, table: Unit) -> Solution:
         receiver=read_receiver(file.primary),
         header=file.primary.text,
     )
+
+
+def model_name(word: str) -> str:
+    """Ours, for a model that may be given by one of PSRCHIVE's names."""
+    aliases = {alias.lower(): model for model, (names, _) in LAYOUTS.items() for alias in names}
+    return (aliases | {"van04e13": "algebraic"}).get(word.lower(), word.lower())
 
 
 def read_array(table: Unit, column: str, *shape: int) -> np.ndarray:

@@ -21,6 +21,26 @@ class Receiver(NamedTuple):
         return np.radians(self.symmetry_angle - (0 if self.circular else 45))
 
     @property
+    def order(self) -> list[int]:
+        """Which of I, Q, U, V each of AA+BB, AA−BB, 2CR and 2CI is."""
+        return [0, 3, 1, 2] if self.circular else [0, 1, 2, 3]
+
+    def projection(self, angle: np.ndarray | float = 0.0, basis: bool = True) -> np.ndarray:
+        """(..., 4, 4) from I, Q, U, V to receptor order, for a feed turned by `angle` on the sky.
+
+        `basis` False leaves out the handedness and symmetry angle, for data corrected for them.
+        """
+        angle = 2 * (np.asarray(angle) + basis * self.rotation)
+        matrix = np.zeros((*angle.shape, 4, 4))
+        matrix[..., 0, 0] = matrix[..., 3, 3] = 1
+        matrix[..., 1, 1] = matrix[..., 2, 2] = np.cos(angle)
+        matrix[..., 1, 2], matrix[..., 2, 1] = np.sin(angle), -np.sin(angle)
+        matrix = matrix[..., self.order, :]
+        if basis and self.hand < 0:
+            matrix[..., [1, 3], :] *= -1
+        return matrix
+
+    @property
     def cards(self) -> dict[str, str | float]:
         return {
             "FD_POLN": "CIRC" if self.circular else "LIN",

@@ -26,17 +26,21 @@ from jaxpolcal.solution import Residuals, Solution, Status, Variation
 
 VERSION = 1
 _LISTS = ("model", "names", "assumptions", "sources", "inputs", "notes")
+_NUMBERS = ("MJD", "START", "STOP", "PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
 _STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
 
 
-def solution_bytes(solution: Solution) -> bytes:
-    return _primary_and_history(solution) + feedpar_bytes(solution) + _extensions(solution)
+def solution_bytes(solution: Solution, standard: Solution) -> bytes:
+    """`standard` is the same solution in a model that FEEDPAR can hold."""
+    start = primary_and_history(solution.header, solution.frequency)
+    return start + feedpar_bytes(standard) + _extensions(solution)
 
 
-def _primary_and_history(solution: Solution) -> bytes:
-    header = parse_header(solution.header)
+def primary_and_history(text: bytes, frequency: np.ndarray) -> bytes:
+    """How every PSRFITS solution begins."""
+    header = parse_header(text)
     header["OBS_MODE"] = "PCM"
-    frequency, channels = solution.frequency, len(solution.frequency)
+    channels = len(frequency)
     stated: dict[str, Any] = {key: header.get(key) for key in ("OBSFREQ", "OBSBW")}
     centre, bandwidth = (0 if isinstance(v, str) or not v else v for v in stated.values())
     spacing = (frequency[-1] - frequency[0]) / max(channels - 1, 1)
@@ -63,9 +67,12 @@ def _extensions(solution: Solution) -> bytes:
         "COVAR": solution.covariance[:, upper[0], upper[1]],
         **{column: getattr(solution, name) for column, name in _STATISTICS.items()},
     }
-    start, end = solution.span
+    if solution.scatter is not None:
+        fit["SCATTER"] = solution.scatter
+    # As text, because a numeric card keeps only 16 digits and cannot hold NaN.
+    numbers = zip(_NUMBERS, [solution.epoch, *solution.span, *solution.pointing])
     tables = table("JPC_TEXT", {"KEY": keys, "TEXT": texts}, CREATOR=f"jaxpolcal {__version__}")
-    tables += table("JPC_FIT", fit, MJD=repr(solution.epoch), START=repr(start), STOP=repr(end))
+    tables += table("JPC_FIT", fit, **{key: repr(float(x)) for key, x in numbers})
     if solution.variations:
         columns = zip(Variation._fields, zip(*solution.variations))
         tables += table("JPC_DRIFT", {name.upper(): column for name, column in columns})
@@ -119,6 +126,7 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
     if drift := file.get("JPC_DRIFT"):
         words = (drift.strings(column) for column in ("NAME", "PARAMETER", "KIND"))
         variations = tuple(map(Variation, *words, drift.column("VALUE")[:, 0].tolist()))
+    epoch, start, stop, *pointing = (float(fit.word(key)) for key in _NUMBERS)
     residuals = None
     if table := file.get("JPC_RESIDUAL"):
         residuals = Residuals(*(_shaped(table, name.upper()) for name in Residuals._fields))
@@ -128,8 +136,10 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
         values=values,
         covariance=covariance,
         status=status,
-        epoch=fit.number("MJD") or 0.0,
-        span=(fit.number("START") or 0.0, fit.number("STOP") or 0.0),
+        epoch=epoch,
+        span=(start, stop),
+        pointing=tuple(pointing),
+        scatter=fit.column("SCATTER")[:, 0] if "SCATTER" in fit else None,
         variations=variations,
         profiles={
             lists["sources"][unit.count("SOURCE")]: _shaped(unit, "STOKES")

@@ -60,6 +60,12 @@ def signal_paths(function: Callable[..., Array], parameters: Parameters, setting
     return jax.vmap(path)(setting)
 
 
+def unimodular(paths: Array) -> Array:
+    """Mueller matrices (n, 4, 4) divided by |det J|, so that they keep the invariant interval."""
+    squared = paths[:, 0, 0] ** 2 - jnp.sum(paths[:, 1:, 0] ** 2, axis=-1)
+    return paths * jax.lax.rsqrt(squared)[:, None, None]
+
+
 def predict_levels(levels: Levels, paths: Array, sources: Array) -> Array:
     """The model (n, 4) of `levels.data`, at the best flux where that is unknown."""
     model = (paths * (levels.mix @ sources)[:, None, :]).sum(-1)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxpolcal.measurements import Coordinates
-from jaxpolcal.model.algebra import S1, S2, S3, boost, rotation
+from jaxpolcal.model import decompositions as invert
+from jaxpolcal.model.algebra import S0, S1, S2, S3, boost, rotation
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,8 @@ class Response:
 
     `function(parameters, coordinates)` returns the Jones (2, 2) or Mueller (4, 4) matrix of one
     observation. `ideal` is the pytree of parameters that describes a perfect instrument.
+
+    The function must be traceable by JAX. It needs no derivatives: `jax.jacfwd` supplies them.
     """
 
     function: Callable[[Any, Coordinates], Array]
@@ -37,6 +40,10 @@ class Response:
             for index in np.ndindex(np.shape(leaf))
         )
 
+    @property
+    def ideal_values(self) -> np.ndarray:
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.ideal)], dtype=float)
+
     def unflatten(self, values: Any) -> Any:
         """The pytree that holds the flat `values` (p,)."""
         leaves, structure = jax.tree.flatten(self.ideal)
@@ -52,6 +59,8 @@ class Backend(NamedTuple):
 
 
 class Phenomenological(NamedTuple):
+    """The parameters of eq. 18. The defaults are a perfect instrument."""
+
     gain: Any = 1.0
     differential_gain: Any = 0.0
     differential_phase: Any = 0.0
@@ -61,48 +70,80 @@ class Phenomenological(NamedTuple):
     orientation_1: Any = 0.0
 
 
+class Algebraic(NamedTuple):
+    """The parameters of eq. 13. The defaults are a perfect instrument."""
+
+    gain: Any = 1.0
+    boost_1: Any = 0.0
+    boost_2: Any = 0.0
+    boost_3: Any = 0.0
+    rotation_1: Any = 0.0
+    rotation_2: Any = 0.0
+    rotation_3: Any = 0.0
+
+
+class Britton(NamedTuple):
+    gain: Any = 1.0
+    differential_gain: Any = 0.0
+    differential_phase: Any = 0.0
+    boost_2: Any = 0.0
+    boost_3: Any = 0.0
+    rotation_2: Any = 0.0
+    rotation_3: Any = 0.0
+
+
 def backend(p: Any, _: Coordinates | None = None) -> Array:
     """G B₁(γ) R₁(φ): two amplifiers behind an ideal feed."""
     return p.gain * boost(S1, p.differential_gain) @ rotation(S1, p.differential_phase)
 
 
 def phenomenological(p: Phenomenological, _: Coordinates | None = None) -> Array:
-    """Eq. 18, with the feed of eq. 16."""
+    """The Jones matrix of eq. 18, with the feed of eq. 16."""
     receptor_0 = rotation(S2, p.ellipticity_0) @ rotation(S3, p.orientation_0)
     receptor_1 = rotation(S2, p.ellipticity_1) @ rotation(S3, p.orientation_1)
     return backend(p) @ jnp.stack([receptor_0[0], receptor_1[1]])
 
 
-def _backend_from_gains(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
-    ratio = np.log(first / second)
-    return [np.sqrt(np.abs(first * second)), ratio.real / 2, ratio.imag / 2]
+def _polar_boost(p: Algebraic) -> Array:
+    """Eq. 11, as b₀σ₀ + b·σ."""
+    b0 = jnp.sqrt(1 + p.boost_1**2 + p.boost_2**2 + p.boost_3**2)
+    return b0 * S0 + p.boost_1 * S1 + p.boost_2 * S2 + p.boost_3 * S3
 
 
-def _backend_from_jones(jones: np.ndarray) -> np.ndarray:
-    return np.stack(_backend_from_gains(jones[:, 0, 0], jones[:, 1, 1]), axis=-1)
+def algebraic(p: Algebraic, _: Coordinates | None = None) -> Array:
+    """The Jones matrix of eq. 13."""
+    turn = rotation(S1, p.rotation_1) @ rotation(S2, p.rotation_2) @ rotation(S3, p.rotation_3)
+    return p.gain * _polar_boost(p) @ turn
 
 
-def _receptor(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Complex gain, ellipticity and orientation of a receptor 0 whose Jones row is (x, y)."""
-    q, cross = np.abs(x) ** 2 - np.abs(y) ** 2, 2 * x.conj() * y
-    ellipticity = np.arctan2(cross.imag, np.hypot(q, cross.real)) / 2
-    orientation = np.arctan2(cross.real, q) / 2
-    along = x * np.cos(orientation) + y * np.sin(orientation)
-    return along / np.cos(ellipticity), ellipticity, orientation
+def polar(p: Algebraic, _: Coordinates | None = None) -> Array:
+    """PSRCHIVE's form of eq. 13, in which the three angles are one rotation vector."""
+    squared = p.rotation_1**2 + p.rotation_2**2 + p.rotation_3**2
+    angle = jnp.sqrt(squared + 1e-30)  # differentiable at zero
+    axis = p.rotation_1 * S1 + p.rotation_2 * S2 + p.rotation_3 * S3
+    return p.gain * _polar_boost(p) @ (jnp.cos(angle) * S0 + 1j * jnp.sinc(angle / jnp.pi) * axis)
 
 
-def _phenomenological_from_jones(jones: np.ndarray) -> np.ndarray:
-    first, *angles_0 = _receptor(jones[:, 0, 0], jones[:, 0, 1])
-    second, *angles_1 = _receptor(jones[:, 1, 1].conj(), -jones[:, 1, 0].conj())
-    return np.stack([*_backend_from_gains(first, second.conj()), *angles_0, *angles_1], axis=-1)
+def britton(p: Britton, _: Coordinates | None = None) -> Array:
+    """Eq. 19 of Britton (2000)."""
+    boosts = boost(S2, p.boost_2) @ boost(S3, p.boost_3)
+    return backend(p) @ boosts @ rotation(S2, p.rotation_2) @ rotation(S3, p.rotation_3)
+
+
+def britton_isolated(p: Britton, _: Coordinates | None = None) -> Array:
+    """The same, with the two factors that Appendix B leaves free placed last."""
+    about_u = boost(S2, p.boost_2) @ rotation(S2, p.rotation_2)
+    return backend(p) @ about_u @ boost(S3, p.boost_3) @ rotation(S3, p.rotation_3)
 
 
 RESPONSES = {
     response.name: response
     for response in [
-        Response(
-            phenomenological, Phenomenological(), "phenomenological", _phenomenological_from_jones
-        ),
-        Response(backend, Backend(), "single", _backend_from_jones),
+        Response(phenomenological, Phenomenological(), "phenomenological", invert.phenomenological),
+        Response(backend, Backend(), "single", invert.backend),
+        Response(algebraic, Algebraic(), "algebraic", invert.algebraic),
+        Response(polar, Algebraic(), "polar", invert.polar),
+        Response(britton, Britton(), "britton", invert.britton),
+        Response(britton_isolated, Britton(), "britton-isolated", invert.britton_isolated),
     ]
 }

@@ -7,7 +7,6 @@ import erfa
 import numpy as np
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.measurements import Coordinates, Setting
 from jaxpolcal.observing.sites import find_site
 
@@ -33,25 +32,6 @@ def pointing(antenna: np.ndarray, position: tuple[float, float], times: np.ndarr
     hour_angle = erfa.anpm(erfa.era00(erfa.DJM0, times) + longitude - right_ascension)
     _, elevation = erfa.hd2ae(hour_angle, declination, latitude)
     return Pointing(erfa.hd2pa(hour_angle, declination, latitude), hour_angle, elevation)
-
-
-def projection(
-    receiver: Receiver, angle: np.ndarray | float = 0.0, basis: bool = True
-) -> np.ndarray:
-    """(..., 4, 4) from I, Q, U, V to receptor order, for a feed turned by `angle` on the sky.
-
-    `basis` False leaves out the handedness and symmetry angle, for data corrected for them.
-    """
-    angle = 2 * (np.asarray(angle) + basis * receiver.rotation)
-    matrix = np.zeros((*angle.shape, 4, 4))
-    matrix[..., 0, 0] = matrix[..., 3, 3] = 1
-    matrix[..., 1, 1] = matrix[..., 2, 2] = np.cos(angle)
-    matrix[..., 1, 2], matrix[..., 2, 1] = np.sin(angle), -np.sin(angle)
-    if receiver.circular:
-        matrix = matrix[..., [0, 3, 1, 2], :]
-    if basis and receiver.hand < 0:
-        matrix[..., [1, 3], :] *= -1
-    return matrix
 
 
 def join_settings(settings: Sequence[Setting]) -> Setting:
@@ -110,7 +90,7 @@ class Geometry:
         time, *angles = (np.broadcast_to(values[rows], frequency.shape) for values in others)
         return Setting(
             Coordinates(time, frequency, *angles),
-            projection(archive.receiver, angle, not archive.corrected("FD_CORR")),
+            archive.receiver.projection(angle, not archive.corrected("FD_CORR")),
         )
 
 

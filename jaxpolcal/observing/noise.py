@@ -34,3 +34,10 @@ def pooled_whitening(
 def diagonal_whitening(errors: np.ndarray) -> np.ndarray:
     """(..., 4, 4) for independent errors (..., 4). An infinite error gives no weight."""
     return np.eye(4) / errors[..., None]
+
+
+def colouring(whitening: np.ndarray) -> np.ndarray:
+    """The inverse of each whitening matrix: zero for what was not measured, NaN where flagged."""
+    missing = np.eye(4) * ~np.any(whitening, axis=-1, keepdims=True)
+    inverse = np.linalg.inv(whitening + missing) - missing
+    return np.where(np.any(whitening, (-2, -1), keepdims=True), inverse, np.nan)

@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.alignment import align_by_intensity
-from jaxpolcal.observing.geometry import faraday_rotation, projection
+from jaxpolcal.observing.geometry import faraday_rotation
 from jaxpolcal.observing.pulsar import Pulsar
 
 
@@ -43,7 +43,7 @@ def mean_profile(archives: Sequence[Archive]) -> np.ndarray:
     for channels in blocks:
         harmonics, usable = pulsar.harmonics(channels, numbers)
         angle = np.concatenate([faraday_rotation(a, channels) for a in archives], axis=1)
-        to_receptors = projection(archives[0].receiver, -angle, basis=False).astype(np.float32)
+        to_receptors = archives[0].receiver.projection(-angle, basis=False).astype(np.float32)
         total += np.sum(to_receptors.swapaxes(2, 3) @ harmonics, axis=(0, 1))
         count += usable.sum()
     if not count:

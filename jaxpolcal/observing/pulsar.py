@@ -41,13 +41,6 @@ class Pulsar:
         self.phase = np.nan_to_num(phase)  # of bin 0, in turns
         self.count = min(self.bins // 2 - 1, MAX_HARMONICS)
 
-        harmonic = np.arange(1, self.count + 1)[:, None]
-        angle = np.pi * harmonic * np.arange(2 * self.count + 2) / (self.count + 1)
-        # (states, phases): from states to a profile with a mean of zero.
-        self.synthesis = 2 * np.stack([np.cos(angle), -np.sin(angle)], 1).reshape(
-            2 * self.count, -1
-        )
-
     @cached_property
     def geometries(self) -> list[Geometry]:
         return [Geometry(archive) for archive in self.archives]
@@ -97,12 +90,14 @@ class Pulsar:
         harmonics *= ramp[:, :, None]
         return harmonics, usable
 
-    def track(self, channels: slice) -> Track:
+    def track(self, channels: slice, count: int | None = None) -> tuple[Track, np.ndarray]:
+        """The first `self.count` harmonics as a track, and the first `count` as they were."""
         first = self.bins // 8 + 1
         quiet = np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
-        numbers = np.union1d(np.arange(1, self.count + 1), quiet)
+        numbers = np.union1d(np.arange(1, (count or self.count) + 1), quiet)
         harmonics, usable = self.harmonics(channels, numbers)
         states = harmonics.view(np.float32)
         start = 2 * np.searchsorted(numbers, first)
         noise = states[..., start : start + 2 * len(quiet)]
-        return whiten_track(self.setting(channels), states[..., : 2 * self.count], noise, usable)
+        track = whiten_track(self.setting(channels), states[..., : 2 * self.count], noise, usable)
+        return track, harmonics[..., : count or self.count]

@@ -14,10 +14,12 @@ from jaxpolcal.formats.fits import escape, primary_bytes
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable
 from jaxpolcal.measurements import Coordinates, Levels, Setting
-from jaxpolcal.observing.diode import measure_levels
-from jaxpolcal.observing.geometry import Geometry, join_settings, projection
+from jaxpolcal.observing.diode import Level, measure_levels
+from jaxpolcal.observing.geometry import Geometry, join_settings
+from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.pulsar import Pulsar
+from jaxpolcal.observing.states import Harmonics, States
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +41,11 @@ class Run:
     epoch: float  # MJD
     sources: tuple[Source, ...]
     levels: Levels  # for every channel
-    pulsars: tuple[Pulsar, ...]  # read a few channels at a time
+    tracks: tuple[States, ...]  # read a few channels at a time
     angles: tuple[np.ndarray, ...]  # of the feed on the sky, for each source that is tracked
     inputs: tuple[Path, ...]
     errors_known: bool = True
+    bandwidth: float = 0.0  # MHz, where the input states it
 
     def named(self, kind: str) -> list[str]:
         return [source.name for source in self.sources if source.kind == kind]
@@ -53,9 +56,17 @@ class Run:
 
     @property
     def span(self) -> tuple[float, float]:
-        """Of the pulsar observations, in hours from the epoch."""
-        times = np.concatenate([pulsar.times for pulsar in self.pulsars] or [[0.0]])
-        return float(times.min()), float(times.max())
+        """Of the tracked sources, in hours from the epoch."""
+        tracked = sum(map(self.rows, self.named("tracked")), np.zeros(self.levels.fit_flux.shape))
+        steady = self.levels.setting.coordinates.time[tracked > 0]
+        times = np.concatenate([steady, *(track.times for track in self.tracks)])
+        times = times[np.isfinite(times)]
+        return (float(times.min()), float(times.max())) if len(times) else (0.0, 0.0)
+
+
+def join_levels(parts: Sequence[Levels]) -> Levels:
+    arrays = (np.concatenate(field, axis=1) for field in zip(*(part[1:5] for part in parts)))
+    return Levels(join_settings([part.setting for part in parts]), *arrays)
 
 
 def archive_run(archives: Sequence[Archive]) -> Run:
@@ -79,47 +90,44 @@ def archive_run(archives: Sequence[Archive]) -> Run:
         return join_settings([Geometry(a).setting(epoch, slice(None)) for a in group])
 
     sources = [Source(DIODE, "diode")] if of("diode") else []
+    candles = of("candle-on")
+    sources += [
+        Source(f"candle{k + 1 if candles[1:] else ''}", "candle") for k in range(len(candles))
+    ]
+
+    def levels(group: Sequence[Archive], level: Level, on: list[int]) -> Levels:
+        mix = np.ones((*level.bins.shape, 1)) * np.isin(range(len(sources)), on)
+        return Levels(setting(group), level.stokes, level.whitening(), mix, level.bins < 0)
+
     parts = []
     if of("diode"):
         high, low = measure_levels(of("diode"))
-        parts.append((setting(of("diode")), high.minus(low), [0]))
-    for k, archive in enumerate(of("candle-on"), 1):
-        sources.append(Source(f"candle{k}" if len(of("candle-on")) > 1 else "candle", "candle"))
+        parts.append(levels(of("diode"), high.minus(low), [0]))
+    for k, archive in enumerate(candles, 1):
         high, low = measure_levels([archive])
-        parts += [(setting([archive]), high, [0, k]), (setting([archive]), low, [k])]
-
-    if parts:
-        mix = [
-            np.isin(range(len(sources)), on) + 0 * level.stokes[..., :1] for _, level, on in parts
-        ]
-        levels = Levels(
-            join_settings([part[0] for part in parts]),
-            np.concatenate([level.stokes for _, level, _ in parts], axis=1),
-            np.concatenate([level.whitening() for _, level, _ in parts], axis=1),
-            np.concatenate(mix, axis=1),
-        )
-    else:
-        levels = no_levels(setting(main[:1]))
+        parts += [levels([archive], high, [0, k]), levels([archive], low, [k])]
     return Run(
         frequency=np.median([archive.frequency for archive in main], axis=0),
         receiver=main[0].receiver,
         header=main[0].primary.text,
         epoch=epoch,
         sources=tuple(sources),
-        levels=levels,
-        pulsars=pulsars,
+        levels=join_levels(parts) if parts else no_levels(setting(main[:1])),
+        tracks=tuple(map(Harmonics, pulsars)),
         angles=tuple(pulsar.angles for pulsar in pulsars),
         inputs=tuple(archive.path for archive in archives if archive.kind != "candle-off"),
+        bandwidth=main[0].bandwidth,
     )
 
 
 def no_levels(setting: Setting) -> Levels:
     """Weightless stand-ins, for a run without steady sources."""
     shape = setting.projection.shape[:2]
-    return Levels(setting, np.zeros((*shape, 4)), np.zeros((*shape, 4, 4)), np.zeros((*shape, 0)))
+    arrays = (np.zeros((*shape, *rest)) for rest in [(4,), (4, 4), (0,)])
+    return Levels(setting, *arrays, np.zeros(shape, bool))  # type: ignore[call-arg]
 
 
-def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver) -> Run:
+def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant: bool) -> Run:
     """Each frequency is a channel. Tables that name no source each have one of their own."""
     first, *others = tables
     for path in others:
@@ -143,6 +151,10 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver) -> Run:
     errors = np.concatenate(
         [np.ones_like(t.stokes) if t.errors is None else t.errors for t in tables.values()]
     )
+    if invariant:
+        if fractional or not errors_known:
+            raise CalibrationError(f"{first}: the invariant interval needs I, Q, U, V with errors")
+        stokes, errors = normalize(stokes, errors)
     if fractional:
         errors[:, 0] = np.inf
 
@@ -152,17 +164,16 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver) -> Run:
     rows = np.stack([np.pad(member, (0, longest - len(member)), "edge") for member in members])
     present = np.arange(longest) < np.array([len(member) for member in members])[:, None]
     names = list(dict.fromkeys(labels.tolist()))
-    order = [0, 3, 1, 2] if receiver.circular else [0, 1, 2, 3]
     unknown = np.full(rows.shape, np.nan)
     coordinates = Coordinates(
         unknown, frequencies[rows], angle[rows], unknown, unknown, np.zeros(rows.shape)
     )
     levels = Levels(
-        Setting(coordinates, projection(receiver, angle[rows])),
-        stokes[rows][..., order],
-        diagonal_whitening(errors[rows][..., order]) * present[..., None, None],
+        Setting(coordinates, receiver.projection(angle[rows])),
+        stokes[rows][..., receiver.order],
+        diagonal_whitening(errors[rows][..., receiver.order]) * present[..., None, None],
         (labels[rows][..., None] == names).astype(float),
-        fit_flux=not fractional,
+        fit_flux=np.full(rows.shape, not fractional),
         fractional=fractional,
     )
     return Run(
@@ -172,7 +183,7 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver) -> Run:
         epoch=0.0,
         sources=tuple(Source(name, "tracked") for name in names),
         levels=levels,
-        pulsars=(),
+        tracks=(),
         angles=tuple(angle[labels == name] for name in names),
         inputs=tuple(tables),
         errors_known=errors_known,

@@ -37,7 +37,7 @@ def whiten_track(
     count = _useful_states(stack.reshape(channels, 12, -1), 4 * np.sum(basis**2, (1, 2)))
     for channel, used in zip(data, count):
         channel[..., used:] = 0
-    return Track(setting, data, whitening, flux, count)
+    return Track(setting, data, whitening, flux, count, np.ones(flux.shape, bool))
 
 
 def _noise_covariance(noise: np.ndarray, basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
