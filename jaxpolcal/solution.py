@@ -122,6 +122,12 @@ class Solution:
         return self.status == Status.OK
 
     @property
+    def tracked(self) -> list[str]:
+        """The sources that were followed across the sky."""
+        calibrators = {"diode", *(name.removesuffix(".gain") for name in self.names)}
+        return [name for name in self.sources if name not in calibrators or name in self.profiles]
+
+    @property
     def parameters(self) -> dict[str, np.ndarray]:
         """(channels,) by name."""
         return dict(zip(self.names, self.values.T))

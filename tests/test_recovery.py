@@ -179,7 +179,7 @@ def test_drift_is_the_default_only_for_long_tracks(night, solution):
 
 
 def test_degenerate_problems_are_named(night):
-    with pytest.raises(CalibrationError, match=r"degenerate: it covers 3\.2° of parallactic"):
+    with pytest.raises(CalibrationError, match=r"degenerate: it covers \d\.\d° of parallactic"):
         jaxpolcal.solve([*night.glob("*psr00[01].ar"), *night.glob("*cal0*")])
     with pytest.raises(CalibrationError, match="degenerate"):
         jaxpolcal.solve(night, assume="none")

@@ -83,7 +83,7 @@ def convert(solution: Solution, model: str | Response) -> Solution:
         )
     valid, count = solution.valid[:, None], len(old.names)
     index = [solution.names.index(name) for name in (*old.names, *solution.names[count:])]
-    values, covariance = solution.values[:, index], solution.covariance[:, *np.ix_(index, index)]
+    values, covariance = solution.values[:, index], solution.covariance[:, index][..., index]
     at = bare_setting(solution, np.zeros(1)).coordinates
     matrices, d_old = linearized(old, np.where(valid, values[:, :count], old.ideal_values), at)
     converted = match(new, nearest_jones(matrices.reshape(-1, 4, 4)), at)

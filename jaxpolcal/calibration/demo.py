@@ -10,10 +10,11 @@ from jaxpolcal.calibration.apply import apply
 from jaxpolcal.calibration.simulate import simulate
 from jaxpolcal.calibration.solve import solve
 from jaxpolcal.formats.archive import open_archive
-from jaxpolcal.formats.output import PathLike, check_outputs
+from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.observing.profiles import mean_profile
-from jaxpolcal.report.figures import demo_figure, save_figure
+from jaxpolcal.report.figures import demo_figure
+from jaxpolcal.report.plot import style
 
 log = logging.getLogger(__name__)
 
@@ -39,5 +40,6 @@ def demo(
     error = np.median(np.abs(found - true).max((1, 2))[solution.valid])
     log.info(f"largest error in the Mueller matrix, against the truth: {error:.1e} (median)")
     before, after = (mean_profile([open_archive(p) for p in ps]) for ps in (pulsar, calibrated))
-    save_figure(demo_figure(solution, truth, before, after), picture, overwrite)
+    with style(), staged([picture], overwrite) as (draft,):
+        demo_figure(solution, truth, before, after).savefig(draft, format="png")
     return picture

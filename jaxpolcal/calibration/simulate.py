@@ -95,7 +95,9 @@ def simulate(
         instruments = [solved_instrument(loaded)]
     shape = model_profile(bins)
     if profile is not None:
-        shape = resampled(mean_profile([open_archive(Path(profile))]), bins)
+        archive = open_archive(Path(profile))
+        archive.require_full_polarization()
+        shape = resampled(mean_profile([archive]), bins)
 
     scans = _schedule(subintegrations, hours * 3600)
     jobs = {}

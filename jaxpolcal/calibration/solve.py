@@ -83,7 +83,9 @@ def require_solved(solutions: Sequence[Solution]) -> None:
 
 
 def make_plans(inputs: Any, options: Options) -> list[Plan]:
-    listed = [inputs] if isinstance(inputs, Observations | str | os.PathLike) else list(inputs)
+    listed: list[Any] = (
+        [inputs] if isinstance(inputs, Observations | str | os.PathLike) else list(inputs)
+    )
     arrays = [item for item in listed if isinstance(item, Observations)]
     if arrays and len(arrays) < len(listed):
         raise CalibrationError("Observations cannot be fitted together with files")

@@ -1,22 +1,15 @@
 """Each command passes its options to the public function of the same name."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import click
 
 import jaxpolcal
-
-overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
-
-
-def examples(*lines: str) -> str:
-    return "\b\nExamples:\n" + "\n".join(f"  jaxpolcal {line}" for line in lines)
-
-
-def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Leaves defaults to the function, so that each is stated once."""
-    return {name: value for name, value in options.items() if value not in (None, ())}
+from jaxpolcal.cli.fit_options import fit_options
+from jaxpolcal.cli.shared import examples, given, output, overwrite, own_model
+from jaxpolcal.formats.output import check_outputs
 
 
 @click.group(
@@ -40,33 +33,8 @@ def commands() -> None:
     )
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option(
-    "-o",
-    "--output",
-    metavar="FILE",
-    required=True,
-    help="The solution. Several bands go to NAME.1341MHz.fits and so on.",
-)
-@click.option(
-    "--model",
-    metavar="NAME",
-    help="phenomenological (the default), or single for an ideal feed.",
-)
-@click.option(
-    "--assume",
-    metavar="NAME",
-    multiple=True,
-    help="What fixes the boost along V: candle-v, diode-v, source-v[:SOURCE] or "
-    "equal-ellipticity. What fixes the rotation about V: receptor-angle, diode-angle or "
-    "zero-phase. Repeat it for both. By default, the first of each that the data allow.",
-)
-@click.option(
-    "--drift",
-    metavar="NAME:ORDER",
-    multiple=True,
-    help="A polynomial in time for gain, gamma or phi, or none. "
-    "By default phi:3 for a track of over two hours.",
-)
+@output("FILE", "The solution. Several bands go to NAME.1341MHz.fits and so on.")
+@fit_options
 @overwrite
 def solve(**options: Any) -> None:
     """Fit the instrument's response in every channel.
@@ -79,10 +47,17 @@ def solve(**options: Any) -> None:
         click.echo(f"\n{solution}")
 
 
-@commands.command(epilog=examples("apply solution.fits night/*.ar -o calibrated/"))
+@commands.command(
+    epilog=examples(
+        "apply solution.fits night/*.ar -o calibrated/",
+        "apply solution.fits night/ --flux hydra.fluxcal -o calibrated/",
+    )
+)
 @click.argument("solution")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@click.option("-o", "--output", metavar="FOLDER", required=True, help="Where to write.")
+@output("FOLDER", "Where to write.")
+@click.option("--flux", metavar="FILE", help="A flux scale from fluxcal, to give mJy.")
+@own_model
 @overwrite
 def apply(**options: Any) -> None:
     """Write calibrated copies of archives, under the same names.
@@ -94,11 +69,118 @@ def apply(**options: Any) -> None:
     click.echo(f"wrote {len(paths)} file(s) in {options['output']}")
 
 
+@commands.command(
+    epilog=examples(
+        "fluxcal hydra_on.cf hydra_off.cf -o hydra.fluxcal",
+        "fluxcal night/ --method fixed-gain --candle 1.25,-0.45 -o mine.fluxcal",
+    )
+)
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@output("FILE", "The flux scale. Several bands go to NAME.1341MHz.fluxcal and so on.")
+@click.option(
+    "--method",
+    type=click.Choice(["variable-gain", "fixed-gain"]),
+    help="Whether the gain may change between pointings. [variable-gain]",
+)
+@click.option(
+    "--candle",
+    metavar="NAME|A0,A1,...",
+    help="The candle's name, or the coefficients of log10(S/Jy) in powers of log10(GHz). "
+    "By default the name in the header.",
+)
+@overwrite
+def fluxcal(**options: Any) -> None:
+    """Measure the flux densities of the diode and the system.
+
+    Each FILE is an observation of the diode on or off a standard candle, or a folder of them.
+    """
+    for scale in jaxpolcal.fluxcal(**given(options)):
+        click.echo(f"\n{scale}")
+
+
+@commands.command(
+    epilog=examples(
+        "plot solution.fits -o figures/ --format pdf",
+        "plot solution.fits --figure stokes --channel 31 -o stokes.svg",
+        "plot calibrated/ -o profile.png",
+    )
+)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@output("FOLDER|FILE", "A folder gets a file for each figure; a .png, .pdf or .svg gets them all.")
+@click.option(
+    "--figure",
+    "figures",
+    metavar="NAME",
+    multiple=True,
+    help="stokes, diode, instrument, profile, flux or correlation. By default all that the input "
+    "allows, but the last.",
+)
+@click.option("--channel", type=int, help="For the stokes figure. By default the middle one.")
+@click.option("--format", type=click.Choice(["png", "pdf", "svg"]), help="In a folder. [png]")
+@overwrite
+def plot(**options: Any) -> None:
+    """Draw the figures of van Straten (2004).
+
+    INPUT is a solution, a flux scale, or calibrated archives to be averaged.
+    """
+    figures = jaxpolcal.plot(**given(options))
+    click.echo(f"drew {', '.join(figures)} in {options['output']}")
+
+
+@commands.command(epilog=examples("convert solution.fits --to bri00e19 -o britton.fits"))
+@click.argument("solution")
+@output("FILE", "The converted solution.")
+@click.option("--to", metavar="NAME", required=True, help="Any model of seven parameters.")
+@own_model
+@overwrite
+def convert(solution: str, to: str, model: str | None, output: str, overwrite: bool) -> None:
+    """Save a solution in another model, with its covariance."""
+    check_outputs([Path(output)], overwrite, [Path(solution)])
+    jaxpolcal.load_solution(solution, model).convert(to).save(output, overwrite=overwrite)
+    click.echo(f"wrote {output}")
+
+
+@commands.command(epilog=examples("compare plain.fits elevation.fits"))
+@click.argument("solutions", metavar="SOLUTION...", nargs=-1, required=True)
+def compare(solutions: tuple[str, ...]) -> None:
+    """Rank fits to the same data by chi-squared, AIC and BIC."""
+    table = jaxpolcal.compare({path: jaxpolcal.load_solution(path) for path in solutions})
+    click.echo("\n".join(table.pformat()))
+
+
+@commands.command(
+    "check-derivatives",
+    epilog=examples("check-derivatives", "check-derivatives --model mine.py:feed"),
+)
+@click.option(
+    "--model",
+    "models",
+    metavar="NAME",
+    multiple=True,
+    default=["phenomenological", "algebraic"],
+    help="As for solve. By default the paper's two.",
+)
+@click.option(
+    "--against",
+    type=click.Choice(["phenomenological", "algebraic", "finite-differences"]),
+    help="By default the paper's derivatives, if it has them for the model.",
+)
+@click.option("--points", type=int, help="How many to check. [10]")
+@click.option("--seed", type=int, help="Of the points. [0]")
+@click.option("--tolerance", type=float, help="Relative. [1e-10, or 1e-6 for finite differences]")
+def check_derivatives(models: tuple[str, ...], **options: Any) -> None:
+    """Check automatic derivatives, and exit with 1 on a mismatch."""
+    checks = [jaxpolcal.check_derivatives(model, **given(options)) for model in models]
+    click.echo("\n".join(map(str, checks)))
+    if not all(checks):
+        raise SystemExit(1)
+
+
 @commands.command(epilog=examples("show solution.fits", "show night/psr000.ar --json"))
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with angles in radians.")
 def show(file: str, as_json: bool) -> None:
-    """Summarise a solution or an archive."""
+    """Summarise a solution, a flux scale or an archive."""
     from jaxpolcal.report.summary import render
 
     description = jaxpolcal.show(file)

@@ -98,14 +98,29 @@ def _own_weights(
     count, epochs = d_paths.shape[:2]
     states, covariance = solve_states(track, flux, paths)
     paths, tangent = jax.linearize(unimodular, paths)
-    d_paths = jax.vmap(tangent)(d_paths)
+    d_paths = jax.vmap(tangent)(d_paths).reshape(count, 4 * epochs, 4)
     residual = track.data - track.weights * (paths @ states)
-    jacobian = track.weights * (d_paths @ states)
-    normal = plain_normal(residual.ravel(), jacobian.reshape(count, -1), track.data)
-    with_states = jnp.einsum("pnim,nia->mpa", track.weights * jacobian, paths * track.free)
+    weights = track.weights.reshape(4 * epochs, -1)
+
+    # Sums over states come first, so that the Jacobian of every value is never formed.
+    moments = weights**2 @ (states[:, None] * states).reshape(16, -1).T
+    d_moments = product(d_paths[:, :, None], moments.reshape(-1, 4, 4))
+    flat = d_paths.reshape(count, -1)
+    direct = flat @ d_moments.reshape(count, -1).T
+    pairs = (paths * track.free).reshape(-1, 1, 4, 1) * d_paths.swapaxes(0, 1)[:, :, None]
+    with_states = ((weights**2).T @ pairs.reshape(4 * epochs, -1)).reshape(-1, count, 4, 4)
+    with_states = jnp.sum(with_states * states.T[:, None, None], axis=-1)
     eliminated = jnp.einsum("mpa,mqa->pq", product(with_states, covariance), with_states)
+    normal = Normal(
+        chi_squared=jnp.sum(residual**2),
+        descent=flat @ (weights * residual.reshape(weights.shape) @ states.T).ravel(),
+        curvature=direct - eliminated,
+        scale=jnp.diagonal(direct),
+        decrement=jnp.zeros(()),
+        power=jnp.sum(track.data**2),
+    )
     return (
-        normal._replace(curvature=normal.curvature - eliminated),
+        normal,
         FluxStep(jnp.zeros(epochs), jnp.zeros((count, epochs))),
         TrackFit(flux, states, paths, jnp.sum(residual**2, (1, 2))),
     )

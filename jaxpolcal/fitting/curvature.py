@@ -3,7 +3,7 @@
 Only the signal paths are differentiated, and only with respect to the few shared parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Linearization(NamedTuple):
 
 
 def linearize(
-    response: Response, problem: Problem, values: Array, fluxes: tuple[Array, ...], denoise: Array
+    response: Response, problem: Problem, values: Array, fluxes: tuple[Array, ...], denoise: Any
 ) -> Linearization:
     """Everything about the problem at one point, with each track's states at their best.
 

@@ -40,7 +40,7 @@ class Archive:
         self.file, self.path, self.primary = file, file.path, file.primary
         self.source = self.primary.word("SRC_NAME")
         mode = self.primary.word("OBS_MODE").upper()
-        if file.get("FEEDPAR") or file.get("FLUX_CAL"):
+        if file.is_solution:
             raise WrongKind(f"{self.path}: is a solution, not an observation")
         if mode in ("SEARCH", "SRCH"):
             raise WrongKind(f"{self.path}: holds search-mode samples; fold them first")
@@ -91,6 +91,8 @@ class Archive:
         data = self.table.dtype["DATA"]
         if data.base.str not in (">i2", ">f4", ">f8"):
             raise self.table.error("DATA holds neither 16-bit integers nor floats")
+        if self.polarizations > 4:
+            raise self.table.error(f"NPOL = {self.polarizations} is more than four")
         shape = self.bins, self.channels, self.polarizations
         if data.shape[0] != self.bins * self.channels * self.polarizations:
             raise self.table.error(
@@ -126,7 +128,10 @@ class Archive:
 
     @cached_property
     def to_stokes(self) -> np.ndarray:
-        """(4, 4) from the stored products to Stokes parameters in receptor order."""
+        """(4, polarizations) from the stored products to Stokes parameters in receptor order."""
+        if self.polarizations < 4:
+            two_powers = self.polarizations == 2
+            return (COHERENCE_TO_STOKES if two_powers else np.eye(4))[:, : self.polarizations]
         if self.products in ("AABBCRCI", "XXYYCRCI", "LLRRCRCI"):
             return COHERENCE_TO_STOKES
         if self.products not in ("IQUV", "STOKE", "STOKES", "PSTOKES"):

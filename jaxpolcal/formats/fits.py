@@ -187,6 +187,11 @@ class FitsFile:
         """The table of that name, unless it is missing or has no rows."""
         return next((u for u in self.units[1:] if u.name == name and u.size and u.rows), None)
 
+    @property
+    def is_solution(self) -> bool:
+        """A calibrated archive may carry the solution that was applied to it, and is not one."""
+        return not self.get("SUBINT") and bool(self.get("FEEDPAR") or self.get("FLUX_CAL"))
+
     def fill(self, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
         """Reads into each contiguous array from its offset in the file."""
         with self._open() as stream:

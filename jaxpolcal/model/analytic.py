@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
+_ZERO = np.zeros((2, 2))
 
 
 class Factor(NamedTuple):
@@ -32,7 +33,7 @@ class Factor(NamedTuple):
 
 
 def _added(first: dict[int, np.ndarray], second: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    return {k: first.get(k, 0) + second.get(k, 0) for k in first.keys() | second.keys()}
+    return {k: first.get(k, _ZERO) + second.get(k, _ZERO) for k in first.keys() | second.keys()}
 
 
 def _chain(value: np.ndarray, slope: np.ndarray, inner: dict[int, float]) -> Factor:

@@ -72,7 +72,7 @@ def britton_isolated(jones: np.ndarray) -> np.ndarray:
     (a, b), (c, d) = jones.transpose(1, 2, 0) / np.sqrt(np.linalg.det(jones) + 0j)
     # The elements of J⁻¹σ₁J, in which D cancels.
     q, u, v = a * d + b * c, b * d - a * c, 1j * (b * d + a * c)
-    x = np.arcsinh(1j * v) / 2
+    x = np.arcsinh(-1j * v) / 2
     y = np.log((q + 1j * u) / np.cosh(2 * x)) / 2
     diagonal = jones @ _exponential(3, -y) @ _exponential(2, -x)
     return np.column_stack([backend(diagonal), x.real, y.real, x.imag, y.imag])

@@ -143,7 +143,7 @@ def array_run(observations: Sequence[Observations], invariant: bool) -> Run:
         on = [s == item._source or (s.kind == "diode" and "diode" in item.kind) for s in sources]
         mix, fit_flux = np.ones((*rows, 1)) * on, np.full(rows, item.kind == "source")
         levels.append(Levels(setting, stokes, diagonal_whitening(errors), mix, fit_flux))
-    names = [source.name for source in [*sources, *tracks]]
+    names = [source.name for source in sources] + [track.name for track in tracks]
     if len(set(names)) < len(names):
         raise CalibrationError("Observations with several states each need a name of their own")
     return Run(

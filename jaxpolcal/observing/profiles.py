@@ -31,9 +31,7 @@ def without_baseline(stokes: np.ndarray) -> np.ndarray:
 
 def mean_profile(archives: Sequence[Archive]) -> np.ndarray:
     """I, Q, U, V (4, bins) of calibrated archives, aligned, dedispersed and free of Faraday
-    rotation. Bin 0 is at phase zero."""
-    for archive in archives:
-        archive.require_full_polarization()
+    rotation. Bin 0 is at phase zero. Of fewer polarizations, total intensity alone (1, bins)."""
     pulsar = Pulsar(archives, 0.0)
     blocks = channel_blocks(archives[0].channels)
     if not pulsar.predicted and len(pulsar.times) > 1:
@@ -49,4 +47,5 @@ def mean_profile(archives: Sequence[Archive]) -> np.ndarray:
     if not count:
         raise archives[0].table.error("every channel is flagged")
     profile = fft.irfft(np.pad(total, [(0, 0), (1, 0)]), pulsar.bins, norm="forward")
-    return without_baseline(profile / count)
+    full = all(archive.polarizations == 4 for archive in archives)
+    return without_baseline(profile[: 4 if full else 1] / count)

@@ -60,8 +60,8 @@ class Pulsar:
         """Aligned harmonics (channels, n, 4, numbers) in receptor order, and which (channels, n)
         are usable. The rest are zero."""
         usable = np.concatenate([archive.usable[:, channels] for archive in self.archives])
-        harmonics = np.empty((*usable.shape, 4, len(numbers)), np.complex64)
-        mixing = np.empty((*usable.shape, 4, 4), np.float32)
+        harmonics = np.zeros((*usable.shape, 4, len(numbers)), np.complex64)
+        mixing = np.zeros((*usable.shape, 4, 4), np.float32)
         phase = np.empty(usable.shape)
         end = 0
         with np.errstate(invalid="ignore", over="ignore"):
@@ -71,9 +71,10 @@ class Pulsar:
                 if samples.dtype.kind == "f":  # a large baseline would swamp 32-bit arithmetic
                     samples = samples - samples[..., :1]
                 spectra = fft.rfft(samples.astype(np.float32), overwrite_x=True)
-                harmonics[rows] = spectra.take(numbers, axis=-1).swapaxes(1, 2)
+                stored = slice(archive.polarizations)
+                harmonics[rows, :, stored] = spectra.take(numbers, axis=-1).swapaxes(1, 2)
                 scales = archive.scales[:, :, channels].swapaxes(1, 2) / archive.bins
-                mixing[rows] = archive.to_receptors * scales[..., None, :]
+                mixing[rows, ..., stored] = archive.to_receptors * scales[..., None, :]
                 phase[rows] = self.phase[rows, None]
                 if dispersion := self._dispersion(archive):
                     lag = archive.frequencies[:, channels] ** -2 - archive.centre_frequency**-2

@@ -1,5 +1,6 @@
 """Short descriptions of solutions and archives, as plain data and as text."""
 
+import re
 import textwrap
 from collections import Counter
 from pathlib import Path
@@ -7,22 +8,36 @@ from typing import Any
 
 import numpy as np
 
+from jaxpolcal.formats.any_file import read_any
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.formats.output import PathLike
-from jaxpolcal.formats.solution_file import read_solution
 from jaxpolcal.solution import Solution, Status
 
-_ANGLES = ("phase", "ellipticity", "orientation", "rotation")
 _POOR_FIT = 2.0  # χ²/ν
 
 
 def show(path: PathLike) -> dict[str, Any]:
-    """Describes a solution or an archive, in types that JSON can hold. Angles are in radians."""
-    file = FitsFile(Path(path))
-    if file.get("FEEDPAR"):
-        return {"file": str(path), **describe_solution(read_solution(file))}
-    return {"file": str(path), **_describe_archive(Archive(file))}
+    """Describes a solution, flux scale or archive, in JSON's types. Angles are in radians."""
+    match read_any(Path(path)):
+        case Solution() as solution:
+            description = describe_solution(solution)
+        case FluxScale() as scale:
+            description = describe_flux_scale(scale)
+        case archive:
+            description = _describe_archive(archive)
+    return {"file": str(path), **description}
+
+
+def is_angle(name: str) -> bool:
+    """Of the parameters of the built-in models."""
+    return bool(re.fullmatch(r"differential_phase|(ellipticity|orientation|rotation)_\d", name))
+
+
+def response_names(solution: Solution) -> list[str]:
+    others = {v.name for v in solution.variations}
+    owners = tuple(f"{source}." for source in (*solution.sources, "diode"))
+    return [name for name in solution.names if name not in others and not name.startswith(owners)]
 
 
 def _number(value: Any) -> float | None:
@@ -61,17 +76,40 @@ def describe_solution(solution: Solution) -> dict[str, Any]:
         "assumptions": list(solution.assumptions),
         "drift": orders,
         "reduced_chi_squared": _median(reduced),
+        "degrees_of_freedom": _median(solution.degrees_of_freedom[fitted]),
+        "free_parameters": _median(solution.free_parameters[solution.free_parameters > 0]),
         "parameters": {
-            name: {
-                "median": _median(values),
-                "lowest": float(np.nanmin(values)),
-                "highest": float(np.nanmax(values)),
-                "median_error": _median(errors[name]),
-            }
+            name: _figures(values, errors[name])
             for name, values in solution.parameters.items()
             if np.isfinite(values).any()
         },
         "notes": notes,
+    }
+
+
+def describe_flux_scale(scale: FluxScale) -> dict[str, Any]:
+    totals = {}
+    for name in ("diode", "system"):
+        error = np.linalg.norm(getattr(scale, f"{name}_error"), axis=0)
+        totals[f"{name} (mJy)"] = _figures(getattr(scale, name).sum(0), error)
+    return {
+        "kind": "flux scale",
+        "method": "variable-gain" if scale.scale is None else "fixed-gain",
+        "epoch": scale.epoch or None,
+        "frequency": [_number(scale.frequency[k]) for k in (0, -1)],
+        "channels": len(scale.valid),
+        "valid_channels": int(scale.valid.sum()),
+        "parameters": totals if scale.valid.any() else {},
+    }
+
+
+def _figures(values: np.ndarray, errors: np.ndarray) -> dict[str, float | None]:
+    finite = values[np.isfinite(values)]
+    return {
+        "median": _median(values),
+        "lowest": _number(finite.min(initial=np.inf)),
+        "highest": _number(finite.max(initial=-np.inf)),
+        "median_error": _median(errors),
     }
 
 
@@ -145,16 +183,16 @@ def _ranges(channels: list[int]) -> str:
 
 def _parameter_table(parameters: dict[str, dict[str, Any]]) -> list[str]:
     """Leaves out drift and the flux calibrator, which `--json` gives."""
-    lines = [f"{'':<26}{'median':>11}{'error':>11}{'lowest':>11}{'highest':>11}"]
+    lines = [f"{'':<26}{'median':>12}{'error':>12}{'lowest':>12}{'highest':>12}"]
     for name, figures in parameters.items():
         if name.startswith(("drift", "candle")) or name.endswith(".I"):
             continue
-        angle = "." not in name and any(word in name for word in _ANGLES)
+        angle = is_angle(name)
         cells = [
             "" if figures[key] is None else f"{figures[key] * (180 / np.pi if angle else 1):.4f}"
             for key in ("median", "median_error", "lowest", "highest")
         ]
         if figures["median_error"] == 0:
             cells[1] = "held"
-        lines.append(f"{name + ' (°)' * angle:<26}" + "".join(f"{cell:>11}" for cell in cells))
+        lines.append(f"{name + ' (°)' * angle:<26}" + "".join(f"{cell:>12}" for cell in cells))
     return lines

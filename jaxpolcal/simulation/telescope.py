@@ -14,7 +14,7 @@ from jaxpolcal.observing.sites import SITES
 from jaxpolcal.simulation.truth import Instrument
 
 DAY = 52839  # 19 July 2003, as in the paper
-TRANSIT = 78_990.0  # seconds into that day at which the pulsar crosses Parkes's meridian
+TRANSIT = 82_500.0  # seconds into that day at which the pulsar crosses Parkes's meridian
 DIODE_FLUX, SYSTEM_FLUX = 2.0, 30.0  # Jy
 _ANTENNA = np.array(SITES[0].position)
 _POSITION = np.radians(69.316233), np.radians(-47.252528)

@@ -1,0 +1,31 @@
+from .calibration.apply import apply as apply
+from .calibration.demo import demo as demo
+from .calibration.fluxcal import fluxcal as fluxcal
+from .calibration.simulate import simulate as simulate
+from .calibration.solve import solve as solve
+from .calibration.storage import load_solution as load_solution
+from .errors import CalibrationError as CalibrationError
+from .formats.flux_scale import FluxScale as FluxScale
+from .measurements import Coordinates as Coordinates
+from .model.algebra import S1 as S1
+from .model.algebra import S2 as S2
+from .model.algebra import S3 as S3
+from .model.algebra import boost as boost
+from .model.algebra import mueller as mueller
+from .model.algebra import rotation as rotation
+from .model.responses import Algebraic as Algebraic
+from .model.responses import Phenomenological as Phenomenological
+from .model.responses import Response as Response
+from .model.responses import algebraic as algebraic
+from .model.responses import phenomenological as phenomenological
+from .observing.arrays import Observations as Observations
+from .report.plot import plot as plot
+from .report.summary import show as show
+from .solution import Solution as Solution
+from .solution import Status as Status
+from .workbench.compare import compare as compare
+from .workbench.derivatives import check_derivatives as check_derivatives
+from .workbench.forecast import forecast as forecast
+from .workbench.objective import Objective as Objective
+
+__version__: str

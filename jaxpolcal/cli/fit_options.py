@@ -1,0 +1,67 @@
+"""The flags that say how to fit."""
+
+import click
+
+from jaxpolcal.cli.shared import pairs, several
+
+
+def _bins(_: click.Context, __: click.Parameter, text: str | None) -> int | list[int] | None:
+    try:
+        if text is None or text.isdigit():
+            return None if text is None else int(text)
+        ranges = [[int(end) for end in word.split("-")] for word in text.split(",") if word]
+        return [k for ends in ranges for k in range(ends[0], min(ends[-1], 2**20) + 1)]
+    except ValueError:
+        raise click.BadParameter("give a number, or a list such as 120,130-140") from None
+
+
+def _prior(text: str) -> tuple[float, float]:
+    mean, sigma = map(float, text.split(","))
+    return mean, sigma
+
+
+fit_options = several(
+    click.option(
+        "--model",
+        metavar="NAME",
+        help="phenomenological (the default), algebraic, single for an ideal feed, one of "
+        "PSRCHIVE's such as bri00e19, or your own as FILE.py:NAME.",
+    ),
+    click.option(
+        "--assume",
+        metavar="NAME",
+        multiple=True,
+        help="What fixes the boost along V: candle-v, diode-v, equal-ellipticity or "
+        "source-v[:SOURCE]. What fixes the rotation about V: receptor-angle, diode-angle or "
+        "zero-phase. Repeat it for both. By default, the first of each that the data allow.",
+    ),
+    click.option(
+        "--drift",
+        metavar="NAME:ORDER",
+        multiple=True,
+        help="A polynomial in time for gain, gamma or phi, or none. "
+        "By default phi:3 for a track of over two hours.",
+    ),
+    click.option("--paper", is_flag=True, help="Follow section 5 of van Straten (2004)."),
+    click.option(
+        "--bins",
+        metavar="N|LIST",
+        callback=_bins,
+        help="Fit N pulse longitudes, or those in a list such as 120,130-140. By default all of "
+        "the pulse.",
+    ),
+    click.option(
+        "--flux",
+        type=click.Choice(["fitted", "invariant", "constant"]),
+        help="What to do about the source's flux in each observation. [fitted]",
+    ),
+    click.option(
+        "--trim-edges",
+        metavar="MHZ",
+        type=float,
+        help="Leave this much out at each edge of a band. By default depolarized edges are found.",
+    ),
+    pairs("--hold", "hold", "NAME=VALUE", float, "Hold a parameter. Angles are in radians."),
+    pairs("--tie", "tie", "NAME=OTHER", str.strip, "Keep a parameter equal to another."),
+    pairs("--prior", "prior", "NAME=MEAN,SIGMA", _prior, "Give a parameter a Gaussian prior."),
+)

@@ -1,0 +1,158 @@
+"""Chooses the figures that an input allows, lays them out and saves them."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure, FigureBase
+
+from jaxpolcal.calibration.options import words
+from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.any_file import read_any
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.flux_scale import FluxScale
+from jaxpolcal.formats.output import PathLike, as_paths, staged
+from jaxpolcal.observing.inputs import list_files, split_bands
+from jaxpolcal.observing.profiles import mean_profile, without_baseline
+from jaxpolcal.report import figures as draw
+from jaxpolcal.solution import Solution
+
+Drawing = Callable[[FigureBase], None]
+
+_FORMATS = ("png", "pdf", "svg")
+_SIZE = 4.2, 5.4  # inches: a journal's column, with room to be reduced
+_STYLE: Any = {
+    "font.size": 9,
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+    **{f"{axis}tick.direction": "in" for axis in "xy"},
+    **{f"{axis}tick.minor.visible": True for axis in "xy"},
+    **dict.fromkeys(["xtick.top", "ytick.right"], True),
+}
+
+
+def style() -> AbstractContextManager:
+    return matplotlib.rc_context(_STYLE)
+
+
+def plot(
+    inputs: Solution | FluxScale | PathLike | Sequence[PathLike],
+    output: PathLike | None = None,
+    *,
+    figures: str | Sequence[str] = (),
+    channel: int | None = None,
+    format: str = "png",
+    overwrite: bool = False,
+) -> dict[str, Figure]:
+    """Draws the paper's figures, and returns them by name.
+
+    Args:
+        inputs: A solution or flux scale, or its file; or calibrated archives, or folders of them,
+            which are averaged.
+        output: A folder, to get a file for each figure; or a .png, .pdf or .svg file, to get
+            them all on one sheet.
+        figures: Any of "stokes", "diode", "instrument", "profile", "flux" and "correlation". By
+            default all that the input allows, but the last.
+        channel: For the Stokes figure. By default the middle one.
+        format: Of the files in a folder.
+        overwrite: Whether to replace files.
+    """
+    item, paths = (inputs, []) if isinstance(inputs, Solution | FluxScale) else _open(inputs)
+    possible = drawings(item, channel)
+    names = words(figures) or [name for name in possible if name != "correlation"]
+    for name in names:
+        if name not in possible:
+            raise CalibrationError(
+                f"{paths[0] if paths else 'the input'}: cannot give the figure {name!r}, only: "
+                + ", ".join(possible)
+            )
+    target = Path(output or "")
+    one_sheet = bool(target.suffix[1:].isalpha()) and not target.is_dir()
+    kind = target.suffix[1:].lower() if one_sheet else format
+    if kind not in _FORMATS:
+        raise CalibrationError(f"cannot write {kind!r} figures, only {', '.join(_FORMATS)}")
+    with style():
+        drawn = {name: sheet([possible[name]]) for name in names}
+        files = {target / f"{name}.{kind}": figure for name, figure in drawn.items()}
+        if one_sheet:
+            files = {target: sheet([possible[name] for name in names])}
+        if output is not None:
+            with staged(list(files), overwrite, paths) as drafts:
+                for draft, figure in zip(drafts, files.values()):
+                    figure.savefig(draft, format=kind)
+    return drawn
+
+
+def sheet(parts: Sequence[Drawing]) -> Figure:
+    columns = 2 if len(parts) > 3 else len(parts)
+    rows = -(-len(parts) // columns)
+    figure = Figure(figsize=(_SIZE[0] * columns, _SIZE[1] * rows), layout="constrained")
+    if len(parts) == 1:
+        parts[0](figure)
+        return figure
+    grid = figure.add_gridspec(rows, columns)
+    for k, part in enumerate(parts):
+        part(figure.add_subfigure(grid[k]))
+    return figure
+
+
+def _open(inputs: PathLike | Sequence[PathLike]) -> tuple[Any, list[Path]]:
+    opened = {}
+    for path, named in list_files(as_paths(inputs)).items():
+        try:
+            item = read_any(path)
+        except WrongKind:
+            if named:
+                raise
+        else:
+            if named or (isinstance(item, Archive) and item.kind == "pulsar"):
+                opened[path] = item
+    archives = [item for item in opened.values() if isinstance(item, Archive)]
+    if len(opened) == 1 and not archives:
+        return *opened.values(), list(opened)  # type: ignore[return-value]
+    if not archives or len(archives) < len(opened) or len({a.source for a in archives}) > 1:
+        first = os.fspath(as_paths(inputs)[0])
+        raise CalibrationError(f"{first}: give one solution, or archives of one pulsar")
+    return archives, list(opened)
+
+
+def drawings(item: Any, channel: int | None = None) -> dict[str, Drawing]:
+    """Every figure that a solution, a flux scale or a list of archives allows."""
+    if isinstance(item, FluxScale):
+        return {"flux": partial(draw.flux_figure, scale=item)}
+    result: dict[str, Drawing] = {}
+    if not isinstance(item, Solution):
+        for k, band in enumerate(split_bands(item), 1):
+            title = f"{band[0].source} at {band[0].centre_frequency:g} MHz".strip()
+            title += "" if all(archive.calibrated for archive in band) else " (not calibrated)"
+            drawing = partial(draw.profile_figure, stokes=mean_profile(band), title=title)
+            result[f"profile{k if k > 1 else ''}"] = drawing
+        return result
+    solved = item.valid.any()
+    if solved and item.tracked:
+        result["stokes"] = partial(draw.stokes_figure, solution=item, channel=channel)
+    if "diode.Q" in item.names:
+        result["diode"] = partial(draw.diode_figure, solution=item)
+    result["instrument"] = partial(draw.instrument_figure, solution=item)
+    for k, (name, profiles) in enumerate(item.profiles.items() if solved else (), 1):
+        mean = np.mean(profiles[item.valid], axis=0)
+        if (
+            np.isfinite(mean).all() and item.inputs
+        ):  # each channel's baseline is biased by its noise
+            mean = without_baseline(mean)
+        result[f"profile{k if k > 1 else ''}"] = partial(
+            draw.profile_figure, stokes=mean, title=name
+        )
+    if solved:
+        result["correlation"] = partial(draw.correlation_figure, solution=item)
+    return result

@@ -1,0 +1,1 @@
+"""For research on models: the objective, comparisons, forecasts and derivative checks."""

@@ -1,0 +1,163 @@
+"""Holds automatic differentiation to the paper's derivatives, or to finite differences."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolcal.calibration.convert import linearized
+from jaxpolcal.calibration.models import find_response
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.curvature import linearize
+from jaxpolcal.fitting.problem import Problem
+from jaxpolcal.fitting.reference import residual
+from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model import analytic
+from jaxpolcal.model.responses import Response
+from jaxpolcal.observing.noise import diagonal_whitening
+from jaxpolcal.solution import BACKEND
+
+_FINITE = "finite-differences"
+_SOURCES = ("diode", "pulsar", "candle")
+_ROWS = np.array([0] * 4 + [1] * 8 + [2] * 2)  # the source of each observation
+_OWNERS = ("drift1", "drift2", "drift3", "candle")
+
+
+class DerivativeCheck(NamedTuple):
+    """What `check_derivatives` found. It is true if the check passed."""
+
+    model: str
+    reference: str
+    tolerance: float
+    errors: dict[str, float]  # the largest relative error in each parameter's derivatives
+
+    @property
+    def passed(self) -> bool:
+        return all(error <= self.tolerance for error in self.errors.values())
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        errors = {k: np.inf if np.isnan(x) else x for k, x in self.errors.items()}
+        worst = max(errors, key=errors.__getitem__)
+        against = _FINITE if self.reference == _FINITE else f"the paper's {self.reference} model"
+        return (
+            f"{self.model}: {'passed' if self else 'FAILED'} against {against}. The largest error "
+            f"is {self.errors[worst]:.1e}, in {worst}; the tolerance is {self.tolerance:g}"
+        )
+
+
+def check_derivatives(
+    model: str | Response = "phenomenological",
+    *,
+    against: str | None = None,
+    points: int = 10,
+    seed: int = 0,
+    tolerance: float | None = None,
+) -> DerivativeCheck:
+    """Checks the gradient and curvature of χ² that the solver uses, on all three signal paths.
+
+    Use it as `assert check_derivatives(model)`.
+
+    Args:
+        model: As for `solve`.
+        against: "phenomenological" or "algebraic" for the paper's analytic derivatives, or
+            "finite-differences". By default the paper's, if it has them for this model.
+        points: How many to check. The first is the ideal instrument, where every boost and
+            rotation is zero, and the rest are random.
+        seed: Of the points and their data.
+        tolerance: Relative. By default 1e-10 for analytic derivatives, and 1e-6 otherwise.
+    """
+    response = find_response(model)
+    against = against or (response.name if response.name in analytic.RESPONSES else _FINITE)
+    if against != _FINITE and (against not in analytic.RESPONSES or len(response.names) != 7):
+        raise CalibrationError(
+            f"cannot check against {against!r}: use {_FINITE}, or for a model of seven parameters "
+            + " or ".join(analytic.RESPONSES)
+        )
+    if points < 1 or seed < 0:
+        raise CalibrationError("a check needs at least one point, and a seed of 0 or more")
+    names = [*response.names, *(f"{owner}.{name}" for owner in _OWNERS for name in BACKEND)]
+    names += [f"{source}.{stokes}" for source in _SOURCES for stokes in "IQUV"]
+    rng, errors = np.random.default_rng(seed), np.zeros(len(names))
+    automatic = jax.jit(lambda problem: linearize(response, problem, problem.start, (), False))
+    residuals = jax.jit(jax.vmap(partial(residual, response, fluxes=(), states=()), (None, 0)))
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        for point in range(points):
+            problem, spread = _random_problem(response, rng, ideal=point == 0)
+            if against == _FINITE:
+                chi_squared, gradient, curvature = _by_differences(residuals, problem, spread)
+            else:
+                chi_squared, gradient, curvature = _by_hand(against, problem)
+            normal = jax.tree.map(np.asarray, automatic(problem).normal)
+            # Each error is relative to the most that its element could be.
+            size = np.sqrt(np.maximum(np.diag(curvature), 2 * np.diag(normal.curvature)))
+            size = np.maximum(size, 1e-3 * np.nanmax(size * spread) / spread)
+            of_gradient = np.abs(gradient + 2 * normal.descent) / size / np.sqrt(2 * chi_squared)
+            of_curvature = np.abs(curvature - 2 * normal.curvature) / np.outer(size, size)
+            errors = np.max([errors, of_gradient, np.tril(of_curvature).max(1)], axis=0)
+    default = 1e-6 if against == _FINITE else 1e-10
+    tolerance = default if tolerance is None else tolerance
+    return DerivativeCheck(response.name, against, tolerance, dict(zip(names, errors.tolist())))
+
+
+def _random_problem(
+    response: Response, rng: np.random.Generator, ideal: bool
+) -> tuple[Problem, np.ndarray]:
+    """With how far each parameter is moved to make an appreciable change."""
+    count = len(_ROWS)
+    time, angle, hour_angle, feed = rng.uniform(-1, 1, (4, count))
+    frequency, elevation = rng.uniform(1300, 1500, count), rng.uniform(0.3, 1.4, count)
+    coordinates = Coordinates(time, frequency, angle, hour_angle, elevation, feed)
+    terms = np.column_stack([time[:, None] ** [1, 2, 3] * (_ROWS < 2)[:, None], _ROWS == 2])
+    basis = np.einsum("nk,ij->nikj", terms, np.eye(3)).reshape(count, 3, -1)
+    setting = Setting(coordinates, Receiver().projection(angle * (_ROWS == 1)), basis)
+
+    at = Coordinates(*(values[None] for values in coordinates))
+    slope = np.nan_to_num(
+        np.abs(linearized(response, response.ideal_values[None], at)[1][0]).max(0)
+    )
+    spread = np.concatenate([0.5 / np.maximum(slope, 2), np.full(12, 0.1), np.full(12, 0.3)])
+    values = np.concatenate([response.ideal_values, np.zeros(12), [1, 0.2, 0.5, -0.1] * 3])
+    values += (not ideal) * spread * rng.normal(size=len(values))
+    levels = Levels(
+        setting,
+        rng.normal(size=(count, 4)),
+        diagonal_whitening(rng.uniform(0.5, 2, (count, 4))),
+        np.eye(3)[_ROWS],
+        np.zeros(count, bool),
+    )
+    reference = jax.tree.map(lambda x: x[:1], setting)
+    problem = Problem(values, None, reference, levels, (), 0 * values, 0 * values, None, None)
+    return problem, spread
+
+
+def _by_hand(model: str, problem: Problem) -> tuple[float, np.ndarray, np.ndarray]:
+    levels = problem.levels
+    observations = [
+        analytic.Observation(
+            source=19 + 4 * source,
+            parallactic_angle=levels.setting.coordinates.parallactic_angle[n] * (source == 1),
+            changes=[dict(enumerate(row, 7)) for row in levels.setting.basis[n]],
+            stokes=levels.data[n],
+            errors=1 / np.diag(levels.whitening[n]),
+        )
+        for n, source in enumerate(_ROWS)
+    ]
+    return analytic.merit(analytic.RESPONSES[model], problem.start, observations)
+
+
+def _by_differences(
+    residuals: Callable, problem: Problem, spread: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Central, and of fourth order."""
+    step = 1e-3 * spread
+    far_left, left, centre, right, far_right = (
+        np.asarray(residuals(problem, problem.start + k * np.diag(step))) for k in range(-2, 3)
+    )
+    jacobian = (8 * (right - left) - (far_right - far_left)) / (12 * step[:, None])
+    return centre[0] @ centre[0], 2 * jacobian @ centre[0], 2 * jacobian @ jacobian.T

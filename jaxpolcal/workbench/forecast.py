@@ -1,0 +1,141 @@
+"""The errors to expect from an observation that has not been made yet."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import erfa
+import jax
+import numpy as np
+
+from jaxpolcal.calibration.assumptions import nominal_diode
+from jaxpolcal.calibration.options import Options
+from jaxpolcal.calibration.plan import Plan
+from jaxpolcal.calibration.results import assemble, digest
+from jaxpolcal.calibration.solve import make_plans, require_solved
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.batch import fit_channels
+from jaxpolcal.fitting.constraints import position
+from jaxpolcal.fitting.problem import Problem
+from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten
+from jaxpolcal.observing.arrays import Observations
+from jaxpolcal.simulation.truth import model_profile
+from jaxpolcal.solution import Solution
+
+_CANDLE = 30.0  # the sky and system towards a flux calibrator, in units of the diode
+_DIODE_POLARIZATION = 0.9
+
+
+def forecast(
+    hour_angles: Any,
+    *,
+    declination: float,
+    latitude: float,
+    signal_to_noise: float,
+    profile: Any = None,
+    diode_signal_to_noise: float | None = None,
+    diode_hour_angles: Any = None,
+    candle_signal_to_noise: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    frequency: float = 1400.0,
+    circular: bool = False,
+    **options: Any,
+) -> Solution:
+    """The one-channel solution of noise-free data. Its `errors` come from the curvature alone.
+
+    Args:
+        hour_angles: Hours, one for each sub-integration.
+        declination: Of the source, in degrees.
+        latitude: Of an alt-az telescope, in degrees.
+        signal_to_noise: The pulse peak over the noise in one bin, channel and sub-integration.
+        profile: I, Q, U, V (4, bins), or (4,) for a steady source. The default is the simulator's
+            pulsar in 1024 bins.
+        diode_signal_to_noise: Of the diode's on minus off, in each observation of it. None plans
+            for no diode.
+        diode_hour_angles: When it is observed; by default five times, evenly through the track.
+        candle_signal_to_noise: Of the total intensity towards a flux calibrator, system noise
+            included. None plans for none.
+        parameters: True values by name, where they are not those of a perfect instrument with a
+            diode that is 90% polarized.
+        frequency: MHz, for a model that depends on it.
+        circular: Whether the feeds are circular.
+        options: `model`, `assume`, `drift`, `hold`, `tie` and `prior`, as for `solve`.
+    """
+    hours = np.ravel(hour_angles).astype(float)
+    stokes = np.asarray(model_profile(1024) if profile is None else profile, float)
+    if not len(hours) or len(stokes) != 4 or not stokes[0].max() > 0:
+        raise CalibrationError("a forecast needs hour angles, and a profile of I, Q, U, V")
+    if options.keys() & {"paper", "bins"} or options.get("flux") == "invariant":
+        raise CalibrationError("a forecast is for all of the pulse, with fitted or constant flux")
+    stokes = stokes.reshape(4, -1) / stokes[0].max()
+    pulsed = stokes.shape[1] > 1
+    # Four states with the same moments as all the bins give the same curvature.
+    states = np.linalg.qr((stokes - pulsed * stokes.mean(1, keepdims=True)).T).R.T
+
+    def planned(hours: np.ndarray, ratio: float, shape: tuple = (4,), **rest: Any) -> Observations:
+        place = np.radians(15 * hours), np.radians(declination), np.radians(latitude)
+        if not ratio > 0:
+            raise CalibrationError("a signal-to-noise ratio must be positive")
+        return Observations(
+            np.ones((1, len(hours), *shape)),
+            1 / ratio,
+            parallactic_angle=erfa.hd2pa(*place),
+            time=60_000 + hours / 24,
+            hour_angle=place[0],
+            elevation=erfa.hd2ae(*place)[1],
+            frequency=frequency,
+            circular=circular,
+            **rest,
+        )
+
+    observations = [planned(hours, signal_to_noise, states.T.shape if pulsed else (4,))]
+    if np.any(observations[0].elevation < 0):
+        raise CalibrationError("the source is below the horizon at some of those hour angles")
+    if diode_signal_to_noise is not None:
+        when = np.linspace(hours.min(), hours.max(), 5)
+        when = when if diode_hour_angles is None else np.ravel(diode_hour_angles)
+        observations.append(planned(when, diode_signal_to_noise, kind="diode"))
+    if candle_signal_to_noise is not None:
+        for kind in ("candle", "candle+diode"):
+            observations.append(planned(hours[-1:], candle_signal_to_noise / _CANDLE, kind=kind))
+
+    (plan,) = make_plans(observations, Options(**options))
+    truth = dict(zip(plan.response.names, plan.response.ideal_values))
+    diode = _DIODE_POLARIZATION * nominal_diode(plan.run.receiver)
+    truth |= {"candle.I": _CANDLE, **dict(zip(["diode.Q", "diode.U", "diode.V"], diode))}
+    truth |= {f"source.{name}": value for name, value in zip("IQUV", stokes[:, 0])}
+    values = np.array([[truth.get(name, 0.0) for name in plan.names]])
+    for name, value in (parameters or {}).items():
+        values[0, position(plan.names, name)] = value
+    problem = _noise_free(plan, plan.constrain(values, slice(None)), states)
+
+    tracks = tuple(track._replace(states=0 * track.states) for track in problem.tracks)
+    fit = fit_channels(plan.response, problem._replace(tracks=tracks))  # no noise to correct for
+    outcome = digest(plan, slice(None), problem, fit._replace(converged=np.ones(1, bool)))
+    solution = assemble(plan, outcome, ["a forecast: the values are those assumed"])
+    require_solved([solution])
+    return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
+
+
+def _noise_free(plan: Plan, values: np.ndarray, states: np.ndarray) -> Problem:
+    problem = plan.problem(slice(None))
+    levels, tracks = jax.tree.map(lambda x: x[0], (problem.levels, problem.tracks))
+
+    def predict(values: jax.Array) -> tuple:
+        parameters = unflatten(plan.response, values, levels.setting.basis.shape[-1])
+        steady, *tracked = (
+            signal_paths(plan.response.function, parameters, term.setting)
+            for term in (levels, *tracks)
+        )
+        unit_flux = levels._replace(fit_flux=False)
+        pulses = [track.whitening @ paths @ states for track, paths in zip(tracks, tracked)]
+        return predict_levels(unit_flux, steady, parameters.sources), *pulses
+
+    with jax.enable_x64(True):
+        steady, *pulses = (np.asarray(x)[None] for x in jax.jit(predict)(values[0]))
+    return problem._replace(
+        start=values,
+        steps=np.ones(1, int),
+        levels=problem.levels._replace(data=steady),
+        tracks=tuple(track._replace(data=x) for track, x in zip(problem.tracks, pulses)),
+    )
