@@ -3,8 +3,11 @@ from .calibration.demo import demo as demo
 from .calibration.fluxcal import fluxcal as fluxcal
 from .calibration.simulate import simulate as simulate
 from .calibration.solve import solve as solve
+from .calibration.storage import load_flux_scale as load_flux_scale
 from .calibration.storage import load_solution as load_solution
+from .calibration.template import make_template as make_template
 from .errors import CalibrationError as CalibrationError
+from .errors import SkippedFiles as SkippedFiles
 from .formats.flux_scale import FluxScale as FluxScale
 from .measurements import Coordinates as Coordinates
 from .model.algebra import S1 as S1

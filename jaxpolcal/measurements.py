@@ -28,6 +28,7 @@ class Setting(NamedTuple):
     coordinates: Coordinates  # (n,) each
     projection: Array  # (n, 4, 4) from the source to the receptors of an ideal feed
     basis: Array = None  # (n, 3, j) what each variation coefficient adds to G/G₀, γ and φ
+    bypass: Array = None  # (n,) whether the signal enters after the feed, if any does
 
 
 class Track(NamedTuple):
@@ -43,6 +44,8 @@ class Track(NamedTuple):
     # (n, 4, m) for data normalized by their invariant interval (eq. 21): each value has a weight
     # of its own, `whitening` only flags, and the model is normalized too.
     weights: Array = None
+    # (8, m) states that are known, then their derivatives with respect to a lag in pulse phase.
+    template: Array = None
 
 
 class Levels(NamedTuple):
@@ -53,4 +56,5 @@ class Levels(NamedTuple):
     whitening: Array  # (n, 4, 4)
     mix: Array  # (n, sources) 1 for each source that is on
     fit_flux: Array  # (n,) whether the observation has an unknown flux of its own
+    own_gains: Array  # (n,) the source whose own G, γ and φ it was made with, or −1
     fractional: Array = False  # the data are divided by their total intensity

@@ -24,6 +24,7 @@ class Status(StrEnum):
     NO_DATA = "no-data"
     NO_PULSE = "no-pulse"
     NO_DIODE = "no-diode"
+    NO_FEED = "no-feed"
     NO_CANDLE = "no-candle"
     DEPOLARIZED = "depolarized"
     TRIMMED = "trimmed"
@@ -41,6 +42,7 @@ _REASONS = {
     Status.NO_DATA: "the input is flagged, blank or not finite",
     Status.NO_PULSE: "the pulsar is not detected; average channels together first",
     Status.NO_DIODE: "the diode is flagged or not detected",
+    Status.NO_FEED: "a value to be held, such as the stored feed's, is missing",
     Status.NO_CANDLE: "the flux calibrator is flagged; --assume diode-v does without it",
     Status.DEPOLARIZED: "the diode is depolarized, as aliasing leaves it at a band's edges",
     Status.TRIMMED: "at a band edge that --trim-edges leaves out",
@@ -60,12 +62,15 @@ class Variation(NamedTuple):
 
     name: str  # of its coefficient
     parameter: str  # one of BACKEND
-    kind: str  # "power": the coefficient times (hours from the epoch) ** value
-    value: float
+    power: int  # of the hours from `origin`; 0 for a step
+    origin: float  # hours from the solution's epoch, as are the next two
+    start: float  # the term is zero before this
+    stop: float  # and from this on
 
     def basis(self, hours: np.ndarray) -> np.ndarray:
         """(..., 3) what a unit coefficient adds to G/G₀, γ and φ."""
-        return (hours**self.value)[..., None] * (np.array(BACKEND) == self.parameter)
+        size = (hours - self.origin) ** self.power * (hours >= self.start) * (hours < self.stop)
+        return size[..., None] * (np.array(BACKEND) == self.parameter)
 
 
 class Residuals(NamedTuple):
@@ -78,6 +83,7 @@ class Residuals(NamedTuple):
     source: np.ndarray  # (channels, n) index into `Solution.sources`
     time: np.ndarray  # (channels, n) hours from the epoch
     parallactic_angle: np.ndarray  # (channels, n)
+    lag: np.ndarray  # (channels, n) turns by which the pulse was moved earlier to align it
     measured: np.ndarray  # (channels, n, 4)
     model: np.ndarray  # (channels, n, 4)
     error: np.ndarray  # (channels, n, 4)
@@ -103,11 +109,13 @@ class Solution:
     epoch: float  # MJD
     receiver: Receiver
     header: bytes  # the primary header
-    span: tuple[float, float] = (0.0, 0.0)  # of the data, in hours from the epoch
+    spans: tuple[tuple[float, float], ...] = ()  # of each night, in hours from the epoch
+    coupling: str = "BeforeBasis"  # where the diode enters, as in CAL_POLN
     variations: tuple[Variation, ...] = ()
     assumptions: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
     profiles: dict[str, np.ndarray] = field(default_factory=dict)  # (channels, IQUV, bins)
+    periods: dict[str, float] = field(default_factory=dict)  # of the pulsars, in seconds
     residuals: Residuals | None = None
     inputs: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -120,6 +128,19 @@ class Solution:
     @property
     def valid(self) -> np.ndarray:
         return self.status == Status.OK
+
+    @property
+    def in_diode_units(self) -> bool:
+        """Whether G was measured against the diode, so that a flux scale can be applied."""
+        return not any(text.startswith(("unit-gain", "template-gain")) for text in self.assumptions)
+
+    @property
+    def pulse_phase(self) -> float | None:
+        """Turns by which the pulse came after the template's, if one was matched."""
+        if not self.residuals or not any(text.startswith("template:") for text in self.assumptions):
+            return None
+        rows = np.isin(self.residuals.source[0], [self.sources.index(n) for n in self.profiles])
+        return float(np.angle(np.exp(2j * np.pi * self.residuals.lag[0, rows]).sum()) / 2 / np.pi)
 
     @property
     def tracked(self) -> list[str]:
@@ -184,11 +205,11 @@ class Solution:
 
         return np.where(self.valid[:, None, None], nearest_jones(self.mueller(mjd)), np.nan)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Writes PSRFITS, which PSRCHIVE's `pac` reads too."""
+    def save(self, path: PathLike, *, covariance: bool = True, overwrite: bool = False) -> None:
+        """Writes PSRFITS that `pac` reads too. FEEDPAR gets COVAR, or else only DATAERR."""
         from jaxpolcal.calibration.storage import save_solutions
 
-        save_solutions({path: self}, overwrite)
+        save_solutions({path: self}, overwrite, covariance)
 
     def __str__(self) -> str:
         from jaxpolcal.report.summary import describe_solution, render

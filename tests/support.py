@@ -28,6 +28,11 @@ def equation_18(gain, gamma, phi, el0=0.0, or0=0.0, el1=0.0, or1=0.0):
     return gain * expm(gamma * SIGMA[1]) @ turn(1, phi) @ feed
 
 
+def britton(gain, gamma, phi, b_1, b_2, r_1, r_2):
+    boosts = expm(b_1 * SIGMA[2]) @ expm(b_2 * SIGMA[3])
+    return equation_18(gain, gamma, phi) @ boosts @ turn(2, r_1) @ turn(3, r_2)
+
+
 def to_mueller(jones):
     return np.einsum("iab,...bc,jcd,...ad->...ij", SIGMA, jones, SIGMA, jones.conj()).real / 2
 
@@ -158,6 +163,35 @@ def instrument(parameters, like, diode=(1, 0.02, 0.9, 0.03)):
         status=np.full(count, "ok"),
         variations=(),
     )
+
+
+def random_instruments(count, rng):
+    return np.column_stack(
+        [
+            0.2 * 50 ** rng.uniform(size=count),
+            rng.uniform(-0.5, 0.5, count),
+            rng.uniform(-np.pi / 2, np.pi / 2, count),
+            np.radians(rng.uniform(-20, 20, (count, 4))),
+        ]
+    )
+
+
+def epochs(units):
+    header = units[0].header
+    return header["STT_IMJD"] + (header["STT_SMJD"] + units["SUBINT"].data["OFFS_SUB"]) / 86400
+
+
+def transform(units, jones):
+    """Passes the coherence products through Jones matrices (rows, channels, 2, 2)."""
+    aa, bb, cr, ci = profiles(units).transpose(1, 3, 0, 2)
+    rho = np.moveaxis(np.array([[aa, cr - 1j * ci], [cr + 1j * ci, bb]]), (0, 1), (-2, -1))
+    rho = jones @ rho @ jones.conj().swapaxes(-1, -2)
+    products = [rho[..., 0, 0].real, rho[..., 1, 1].real, rho[..., 1, 0].real, rho[..., 1, 0].imag]
+    set_profiles(units, np.array(products).transpose(2, 0, 3, 1))
+
+
+def amplify(units, gain, gamma, phi):
+    transform(units, equation_18(gain, gamma, phi))
 
 
 def write_table(path, columns):

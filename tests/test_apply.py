@@ -81,7 +81,7 @@ def test_channels_without_a_solution_are_flagged(night, solution_file, tmp_path)
 
 
 def test_drift_is_not_extrapolated(solution):
-    end = solution.epoch + solution.span[1] / 24
+    end = solution.epoch + solution.spans[0][1] / 24
     at_end, soon_after, next_week = solution.mueller([end, end + 0.02, end + 7])
     np.testing.assert_allclose(soon_after, at_end, atol=1e-9)
     np.testing.assert_allclose(next_week, solution.mueller())

@@ -2,7 +2,7 @@ import logging
 import shutil
 
 import pytest
-from support import SMALL, editing, profiles, set_profiles
+from support import SMALL, editing, profiles, run, set_profiles
 
 import jaxpolcal
 from jaxpolcal import CalibrationError
@@ -46,9 +46,6 @@ def other_band(**options):
         (lambda path: path.write_bytes(bytes(range(256))), "a FITS file"),
         (lambda path: path.write_text("some notes"), "a FITS file"),
         (two_polarizations, "2 of the four polarizations"),
-        (other_band(channels=8), "mismatched bands"),
-        (other_band(bands=[1500]), "mismatched bands"),
-        (cards(0, FD_HAND=-1), "FD_HAND = -1, but .* FD_HAND = 1"),
         (cards(0, FD_POLN="ELLIPTIC"), "FD_POLN"),
         (cards(0, STT_IMJD="soon"), "STT_IMJD = 'soon' is not a number"),
         (cards(0, OBS_MODE="SEARCH"), "search-mode"),
@@ -56,13 +53,41 @@ def other_band(**options):
     ],
 )
 def test_the_message_names_the_file_and_the_cause(copy, solution, tmp_path, damage, message):
-    files = sorted(copy.glob("*.[ac][rf]"))
     damage(copy / NAME)
     with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
-        jaxpolcal.solve(files, tmp_path / "out/s.fits")
+        jaxpolcal.solve(copy / NAME, tmp_path / "out/s.fits")
     with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
         jaxpolcal.apply(solution, copy / NAME, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (other_band(channels=8), "mismatched bands.*8 channels.*16 channels"),
+        (other_band(bands=[1500]), "mismatched bands.*1470 to 1530.*1311 to 1371"),
+        (cards(0, FD_HAND=-1), "FD_HAND = -1, but .* FD_HAND = 1.*--set FD_HAND=1"),
+    ],
+)
+def test_mismatches(copy, solution, tmp_path, change, message):
+    change(copy / NAME)
+    with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
+        jaxpolcal.solve(copy, tmp_path / "out/s.fits")
+    if "8 channels" not in message:
+        with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
+            jaxpolcal.apply(solution, copy / NAME, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_bad_file_among_many_is_skipped(copy, tmp_path):
+    cut(-3000)(copy / NAME)
+    solved = run("solve", copy, "-o", tmp_path / "s.fits")
+    applied = run("apply", tmp_path / "s.fits", *copy.glob("*.ar"), "-o", tmp_path / "out")
+    for result in (solved, applied):
+        assert result.returncode == 3
+        assert result.stderr.count(f"{NAME}: the file is cut short") == 1
+    assert "valid channels      16" in solved.stdout
+    assert len(list((tmp_path / "out").iterdir())) == 23
 
 
 def test_other_files_in_a_folder_are_passed_over(copy, solution, caplog):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxpolcal
 from jaxpolcal.calibration.options import Options
-from jaxpolcal.calibration.solve import make_plans
+from jaxpolcal.calibration.planning import make_plans
 from jaxpolcal.calibration.starts import starting_values
 from jaxpolcal.fitting.batch import fit_channels
 from jaxpolcal.fitting.constraints import Constraint, hold, solve_constraints, tie

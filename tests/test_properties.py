@@ -11,7 +11,7 @@ from support import SIGMA, equation_18, to_mueller, turn
 
 import jaxpolcal
 from jaxpolcal.calibration.options import Options
-from jaxpolcal.calibration.solve import make_plans
+from jaxpolcal.calibration.planning import make_plans
 from jaxpolcal.fitting.curvature import linearize
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import (

@@ -2,25 +2,27 @@
 
 import shutil
 import subprocess
+from dataclasses import replace
 
-import erfa
 import numpy as np
 import pytest
 from astropy.io import fits
-from support import SMALL, profiles
+from support import SMALL, editing, profiles, set_columns
 
 import jaxpolcal
-from jaxpolcal.observing.sites import SITES
+from jaxpolcal.observing.sites import find_site
 
 PULSAR = "1341MHz_psr012.ar"
 
 
 @pytest.fixture
 def peer(tmp_path, monkeypatch):
-    # PSRCHIVE uses geocentric latitude, so its Parkes is moved to the geodetic one.
-    longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, SITES[0].position)
-    position = "".join(f"{x:15.1f}" for x in 6.372e6 * erfa.s2c(longitude, latitude))
-    (tmp_path / "obsys.dat").write_text(f"{position}  1  {'PARKES':19} 7  PK\n")
+    sites = {"PARKES": " 7  PK", "HOBART": " 4  HO", "WSRT": " i  WS"}
+    lines = [
+        "".join(f"{x:15.1f}" for x in find_site(name, None).position) + f"  1  {name:19}{codes}\n"
+        for name, codes in sites.items()
+    ]
+    (tmp_path / "obsys.dat").write_text("".join(lines))
     (tmp_path / "tempo.cfg").write_text(f"OBSYS {tmp_path}/obsys.dat\n")
     monkeypatch.setenv("TEMPO", str(tmp_path))
 
@@ -43,18 +45,71 @@ def assert_close(ours, theirs, tolerance):
     assert np.abs(ours - theirs).max() < tolerance * (theirs[:, 0] + theirs[:, 1]).max()
 
 
+def ours_and_pacs(peer, folder, solution, *flags, **options):
+    options |= {"parallactic_angle": "psrchive", "overwrite": True}
+    (ours,) = jaxpolcal.apply(folder / solution, folder / PULSAR, folder / "out", **options)
+    peer("pac", *(flags or ["-P", "-A", solution]), "-e", "pac", PULSAR)
+    (theirs,) = folder.glob("*.pac*")
+    assert_close(ours, theirs, 1e-3)
+    theirs.unlink()
+
+
 @pytest.mark.parametrize("circular", [False, True])
 def test_pac_applies_our_solution(peer, tmp_path, circular):
     peer("pac", "-h")
     jaxpolcal.simulate(tmp_path, **SMALL | {"aliasing": True}, circular=circular, drift=False)
     jaxpolcal.solve(tmp_path, tmp_path / "s.fits", drift="none")
-    (ours,) = jaxpolcal.apply(tmp_path / "s.fits", tmp_path / PULSAR, tmp_path / "out")
-    assert "calibrat" in peer("pac", "-P", "-A", "s.fits", "-e", "direct", PULSAR).lower()
-    # pac does not precess, which by 2003 is worth 0.05° of parallactic angle.
-    assert_close(ours, (tmp_path / PULSAR).with_suffix(".directP"), 3e-3)
+    ours_and_pacs(peer, tmp_path, "s.fits")
     peer("pac", "-w", "-u", "cf", "-u", "fits")
-    peer("pac", "-P", "-S", "-d", "database.txt", "-e", "hybrid", PULSAR)
-    assert_close(ours, (tmp_path / PULSAR).with_suffix(".hybridP"), 5e-3)
+    diode = tmp_path / "1341MHz_cal2.cf"
+    ours_and_pacs(peer, tmp_path, "s.fits", "-P", "-S", "-d", "database.txt", diode=diode)
+
+
+@pytest.mark.parametrize("covariance", [True, False])
+@pytest.mark.parametrize("model", ["bri00e19", "bri00e19iso", "van02eA1", "algebraic", "single"])
+def test_pac_reads_every_model(peer, night, solution, tmp_path, model, covariance):
+    shutil.copy(night / PULSAR, tmp_path)
+    steady = replace(solution, variations=())
+    if model == "single":
+        (steady,) = jaxpolcal.solve(night / "1341MHz_cal2.cf")
+    steady.convert(model).save(tmp_path / "s.fits", covariance=covariance)
+    ours_and_pacs(peer, tmp_path, "s.fits")
+
+
+def test_pac_uses_our_flux_scale_and_we_use_its_database(peer, night, tmp_path):
+    for path in [night / PULSAR, *night.glob("*cal?.cf")]:
+        shutil.copy(path, tmp_path)
+    jaxpolcal.fluxcal(night, tmp_path / "hydra.fluxcal")
+    peer("pac", "-w", "-u", "cf", "-u", "fluxcal")
+    ours_and_pacs(peer, tmp_path, "database.txt", "-d", "database.txt")
+
+
+@pytest.mark.parametrize(
+    ("cards", "horn"),
+    [
+        ({"TELESCOP": "HOBART", "STT_SMJD": 70000}, None),
+        ({"TELESCOP": "WSRT"}, None),
+        ({"FA_REQ": 25.0}, None),
+        ({"FD_MODE": "CPA"}, None),
+        ({}, 40.0),
+    ],
+)
+def test_mounts_and_feed_angles(peer, night, solution, tmp_path, cards, horn):
+    shutil.copy(night / PULSAR, tmp_path)
+    with editing(tmp_path / PULSAR) as units:
+        units[0].header.update(ANT_X="*", **cards)
+        if horn:
+            angle = units["SUBINT"].data["PAR_ANG"]
+            others = ["LST_SUB", "RA_SUB", "DEC_SUB", "GLON_SUB", "GLAT_SUB", "TEL_AZ", "TEL_ZEN"]
+            set_columns(units, FD_ANG=[horn], POS_ANG=angle + horn, **dict.fromkeys(others, [0.0]))
+    replace(solution, variations=()).save(tmp_path / "s.fits")
+    ours_and_pacs(peer, tmp_path, "s.fits")
+
+
+def test_psredit_reads_our_template(peer, solution, tmp_path):
+    jaxpolcal.make_template(solution, tmp_path / "standard.fits")
+    found = peer("psredit", "-Qq", "-c", "polc,nchan,state,dmc", "standard.fits")
+    assert found.split() == ["1", "1", "Stokes", "1"]
 
 
 def test_psredit_reads_our_archives(peer, night, solution, tmp_path):
@@ -66,6 +121,8 @@ def test_psredit_reads_our_archives(peer, night, solution, tmp_path):
 
 def test_fitsverify_passes_all_that_we_write(peer, night, solution_file, tmp_path):
     written = jaxpolcal.apply(solution_file, [night / PULSAR, night / "1341MHz_cal0.cf"], tmp_path)
-    for path in (solution_file, night / PULSAR, *written):
+    written.append(jaxpolcal.make_template(solution_file, tmp_path / "template"))
+    jaxpolcal.fluxcal(night, tmp_path / "flux")
+    for path in (tmp_path / "flux", solution_file, night / PULSAR, *written):
         # Errors only: it warns about FEEDPAR's EPOCH card, which PSRCHIVE requires.
         assert "verification OK" in peer("fitsverify", "-q", "-e", path)

@@ -13,22 +13,12 @@ from support import (
     instrument,
     profiles,
     pulls,
+    random_instruments,
     set_profiles,
 )
 
 import jaxpolcal
 from jaxpolcal import CalibrationError, Status
-
-
-def random_instruments(count, rng):
-    return np.column_stack(
-        [
-            0.2 * 50 ** rng.uniform(size=count),
-            rng.uniform(-0.5, 0.5, count),
-            rng.uniform(-np.pi / 2, np.pi / 2, count),
-            np.radians(rng.uniform(-20, 20, (count, 4))),
-        ]
-    )
 
 
 @pytest.mark.parametrize("rotation", ["receptor-angle", "diode-angle"])
@@ -179,7 +169,9 @@ def test_drift_is_the_default_only_for_long_tracks(night, solution):
 
 
 def test_degenerate_problems_are_named(night):
-    with pytest.raises(CalibrationError, match=r"degenerate: it covers \d\.\d° of parallactic"):
+    with pytest.raises(
+        CalibrationError, match=r"degenerate: the run covers \d\.\d° of parallactic"
+    ):
         jaxpolcal.solve([*night.glob("*psr00[01].ar"), *night.glob("*cal0*")])
     with pytest.raises(CalibrationError, match="degenerate"):
         jaxpolcal.solve(night, assume="none")

@@ -1,8 +1,11 @@
 """Against real tracks, an independent simulator and PSRCHIVE's output."""
 
+import json
+
 import numpy as np
 import pytest
-from support import mueller_error, profiles, shared_truth
+from astropy.io import fits
+from support import britton, editing, equation_18, mueller_error, profiles, shared_truth, to_mueller
 
 import jaxpolcal
 
@@ -53,13 +56,83 @@ def test_simulated_runs(data, name, assumptions):
     assert np.abs(mean / mean[0].max() - profile / profile[0].max()).max() < 0.01
 
 
-@pytest.mark.parametrize("name", ["reversed", "circular"])
-def test_apply_matches_pac(data, tmp_path, name):
-    peer = data / "psrchive" / name
-    (path,) = jaxpolcal.apply(
-        peer / "van04e18.fits", data / f"simulated/{name}/psr002.ar", tmp_path
-    )
-    expected = profiles(peer / "psr002.van04e18.ar")
+@pytest.mark.parametrize(
+    ("name", "method", "solution", "options"),
+    [
+        ("reversed", "van04e18", "van04e18.fits", {}),
+        ("circular", "van04e18", "van04e18.fits", {}),
+        ("reversed", "bri00e19", "bri00e19.fits", {}),
+        ("reversed", "diode", "cal02.cf", {}),
+        ("circular", "diode", "cal02.cf", {}),
+        ("reversed", "hybrid", "van04e18.fits", {"diode": "cal02.cf"}),
+        ("linear", "diode-flux", "cal02.cf", {"flux": "hydra.fluxcal"}),
+    ],
+)
+def test_apply_matches_pac(data, tmp_path, name, method, solution, options):
+    def find(file):
+        return next(data.glob(f"*/{name}/{file}"))
+
+    options = {key: find(file) for key, file in options.items()}
+    (path,) = jaxpolcal.apply(find(solution), find("psr002.ar"), tmp_path, **options)
+    theirs = find(f"psr002.{method}.ar")
+    good, also = (fits.getdata(file, "SUBINT")["DAT_WTS"][0] > 0 for file in (path, theirs))
+    assert np.array_equal(good, also)
+    found, expected = (profiles(file)[:, :, good] for file in (path, theirs))
     intensity = expected[:, 0] + expected[:, 1]
     peak = (intensity.max(-1) - np.median(intensity, axis=-1)).max()
-    assert np.abs(profiles(path) - expected).max() < 1e-3 * peak
+    d = found - expected
+    print(np.abs(d).max() / peak, np.abs(d - d.mean(-1, keepdims=True)).max() / peak)
+    assert np.abs(found - expected).max() < 1e-3 * peak
+
+
+VALID = {
+    "GBT_Rcvr_800*": (112, 128),
+    "GBT_Rcvr1_2*": (411, 512),
+    "pcm_55278.metm": (66, 128),
+    "2018*": (319, 640),
+    "3C138*": (1977, 2048),
+    "uwl_2007*": (2142, 3328),
+    "uwl_2207*": (2252, 3328),
+    "B1855*": (4, 4),
+    "J0437-4715_profile*": (1, 1),
+    "J0437-4715_meerkat*": (16, 16),
+    "nancay*": (1, 1),
+}
+
+
+@pytest.mark.parametrize("pattern", VALID)
+def test_real_files_show_and_plot(data, tmp_path, pattern):
+    path = next(data.glob(f"real/*/{pattern}"))
+    shown = json.loads(json.dumps(jaxpolcal.show(path), allow_nan=False))
+    assert (shown["valid_channels"], shown["channels"]) == VALID[pattern]
+    assert jaxpolcal.plot(path, tmp_path / "sheet.png")
+
+
+def test_the_timer_format_is_refused_with_the_remedy(data):
+    for job in (jaxpolcal.show, jaxpolcal.plot, jaxpolcal.solve):
+        with pytest.raises(jaxpolcal.CalibrationError, match="timer_format.ar: .*psrconv"):
+            job(data / "real/archives/timer_format.ar")
+
+
+@pytest.mark.parametrize("pattern", list(VALID)[:5])
+def test_real_solutions_convert_save_and_apply(data, tmp_path, pattern):
+    path = next(data.glob(f"real/solutions/{pattern}"))
+    solution = jaxpolcal.load_solution(path)
+    valid, feedpar = solution.valid, fits.getdata(path, "FEEDPAR")[0]
+    build = britton if solution.model == "britton" else equation_18
+    rows = feedpar["DATA"].reshape(len(valid), -1)[valid].astype(float)
+    expected = to_mueller(np.array([build(*row) for row in rows]))
+    for k, model in enumerate([solution.model, "van04e18", "bri00e19", "bri00e19iso", "van09"]):
+        solution.convert(model).save(tmp_path / model, covariance=k % 2, overwrite=True)
+        with editing(tmp_path / model) as units:  # as PSRCHIVE would see it
+            del units[[unit.name for unit in units].index("FEEDPAR") + 1 :]
+        again = jaxpolcal.load_solution(tmp_path / model)
+        assert np.array_equal(again.valid, valid)
+        assert np.abs((again.mueller()[valid] - expected) / expected[:, :1, :1]).max() < 1e-5
+
+    options = {"subintegrations": 1, "bins": 32, "signal_to_noise": 1e4, "drift": False}
+    jaxpolcal.simulate(tmp_path / "raw", solution=path, **options)
+    (written,) = jaxpolcal.apply(path, (tmp_path / "raw").glob("*cal0.cf"), tmp_path / "out")
+    stokes = np.tensordot([[1, 1, 0, 0], [1, -1, 0, 0]], profiles(written)[0][:, valid], 1)
+    assert np.median(stokes[0, :, :8]) == pytest.approx(15, rel=1e-3)  # the unpolarized system
+    assert np.percentile(np.abs(stokes[1, :, :8].mean(-1)), 99) < 0.1

@@ -98,7 +98,7 @@ def test_tables_as_people_save_them(tmp_path, variant):
         ("parallactic_angle,I,Q,U,V,Q_err\n1,1,1,1,1,1", "errors, but not for I"),
         ("parallactic_angle,I,Q,U,V,error\n1,1,1,1,1,0", "line 2: an error is not positive"),
         ("parallactic_angle [h],I,Q,U,V\n1,1,1,1,1", "unknown unit"),
-        ("angle,I,Q,U,V\n1,1,1,1,1", "parallactic_angle column"),
+        ("angle,I,Q,U,V\n1,1,1,1,1", "column called parallactic_angle"),
     ],
 )
 def test_bad_tables_name_the_cause(tmp_path, text, message):

@@ -1,34 +1,27 @@
-"""Calibrates archives with a solution."""
+"""Calibrates archives."""
 
 import logging
-import os
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpolcal import __version__
-from jaxpolcal.calibration.evaluate import evaluate, within_span
+from jaxpolcal.calibration.calibrators import Calibrators, Choice
+from jaxpolcal.calibration.evaluate import evaluate, within_spans
 from jaxpolcal.calibration.progress import in_parallel
-from jaxpolcal.calibration.storage import find_bands, load_solution
-from jaxpolcal.errors import CalibrationError, WrongKind
-from jaxpolcal.formats.archive import Archive
+from jaxpolcal.calibration.stored import paired_mueller
+from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive_writer import write_transformed
 from jaxpolcal.formats.feedpar import LAYOUTS
-from jaxpolcal.formats.fits import FitsFile
-from jaxpolcal.formats.flux_scale import FluxScale, read_flux_scale
+from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
+from jaxpolcal.formats.reading import make_reading
+from jaxpolcal.measurements import Coordinates, Setting
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.geometry import Geometry
-from jaxpolcal.observing.inputs import (
-    check_receiver,
-    describe_band,
-    list_files,
-    open_raw,
-    same_channels,
-)
+from jaxpolcal.observing.inputs import list_files, open_raw
 from jaxpolcal.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -39,101 +32,101 @@ def apply(
     files: PathLike | Sequence[PathLike],
     output: PathLike,
     *,
+    diode: PathLike | None = None,
     flux: FluxScale | PathLike | Sequence[FluxScale] | None = None,
     model: str | Response | None = None,
+    cards: Mapping[str, Any] | None = None,
+    parallactic_angle: str = "exact",
+    ionosphere: float | PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> list[Path]:
     """Writes a calibrated copy of each archive, under its own name, and returns their paths.
 
     This undoes the backend's conjugation, the response with its drift, the feed's basis and the
-    parallactic rotation. Like `pac`, it leaves dispersion and Faraday rotation in the data.
+    parallactic rotation. Like `pac`, it leaves dispersion and interstellar Faraday rotation in.
 
     Args:
-        solution: A solution, the list that `solve` returned, or the `output` given to `solve`.
+        solution: A solution, the list that `solve` returned, or the `output` given to `solve`. Or
+            a raw observation of the diode, to assume an ideal feed. Or a folder of calibrators or
+            PSRCHIVE's database.txt, to choose from for each file.
         files: Raw PSRFITS archives, or folders of them.
         output: The folder to write to.
-        flux: A flux scale from `fluxcal`, given in the same ways. The output is then in mJy.
+        diode: A raw observation of the diode, to take gain and phase from. `solution` then gives
+            only the feed.
+        flux: A flux scale from `fluxcal`, to give mJy. "none" stops one from being chosen.
         model: The user's own model that a solution file was fitted with.
-        overwrite: Whether to replace files there. An input is never replaced.
+        cards, parallactic_angle, ionosphere: As for `solve`.
+        overwrite: Whether to replace files in `output`. An input is never replaced.
         progress: Whether to show a progress bar on a terminal.
-    """
-    solutions = _named(solution, partial(load_solution, model=model))
-    scales = {} if flux is None else _named(flux, lambda path: read_flux_scale(FitsFile(path)))
-    jobs: dict[Path, tuple[Geometry, str, str]] = {}
-    inputs = list_files(as_paths(files))
-    for path, named in inputs.items():
-        try:
-            archive = open_raw(path)
-        except WrongKind as error:
-            if named:
-                raise
-            log.info(f"passed over {error}")
-            continue
-        target = Path(output) / path.name.removesuffix(".gz")
-        if target in jobs:
-            raise CalibrationError(f"{path}: {jobs[target][0].archive.path} has the same name")
-        jobs[target] = Geometry(archive), _matching(solutions, archive), _matching(scales, archive)
-    if not jobs:
-        raise CalibrationError(f"{', '.join(map(str, as_paths(files)))}: holds no raw archive")
-    check_outputs(list(jobs), overwrite, [*inputs, *map(Path, solutions)])
 
-    def write(target: Path) -> Path:
-        geometry, name, scale = jobs[target]
-        with staged([target], overwrite) as (draft,):
-            _calibrate(solutions[name], name, geometry, scales.get(scale), draft)
+    Raises:
+        SkippedFiles: At the end, if some files were bad and the rest were written.
+    """
+    reading = make_reading(cards, parallactic_angle, ionosphere)
+    calibrators = Calibrators(solution, diode, flux, model, reading)
+    paths = as_paths(files)
+    inputs, errors = list_files(paths), []
+    jobs: dict[Path, tuple[Geometry, Choice, Choice | None]] = {}
+    for path, named in inputs.items():
+        target = Path(output) / path.name.removesuffix(".gz")
+        try:
+            archive = open_raw(path, reading)
+            if target in jobs:
+                raise CalibrationError(f"{path}: {jobs[target][0].archive.path} has the same name")
+            check_outputs(
+                [target], overwrite, [*inputs, *calibrators.paths] if overwrite else [path]
+            )
+            jobs[target] = Geometry(archive), *calibrators.choose(archive)
+        except CalibrationError as error:
+            if isinstance(error, WrongKind) and not named:
+                log.info(f"passed over {error}")
+            else:
+                errors.append(error)
+    if not jobs and not errors:
+        raise CalibrationError(f"{', '.join(map(str, paths))}: holds no raw archive")
+
+    def write(target: Path) -> Path | CalibrationError:
+        try:
+            with staged([target], overwrite) as (draft,):
+                _calibrate(*jobs[target], draft)
+        except CalibrationError as error:
+            return error
         return target
 
-    return list(in_parallel(write, list(jobs), "calibrating", progress))
+    results = list(in_parallel(write, list(jobs), "calibrating", progress))
+    errors += [result for result in results if isinstance(result, CalibrationError)]
+    errors += [error for error in calibrators.errors if str(error) not in map(str, errors)]
+    return finish([result for result in results if isinstance(result, Path)], errors)
 
 
-def _named(given: Any, load: Callable[[Path], Any]) -> dict[str, Any]:
-    if isinstance(given, str | os.PathLike):
-        return {str(path): load(path) for path in find_bands(Path(given))}
-    listed = given if isinstance(given, Sequence) else [given]
-    return {f"solution {k}": solution for k, solution in enumerate(listed, 1)}
-
-
-def _matching(solutions: dict[str, Any], archive: Archive) -> str:
-    if not solutions:
-        return ""
-    for name, solution in solutions.items():
-        if same_channels(archive, solution.frequency):
-            if isinstance(solution, Solution):
-                check_receiver(archive, solution.receiver.cards, name)
-            return name
-    bands = (f"{name} has {describe_band(s.frequency)}" for name, s in solutions.items())
-    raise CalibrationError(
-        f"{archive.path}: mismatched bands: it has {describe_band(archive.frequency)}, but "
-        + " and ".join(bands)
-    )
-
-
-def _calibrate(
-    solution: Solution, name: str, geometry: Geometry, scale: FluxScale | None, path: Path
-) -> None:
-    archive = geometry.archive
+def _calibrate(geometry: Geometry, chosen: Choice, scale: Choice | None, path: Path) -> None:
+    archive, (_, solution, pairing) = geometry.archive, chosen
     hours = 24 * (archive.times - solution.epoch)
-    if solution.variations and not within_span(solution, hours).all():
+    if solution.variations and not within_spans(solution, hours).all():
         log.warning(f"{archive.path}: lies outside the solution's track, so drift is not applied")
     to_stored = np.linalg.inv(archive.to_stokes) @ archive.receiver.projection(basis=False)
-
-    factor = 1 if scale is None else scale.diode.sum(0)[:, None, None]
+    factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
 
     def matrices(rows: slice) -> np.ndarray:
-        setting = geometry.setting(solution.epoch, slice(None), rows, faraday=False)
-        paths = evaluate(solution, setting).swapaxes(0, 1)
+        setting = geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
+        at = setting.coordinates._replace(frequency=solution.frequency[None].T)
+        at = Coordinates(*np.broadcast_arrays(*(x if x is at.frequency else x[:1] for x in at)))
+        response = evaluate(
+            solution, Setting(at, np.broadcast_to(np.eye(4), (*at.time.shape, 4, 4)))
+        )
+        paths = (paired_mueller(solution, pairing, response) @ setting.projection).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             good = (np.abs(np.linalg.det(paths)) > 0)[..., None, None]
         inverse = np.where(good, np.linalg.inv(np.where(good, paths, np.eye(4))), np.nan)
         return to_stored @ inverse @ archive.to_receptors * factor
 
-    unit_gain = any(text.startswith("unit-gain") for text in solution.assumptions)
+    used = " ".join(Path(word).name for c in (chosen, scale) if c for word in c.name.split(" "))
     history = {
-        "PROC_CMD": f"jaxpolcal {__version__} apply {Path(name).name}",
-        "SCALE": "Jansky" if scale else archive.scale if unit_gain else "RefFlux",
+        "PROC_CMD": f"jaxpolcal {__version__} apply {used}",
+        "SCALE": "Jansky" if scale else "RefFlux" if solution.in_diode_units else archive.scale,
         "CAL_MTHD": LAYOUTS.get(solution.model, LAYOUTS["phenomenological"]).methods[0],
-        "CAL_FILE": Path(name).name,
+        "CAL_FILE": used,
         **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR"], 1),
     }
     write_transformed(archive, path, matrices, history)

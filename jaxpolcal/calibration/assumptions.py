@@ -3,6 +3,7 @@
 Tracking an unknown source leaves a boost along V and a rotation about V undetermined.
 """
 
+import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.constraints import Constraint, hold, tie
-from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.run import Run
+from jaxpolcal.observing.template import Matched
 
 BOOST = {
     "candle-v": "the flux calibrator has no circular polarization",
-    "diode-v": "the diode has no circular polarization",
+    "on-off-v": "the flux calibrator adds no circular polarization to the sky beside it",
+    "diode-v": "the diode has no circular polarization, beyond what FD_XYPH states",
     "source-v": "the tracked source has no circular polarization",
     "equal-ellipticity": "the two receptors are equally elliptical",
 }
@@ -26,6 +28,7 @@ ROTATION = {
     "zero-phase": "position angles are measured from where the differential phase is zero",
 }
 _ORIENTATION = ("orientation_0", "rotation_3")
+_TEMPLATE_GAIN = "template-gain: without a diode, G² is the mean flux over the template's"
 _UNIT_GAIN = "unit-gain: without a diode there is no flux scale, so G is 1"
 _LEAST_COVERAGE = 10.0  # degrees; below it the feed is all systematic error, whatever the noise
 
@@ -47,10 +50,11 @@ def coverage(run: Run) -> float:
     return max(map(span, run.angles), default=0.0)
 
 
-def nominal_diode(receiver: Receiver) -> np.ndarray:
+def nominal_diode(run: Run, with_phase: bool = True) -> np.ndarray:
     """The ideal diode's (Q, U, V): equal power in both receptors, with the phase FD_XYPH."""
-    phase = np.radians(receiver.diode_phase)
-    return (receiver.projection().T @ [1, 0, np.cos(phase), np.sin(phase)])[1:]
+    phase = np.radians(run.receiver.diode_phase) * with_phase
+    to_receptors = run.receiver.projection(basis=not (run.after_feed or run.basis_corrected))
+    return (to_receptors.T @ [1, 0, np.cos(phase), np.sin(phase)])[1:]
 
 
 def find(response: Response, *wanted: str) -> str | None:
@@ -66,14 +70,16 @@ def choose_assumptions(
     A default gives way to a user's own condition on its parameter: one of `conditioned`.
     """
     diode, circular = bool(run.named("diode")), run.receiver.circular
-    has_feed = len(response.names) >= 7
-    tracked = coverage(run) >= _LEAST_COVERAGE
+    feed = [name for name in response.names if name not in conditioned]
+    has_feed = len(response.names) >= 7 and len(feed) > 3
+    templates = [track.template for track in run.tracks if isinstance(track, Matched)]
+    tracked = coverage(run) >= _LEAST_COVERAGE or bool(templates)
     if not tracked and (has_feed or not diode):
         raise CalibrationError(
-            f"{run.inputs[0] if len(run.inputs) == 1 else 'the run'}: the problem is degenerate: "
-            f"it covers {coverage(run):.1f}° of parallactic angle, and a fit needs at least "
+            f"{run.inputs[0] if run.inputs else 'the run'}: the problem is degenerate: "
+            f"the run covers {coverage(run):.1f}° of parallactic angle, and a fit needs at least "
             f"{_LEAST_COVERAGE:g}°. Track a source through more (90° is good), or assume an "
-            "ideal feed with --model single and a diode observation"
+            "ideal feed with --model single and a diode observation, or use --template"
         )
 
     names = [name for name in dict.fromkeys(requested) if name != "none"]
@@ -86,7 +92,7 @@ def choose_assumptions(
 
     # An ideal linear feed can imitate neither transformation. An ideal circular one does both,
     # with γ and φ.
-    if (has_feed or circular or not tracked) and "none" not in requested:
+    if (has_feed or circular or not tracked) and not templates and "none" not in requested:
         if not kinds & BOOST.keys():
             add_default(_default_boost(run, has_feed), 0)
         if not kinds & ROTATION.keys():
@@ -96,7 +102,10 @@ def choose_assumptions(
 
     constraints = [c for name in names for c in _constraints(name, run, response)]
     descriptions = [f"{name}: {(BOOST | ROTATION)[name.partition(':')[0]]}" for name in names]
-    if not diode and (gain := find(response, "gain")) and gain not in conditioned:
+    descriptions += [f"template: the pulsar is as in {t.path.name}" for t in templates]
+    if not diode and templates:
+        descriptions.append(_TEMPLATE_GAIN)
+    elif not diode and (gain := find(response, "gain")) and gain not in conditioned:
         constraints.append(hold(gain, 1.0))
         descriptions.append(_UNIT_GAIN)
     without_v = frozenset(s for name in names for s in _sources_without_v(name, run))
@@ -106,7 +115,8 @@ def choose_assumptions(
 def _default_boost(run: Run, has_feed: bool) -> str:
     if run.named("candle") and (has_feed or run.angles):
         return "candle-v"
-    if run.named("diode"):
+    # A diode that bypasses linear feeds says nothing about them.
+    if run.named("diode") and not (run.after_feed and has_feed and not run.receiver.circular):
         return "diode-v"
     if run.receiver.circular:
         raise CalibrationError(
@@ -142,13 +152,29 @@ def _constraints(name: str, run: Run, response: Response) -> list[Constraint]:
             f"linear feeds; with circular ones the problem stays degenerate. Use {remedy}",
         )
 
+    off = [name for name in run.named("candle") if re.fullmatch(r"off\d*", name)]
+    on = [name for name in run.named("candle") if name not in off]
+
+    def nearest_off(candle: str) -> str:
+        return min(off, key=lambda name: abs(run.times_of(name)[0] - run.times_of(candle)[0]))
+
     match name.partition(":"):
         case "candle-v", "", _:
-            require(run.named("candle"), "an observation on a flux calibrator (OBS_MODE = FON)")
-            return [hold(f"{candle}.V") for candle in run.named("candle")]
+            require(on, "an observation on a flux calibrator (OBS_MODE = FON)")
+            return [hold(f"{candle}.V") for candle in on]
+        case "on-off-v", "", _:
+            require(on and off, "observations on and off a flux calibrator (FON and FOF)")
+            return [tie(f"{candle}.V", f"{nearest_off(candle)}.V") for candle in on]
         case "diode-v", "", _:
             require(run.named("diode"), "an observation of the diode")
-            return [hold("diode.V")]
+            q, u, v = nominal_diode(run)
+            if abs(v) < 1e-9:
+                return [hold("diode.V")]
+            # FD_XYPH makes a linear feed's diode elliptical, and then it is that which is assumed.
+            linear = nominal_diode(run, with_phase=False)
+            cosine = linear @ [q, u, v]
+            shape = {"diode.V": cosine, "diode.Q": -v * linear[0], "diode.U": -v * linear[1]}
+            return [Constraint({key: x for key, x in shape.items() if abs(x) > 1e-9})]
         case "source-v", _, _:
             sources = _sources_without_v(name, run)
             require(sources, "a pulsar or a table")
@@ -163,9 +189,7 @@ def _constraints(name: str, run: Run, response: Response) -> list[Constraint]:
             return [hold(parameter(*_ORIENTATION))]
         case "diode-angle", "", _:
             require(run.named("diode"), "an observation of the diode")
-            q, u, _ = nominal_diode(
-                run.receiver if run.receiver.circular else run.receiver._replace(diode_phase=0)
-            )
+            q, u, _ = nominal_diode(run, with_phase=run.receiver.circular)
             across = {"diode.Q": u, "diode.U": -q}
             return [Constraint({key: x for key, x in across.items() if abs(x) > 1e-9})]
         case "zero-phase", "", _:

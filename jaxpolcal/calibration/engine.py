@@ -8,21 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpolcal.calibration.conventions import suspicions
 from jaxpolcal.calibration.plan import Plan
 from jaxpolcal.calibration.progress import in_parallel
 from jaxpolcal.calibration.results import Outcome, assemble, digest, join_outcomes
 from jaxpolcal.calibration.search import Piece, search
 from jaxpolcal.fitting.batch import bucket
-from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
-from jaxpolcal.observing.profiles import channel_blocks
-from jaxpolcal.observing.pulsar import Pulsar
+from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.states import Bins, Harmonics
 from jaxpolcal.solution import Solution
 
 _BATCH = 16
 _MAX_PASSES = 8
-_MISALIGNED = 10.0  # σ by which a sub-integration must miss its predicted phase
-_ALIGNED = 0.3  # σ
 
 
 class _Batch(NamedTuple):
@@ -33,14 +30,9 @@ class _Batch(NamedTuple):
 
 def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
     """A solution for each plan. Bands whose pulses turn out misaligned are fitted again."""
-    notes: dict[Plan, list[str]] = {plan: [] for plan in plans}
     # Only harmonics can be shifted against the model, so other states are aligned by way of them.
     aligners = {plan: _aligner(plan) for plan in plans}
-    for plan in plans:
-        for pulsar in _pulsars(aligners[plan]):
-            if not pulsar.predicted:
-                notes[plan].append(f"{pulsar.name} was aligned by cross-correlation")
-                align_by_intensity(pulsar, channel_blocks(len(plan.run.frequency)))
+    notes = {plan: [note for track in plan.run.tracks for note in track.align()] for plan in plans}
     outcomes: dict[Plan, Outcome] = {}
     pending = list(plans)
     for _ in range(_MAX_PASSES):
@@ -49,11 +41,10 @@ def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
         if not pending:
             break
     outcomes |= fit_once([plan for plan in plans if plan not in outcomes], progress)
+    layouts = {plan: (b.size, b.rows) for b in _batches(plans) for plan, _ in b.parts}
+    for plan in plans:
+        notes[plan] += suspicions(plan, outcomes[plan], *layouts[plan])
     return [assemble(plan, outcomes[plan], notes[plan]) for plan in plans]
-
-
-def _pulsars(plan: Plan) -> list[Pulsar]:
-    return [track.pulsar for track in plan.run.tracks if isinstance(track, Harmonics)]
 
 
 def _aligner(plan: Plan) -> Plan:
@@ -61,7 +52,7 @@ def _aligner(plan: Plan) -> Plan:
     if all(pulsar.predicted for pulsar in binned):
         return plan
     run = replace(plan.run, tracks=tuple(map(Harmonics, binned)))
-    return Plan(run, plan.response, replace(plan.options, flux="fitted"))
+    return Plan(run, plan.response, replace(plan.options, flux="fitted"), plan.feed, plan.start)
 
 
 def fit_once(plans: Sequence[Plan], progress: bool) -> dict[Plan, Outcome]:
@@ -81,7 +72,7 @@ def _batches(plans: Sequence[Plan]) -> Iterator[_Batch]:
     """Bands with the same parameters share batches, and one compiled program."""
     groups = defaultdict(list)
     for plan in plans:
-        groups[plan.names, *(track.size for track in plan.run.tracks)].append(plan)
+        groups[plan.names, *((type(track), track.size) for track in plan.run.tracks)].append(plan)
     for group in groups.values():
         lengths = [
             [plan.run.levels.data.shape[1], *(len(track.times) for track in plan.run.tracks)]
@@ -96,19 +87,6 @@ def _batches(plans: Sequence[Plan]) -> Iterator[_Batch]:
 
 
 def _realign(plan: Plan, outcome: Outcome, notes: list[str]) -> bool:
-    """Moves each sub-integration onto the fitted pulse, and says whether that mattered."""
-    moved = False
-    for pulsar, cross in zip(_pulsars(plan), outcome.cross_spectra):
-        lags, weight = peak_lags(cross.sum(0))
-        misses = np.abs(lags) * np.sqrt(weight)
-        if pulsar.predicted and misses.max() > _MISALIGNED:
-            pulsar.predicted, moved = False, True
-            worst = abs(lags[misses > _MISALIGNED]).max()
-            notes.append(
-                f"{pulsar.name} misses its predicted phase by up to {worst:.2g} turns, so it was "
-                "aligned by cross-correlation"
-            )
-            align_by_intensity(pulsar, channel_blocks(len(plan.run.frequency)))
-        elif not pulsar.predicted and np.sqrt(np.mean(misses**2)) > _ALIGNED:
-            pulsar.phase, moved = pulsar.phase - lags, True
-    return moved
+    pairs = zip(plan.run.tracks, outcome.cross_spectra)
+    moved = [t.realign(cross.sum(0), notes) for t, cross in pairs if isinstance(t, Harmonics)]
+    return any(moved)

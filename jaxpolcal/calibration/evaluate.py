@@ -24,9 +24,13 @@ def variation_basis(variations: Sequence[Variation], hours: np.ndarray) -> np.nd
     return np.stack(columns, -1) if columns else np.zeros((*hours.shape, 3, 0))
 
 
-def within_span(solution: Solution, hours: np.ndarray) -> np.ndarray:
-    start, end = solution.span
-    return (hours >= start - DRIFT_MARGIN) & (hours <= end + DRIFT_MARGIN)
+def _nearest_in_spans(solution: Solution, hours: np.ndarray) -> np.ndarray:
+    clipped = np.stack([np.clip(hours, *span) for span in solution.spans or [(0.0, 0.0)]])
+    return np.take_along_axis(clipped, np.abs(clipped - hours).argmin(0)[None], axis=0)[0]
+
+
+def within_spans(solution: Solution, hours: np.ndarray) -> np.ndarray:
+    return np.abs(_nearest_in_spans(solution, hours) - hours) <= DRIFT_MARGIN
 
 
 @partial(jax.jit, static_argnums=0)
@@ -42,7 +46,7 @@ def evaluate(solution: Solution, setting: Setting) -> np.ndarray:
     """Mueller matrices (channels, n, 4, 4) from the source to the data; NaN where flagged."""
     response = response_of(solution)
     hours = setting.coordinates.time
-    hours = np.where(within_span(solution, hours), np.clip(hours, *solution.span), 0)
+    hours = np.where(within_spans(solution, hours), _nearest_in_spans(solution, hours), 0)
     setting = setting._replace(basis=variation_basis(solution.variations, hours))
     names = [*response.names, *(variation.name for variation in solution.variations)]
     values = solution.values[:, [solution.names.index(name) for name in names]]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxpolcal.calibration.plan import Plan, stokes_names
-from jaxpolcal.calibration.starts import diode_rows, row_weights
+from jaxpolcal.calibration.starts import row_weights
 from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.observing.run import diode_rows
 from jaxpolcal.solution import Status
 
 _DIODE_DETECTION = 5  # σ
@@ -26,15 +27,16 @@ def status_before(plan: Plan, channels: slice, problem: Problem) -> np.ndarray:
         weight = row_weights(levels, diode_rows(levels))
         total = np.sum(weight * levels.data[..., 0], axis=1)
         no_diode = ~(total > _DIODE_DETECTION * np.sqrt(weight.sum(1)))
-    if "candle-v" in plan.assumptions.names:
+    if {"candle-v", "on-off-v"} & set(plan.assumptions.names):
         candles = plan.index([f"{candle}.I" for candle in run.named("candle")])
         no_candle = ~plan.observed(levels)[:, candles].any(1)
     frequency = run.frequency
-    half_channel = abs(run.bandwidth or np.ptp(frequency)) / len(frequency) / 2
+    half_channel = run.channel_width / 2
     inside = np.minimum(frequency - frequency.min(), frequency.max() - frequency) + half_channel
     reasons = {
         Status.TRIMMED: inside[channels] < (plan.options.trim_edges or 0),
-        Status.NO_DATA: ~np.any(usable, 0) | np.isnan(plan.offset[channels]).any(1),
+        Status.NO_DATA: ~np.any(usable, 0),
+        Status.NO_FEED: np.isnan(plan.offset[channels]).any(1),
         Status.NO_PULSE: ~np.any(pulsed, 0),
         Status.NO_DIODE: no_diode,
         Status.NO_CANDLE: no_candle,

@@ -1,18 +1,19 @@
 """The flux densities of the diode and the system, from a standard candle on and off."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpolcal.calibration.candles import Spectrum, find_spectrum
 from jaxpolcal.calibration.storage import band_paths
-from jaxpolcal.errors import CalibrationError
+from jaxpolcal.errors import CalibrationError, finish
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.flux_scale import FluxScale, flux_scale_bytes
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
+from jaxpolcal.formats.reading import make_reading
 from jaxpolcal.observing.diode import Level, measure_levels
 from jaxpolcal.observing.inputs import open_inputs, split_bands
 from jaxpolcal.observing.noise import colouring
@@ -55,6 +56,7 @@ def fluxcal(
     *,
     method: str = "variable-gain",
     candle: str | Sequence[float] | Spectrum | None = None,
+    cards: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> list[FluxScale]:
     """Measures the flux scale of each band, in order of frequency.
@@ -66,15 +68,20 @@ def fluxcal(
             not, and does not need the diode to be strong.
         candle: Its name; the coefficients of log10(S/Jy) in powers of log10(ν/GHz); or a function
             from MHz to Jy. By default the name in the on-source header.
+        cards: Header cards to override, as for `solve`.
         overwrite: Whether `output` may replace a file.
     """
     if method not in _METHODS:
         raise CalibrationError(f"unknown method {method!r}; there are: {', '.join(_METHODS)}")
     paths = as_paths(files)
-    archives, _ = open_inputs(paths)
+    skipped: list[CalibrationError] = []
+    archives, _ = open_inputs(paths, make_reading(cards), skipped)
     candles = [archive for archive in archives if archive.kind.startswith("candle")]
     if not candles:
-        raise CalibrationError(f"{paths[0]}: holds no flux calibrator (OBS_MODE = FON or FOF)")
+        raise CalibrationError(
+            f"{paths[0]}: holds no flux calibrator (OBS_MODE = FON or FOF); "
+            "--set 'NAME:OBS_MODE=FON' marks a file as one"
+        )
     if others := len(archives) - len(candles):
         log.info(f"passed over {others} file(s) that are not of a flux calibrator")
     scales = [measure_flux_scale(band, method, candle) for band in split_bands(candles)]
@@ -85,7 +92,7 @@ def fluxcal(
             draft.write_bytes(flux_scale_bytes(scale))
     for target in targets:
         log.info(f"wrote {target}")
-    return scales
+    return finish(scales, skipped)
 
 
 def measure_flux_scale(

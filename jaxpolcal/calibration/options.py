@@ -31,6 +31,15 @@ class Options:
     hold: Mapping[str, Any] = field(default_factory=dict)
     tie: Mapping[str, str] = field(default_factory=dict)
     prior: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    steps: str | float | Sequence[str | float] = ()
+    template: Any = None
+    each: bool = False
+    feed: Any = None
+    start: Any = None
+    diode_after_feed: bool = False
+    cards: Mapping[str, Any] | None = None
+    parallactic_angle: str = "exact"
+    ionosphere: Any = None
 
     def completed(self, archives: bool) -> "Options":
         """With the defaults that depend on other options, or on the input being `archives`."""
@@ -39,8 +48,11 @@ class Options:
             raise CalibrationError(f"unknown flux {flux!r}; there are: {', '.join(_FLUXES)}")
         if self.trim_edges is not None and not self.trim_edges >= 0:
             raise CalibrationError("--trim-edges cannot be negative")
-        if self.bins is not None and not archives:
-            raise CalibrationError("bins can be chosen only from archives")
+        for name in ("bins", "template", "each", "diode_after_feed", "ionosphere"):
+            if getattr(self, name) not in (None, False) and not archives:
+                raise CalibrationError(f"--{name.replace('_', '-')} applies only to archives")
+        if self.template and (self.bins is not None or flux == "invariant"):
+            raise CalibrationError("a template is matched with all of the pulse, not with bins")
         binned = archives and self.bins is None and (self.paper or flux == "invariant")
         drift = self.drift or ("phi:3" if self.paper and archives else None)
         return replace(self, flux=flux, drift=drift, bins=_PAPER_BINS if binned else self.bins)

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from jaxpolcal.calibration.assumptions import choose_assumptions
-from jaxpolcal.calibration.drift import choose_drift
+from jaxpolcal.calibration.drift import choose_variations
 from jaxpolcal.calibration.evaluate import variation_basis
 from jaxpolcal.calibration.options import Options, words
+from jaxpolcal.calibration.stored import Stored
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.constraints import hold, position, solve_constraints, tie
 from jaxpolcal.fitting.problem import Problem
-from jaxpolcal.measurements import Levels, Setting
+from jaxpolcal.measurements import Levels, Setting, Track
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.run import Run
 from jaxpolcal.solution import BACKEND
@@ -30,10 +31,24 @@ def gain_names(candle: str) -> list[str]:
 
 
 class Plan:
-    def __init__(self, run: Run, response: Response, options: Options):
+    def __init__(
+        self,
+        run: Run,
+        response: Response,
+        options: Options,
+        feed: Stored | None = None,
+        start: Stored | None = None,
+    ):
         self.run, self.response, self.options = run, response, options
-        self.variations = choose_drift(run, options.drift)
-        conditioned = {*options.hold, *options.tie, *options.prior}
+        self.feed, self.start = feed, start or feed
+        if (run.after_feed or feed) and getattr(response.ideal, "_fields", ())[:3] != BACKEND:
+            raise CalibrationError(
+                f"a held feed, or a diode after it, needs a model that begins with G, γ and φ, "
+                f"which {response.name} does not"
+            )
+        self.variations = choose_variations(run, options)
+        held = {**self._stored_values(), **options.hold}
+        conditioned = {*held, *options.tie, *options.prior}
         self.assumptions = choose_assumptions(run, response, words(options.assume), conditioned)
         self.names = (
             *response.names,
@@ -48,7 +63,7 @@ class Plan:
         units = [*run.named("diode"), *(run.named("tracked") if relative else [])]
         constraints = [
             *(hold(f"{source}.I", 1.0) for source in units),
-            *(hold(name, self._by_channel(name, x)) for name, x in options.hold.items()),
+            *(hold(name, self._by_channel(name, x)) for name, x in held.items()),
             *(tie(*pair) for pair in options.tie.items()),
             *self.assumptions.constraints,
         ]
@@ -61,6 +76,23 @@ class Plan:
                 raise CalibrationError(f"the prior on {name} needs a positive width")
             self.prior_mean[:, column] = self._by_channel(name, mean)
             self.prior_weight[:, column] = self._by_channel(name, sigma) ** -2.0
+
+    def _stored_values(self) -> dict[str, np.ndarray]:
+        """The held feed, and its diode too unless a tracked source can measure that again."""
+        if self.feed is None:
+            return {}
+        if self.response.from_jones is None or len(self.response.names) != 7:
+            raise CalibrationError(
+                f"a stored feed cannot be held in the model {self.response.name}"
+            )
+        with np.errstate(invalid="ignore"):
+            values = dict(
+                zip(self.response.names[3:], self.response.from_jones(self.feed.jones).T[3:])
+            )
+        measurable = self.run.angles and not self.run.receiver.circular
+        if self.run.named("diode") and self.feed.diode is not None and not measurable:
+            values |= dict(zip(stokes_names("diode")[1:], self.feed.diode.T))
+        return values
 
     def _by_channel(self, name: str, value: Any) -> np.ndarray:
         if np.shape(value) not in ((), self.run.frequency.shape):
@@ -76,6 +108,8 @@ class Plan:
 
         return (
             *self.assumptions.descriptions,
+            *([f"feed: as in {self.feed.name}"] if self.feed else []),
+            *(["diode-after-feed: the diode bypasses the feed"] if self.run.after_feed else []),
             *(f"hold: {name} = {text(x)}" for name, x in self.options.hold.items()),
             *(f"tie: {name} = {other}" for name, other in self.options.tie.items()),
             *(f"prior: {n} = {text(x)} ± {text(s)}" for n, (x, s) in self.options.prior.items()),
@@ -102,21 +136,25 @@ class Plan:
         levels = jax.tree.map(
             lambda x: x[channels] if np.ndim(x) else np.full(count, x), run.levels
         )
-        candles = [run.rows(candle)[channels] for candle in run.named("candle")]
         fitted = self.options.flux == "fitted"
-        setting = self._with_basis(levels.setting, candles)
+        setting = self._with_basis(levels.setting, levels)
         if self.options.flux == "invariant":  # normalized rows know nothing of a drift in gain
             setting.basis[levels.fit_flux, 0] = 0
         levels = levels._replace(setting=setting, fit_flux=levels.fit_flux & fitted)
-        tracks = []
+        tracks: list[Track] = []
         for source in run.tracks:
             track = source.track(channels)
             free = [1.0, 1.0, 1.0, source.name not in self.assumptions.without_v]
+            fit_flux = track.fit_flux & fitted
+            if track.template is not None and not run.named("diode") and not tracks:
+                # One flux is held, so that G takes up the mean.
+                best = np.argmax(track.flux * np.linalg.norm(track.whitening, axis=(2, 3)), axis=1)
+                fit_flux[range(count), best] = False
             tracks.append(
                 track._replace(
                     setting=self._with_basis(track.setting),
                     flux=track.flux if fitted else np.ones_like(track.flux),
-                    fit_flux=track.fit_flux & fitted,
+                    fit_flux=fit_flux,
                     free=np.tile(free, (count, 1)),
                 )
             )
@@ -133,14 +171,17 @@ class Plan:
         )
         return problem._replace(degrees_of_freedom=np.subtract(*counts(problem)))
 
-    def _with_basis(self, setting: Setting, candles: Sequence[np.ndarray] = ()) -> Setting:
+    def _with_basis(self, setting: Setting, levels: Levels | None = None) -> Setting:
         """A flux calibrator has gains of its own, in place of the drift."""
         hours = setting.coordinates.time
-        candles = candles or [np.zeros(hours.shape)] * len(self.run.named("candle"))
-        drifting = np.ones(hours.shape) - sum(candles)
-        parts = [variation_basis(self.variations, hours) * drifting[..., None, None]]
-        parts += [rows[..., None, None] * np.eye(3) for rows in candles]
-        return setting._replace(basis=np.concatenate(parts, axis=-1))
+        owner = np.full(hours.shape, -1) if levels is None else levels.own_gains
+        candles = [k for k, source in enumerate(self.run.sources) if source.kind == "candle"]
+        parts = [variation_basis(self.variations, hours) * (owner < 0)[..., None, None]]
+        parts += [(owner == k)[..., None, None] * np.eye(3) for k in candles]
+        bypass = None
+        if self.run.after_feed:
+            bypass = np.zeros(hours.shape, bool) if levels is None else levels.mix[..., :1].any(-1)
+        return setting._replace(basis=np.concatenate(parts, axis=-1), bypass=bypass)
 
 
 def counts(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -151,7 +192,10 @@ def counts(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     free += np.sum(problem.levels.fit_flux & values.any(2), axis=1)
     for track in problem.tracks:
         usable = np.any(track.whitening, (2, 3)) & (track.states > 0)[:, None]
-        if track.weights is None:
+        if track.template is not None:
+            measured += 4 * usable.sum(1) * track.states
+            free += usable.sum(1) + np.sum(usable & track.fit_flux, axis=1)
+        elif track.weights is None:
             measured += 4 * usable.sum(1) * track.states
             fluxes = np.sum(usable & track.fit_flux, axis=1)
             free += np.count_nonzero(track.free, axis=1) * track.states + fluxes
@@ -170,4 +214,5 @@ def _reference(setting: Setting) -> Setting:
         one.coordinates._replace(time=np.zeros(one.coordinates.time.shape)),
         np.broadcast_to(np.eye(4), one.projection.shape),
         np.zeros_like(one.basis),
+        None if one.bypass is None else np.zeros_like(one.bypass),
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpolcal.calibration.assumptions import coverage, nominal_diode
+from jaxpolcal.calibration.assumptions import coverage
 from jaxpolcal.calibration.flags import aliased_edges, measured_polarization, status_after
 from jaxpolcal.calibration.plan import Plan, counts, stokes_names
 from jaxpolcal.fitting.problem import Fit, Problem, TrackFit
@@ -14,7 +14,8 @@ from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.alignment import model_cross_spectrum
 from jaxpolcal.observing.noise import colouring
-from jaxpolcal.observing.states import Harmonics, States
+from jaxpolcal.observing.states import Harmonics, States, pulsar_of
+from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution import Residuals, Solution, Status
 
 
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     free_parameters: np.ndarray
     scatter: np.ndarray
     pointing: np.ndarray
+    mueller: np.ndarray
     diode_polarization: np.ndarray  # as measured, before calibration
     profiles: tuple[np.ndarray, ...]
     residuals: Residuals
@@ -66,6 +68,7 @@ def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
             free_parameters=counts(problem)[1],
             scatter=np.sqrt(scatter),
             pointing=np.concatenate(problem.reference.coordinates[2:], axis=1),
+            mueller=fit.mueller,
             diode_polarization=measured_polarization(plan, problem),
             profiles=tuple(profiles),
             residuals=joined._replace(source=joined.source.astype(np.int16)),
@@ -82,6 +85,7 @@ def _level_residuals(levels: Levels, model: np.ndarray, scatter: np.ndarray) -> 
         sources - 1 - levels.mix[..., ::-1].argmax(-1),
         levels.setting.coordinates.time,
         levels.setting.coordinates.parallactic_angle,
+        np.zeros(levels.fit_flux.shape),
         levels.data / flux,
         model / flux,
         error / np.abs(flux),
@@ -110,6 +114,7 @@ def _track_residuals(
         np.full(usable.shape, index),
         track.setting.coordinates.time,
         track.setting.coordinates.parallactic_angle,
+        np.zeros(usable.shape),
         measured,
         (found.paths @ (found.states[:, None] @ pick))[..., 0] * mean_flux,
         error,
@@ -133,14 +138,10 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         error = np.sqrt(np.abs(outcome.covariance[:, index, index]).max(1)) * solved
         if plan.options.trim_edges is None:
             status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
-        if np.sum(np.sign(diode[solved] @ nominal_diode(run.receiver))) < 0:
-            notes.append(
-                "the diode's polarization is opposite to what the header implies, so FD_HAND, "
-                "FD_SANG or FD_XYPH is probably wrong, and with it position angles or the sign of V"
-            )
     if not run.errors_known:
         notes.append("the input gives no errors, so they are scaled by the scatter: χ²/ν is 1")
-    if len(plan.response.names) >= 7 and coverage(run) < 45:
+    matched = any(isinstance(track, Matched) for track in run.tracks)
+    if len(plan.response.names) >= 7 and coverage(run) < 45 and not (matched or plan.feed):
         notes.append(
             f"only {coverage(run):.0f}° of parallactic angle: the feed is nearly degenerate, and "
             "sensitive to systematic errors. 90° is good"
@@ -151,6 +152,8 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         return np.where(status == Status.OK, array.T, blank).T
 
     residuals = outcome.residuals
+    for k, pulsar in enumerate(map(pulsar_of, run.tracks), len(run.sources)):
+        residuals.lag[:, residuals.source[0] == k] = pulsar.lag if pulsar else 0
     pulsars = [track.name for track in run.tracks]
     return Solution(
         model=plan.response.name,
@@ -165,12 +168,14 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         epoch=run.epoch,
         receiver=run.receiver,
         header=run.header,
-        span=run.span,
+        spans=run.spans,
+        coupling="BeforeIdeal" if run.after_feed else "BeforeBasis",
+        periods={p.name: p.period for p in map(pulsar_of, run.tracks) if p and p.period},
         variations=plan.variations,
         assumptions=plan.descriptions,
         sources=(*(source.name for source in run.sources), *pulsars),
         profiles=dict(zip(pulsars, map(masked, outcome.profiles))),
-        residuals=Residuals(*residuals[:3], *map(masked, residuals[3:])),
+        residuals=Residuals(*residuals[:4], *map(masked, residuals[4:])),
         inputs=tuple(map(str, run.inputs)),
         notes=tuple(notes),
         scatter=None if run.errors_known else masked(outcome.scatter),

@@ -71,8 +71,8 @@ def simulate(
         progress: Whether to show a progress bar on a terminal.
     """
     for name, valid, allowed in [
-        ("channels", channels >= 1, "at least 1"),
-        ("subintegrations", subintegrations >= 1, "at least 1"),
+        ("channels", 1 <= channels * bins <= 2**26, "at least 1, and at most 2²⁶ over the bins"),
+        ("subintegrations", 1 <= subintegrations <= 10_000, "from 1 to 10000"),
         ("bins", 16 <= bins <= 2**14, "from 16 to 16384"),
         ("hours", 0 < hours <= 24, "above 0 and at most 24"),
         ("signal-to-noise", 0 < signal_to_noise < np.inf, "positive"),

@@ -4,27 +4,21 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxpolcal.calibration.engine import fit_plans
-from jaxpolcal.calibration.models import find_response
 from jaxpolcal.calibration.options import Options
 from jaxpolcal.calibration.plan import Plan
+from jaxpolcal.calibration.planning import Inputs, make_plans
 from jaxpolcal.calibration.storage import band_paths, save_solutions
-from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
-from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.observing.arrays import Observations, array_run
-from jaxpolcal.observing.inputs import open_inputs, split_bands
-from jaxpolcal.observing.run import archive_run, table_run
-from jaxpolcal.observing.states import Bins, Harmonics
+from jaxpolcal.errors import CalibrationError, finish
+from jaxpolcal.formats.output import PathLike, check_outputs
 from jaxpolcal.solution import Solution, Status
 
 log = logging.getLogger(__name__)
-
-Inputs = PathLike | Sequence[PathLike] | Observations | Sequence[Observations]
 
 
 def solve(
@@ -58,51 +52,63 @@ def solve(
         hold: Parameters to hold, as {name: value}. A value may be an array over channels.
         tie: Parameters to keep equal to others, as {name: other}.
         prior: Gaussian priors, as {name: (mean, sigma)}.
+        steps: When G, γ and φ jump: MJDs, or "diode" for each diode observation, or for one of
+            them as in "phi@diode". They always may between nights, unless this is "none".
+        template: A calibrated archive of the pulsar, or one for each of several, to match.
+        each: Whether to solve each file alone. `output` is then a folder.
+        feed: A solution, or its file, whose feed is held.
+        start: A solution, or its file, to start from.
+        diode_after_feed: Whether the diode is injected between the feed and the amplifiers.
+        cards: Header cards to override, as {"FD_HAND": -1} or {"cal*.ar:OBS_MODE": "CAL"}.
+        parallactic_angle: "exact", the "file"'s own PAR_ANG, or as "psrchive" approximates it.
+        ionosphere: Its rotation measure in rad/m², or a table with the columns mjd and rm.
 
     Raises:
         CalibrationError: If the input cannot be used, or no channel can be solved.
+        SkippedFiles: At the end, if some files were bad and the rest were solved.
     """
-    plans = make_plans(inputs, Options(**options))
-    paths = band_paths(Path(output), [plan.run.frequency for plan in plans]) if output else []
-    check_outputs(paths, overwrite, [path for plan in plans for path in plan.run.inputs])
+    chosen = Options(**options)
+    skipped: list[CalibrationError] = []
+    plans = make_plans(inputs, chosen, skipped)
+    paths = _paths(plans, Path(output), chosen.each) if output else []
+    extras = [chosen.feed, chosen.start, chosen.ionosphere, *np.ravel(chosen.template)]
+    sources = [Path(extra) for extra in extras if isinstance(extra, str | os.PathLike)]
+    check_outputs(paths, overwrite, [*sources, *(p for plan in plans for p in plan.run.inputs)])
     channels = sum(len(plan.run.frequency) for plan in plans)
-    log.info(f"fitting {channels} channel(s) in {len(plans)} band(s)")
+    if plans:
+        log.info(f"fitting {channels} channel(s) for {len(plans)} solution(s)")
     solutions = fit_plans(plans, progress)
-    require_solved(solutions)
-    save_solutions(dict(zip(paths, solutions)), overwrite)
-    for path in paths:
+
+    kept = list(range(len(plans)))
+    if not chosen.each:
+        require_solved(solutions, f"after skipping {skipped[0]}, " if skipped else "")
+    for k in range(len(plans)) if chosen.each else ():
+        try:
+            require_solved([solutions[k]], f"{plans[k].run.inputs[0]}: ")
+        except CalibrationError as error:
+            skipped.append(error)
+            kept.remove(k)
+    files = {paths[k]: solutions[k] for k in kept if paths}
+    save_solutions(files, overwrite)
+    for path in files:
         log.info(f"wrote {path}")
-    return solutions
+    return finish([solutions[k] for k in kept], skipped)
 
 
-def require_solved(solutions: Sequence[Solution]) -> None:
+def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
     if not any(solution.valid.any() for solution in solutions):
         tally = Counter(status for solution in solutions for status in solution.status)
-        reasons = (f"in {count}, {Status(status).reason}" for status, count in tally.most_common())
-        raise CalibrationError(f"none of the channels was solved: {'; '.join(reasons)}")
+        reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
+        reasons += [note for note in solutions[0].notes if "opposite" in note]
+        raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")
 
 
-def make_plans(inputs: Any, options: Options) -> list[Plan]:
-    listed: list[Any] = (
-        [inputs] if isinstance(inputs, Observations | str | os.PathLike) else list(inputs)
-    )
-    arrays = [item for item in listed if isinstance(item, Observations)]
-    if arrays and len(arrays) < len(listed):
-        raise CalibrationError("Observations cannot be fitted together with files")
-    archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed))
-    options = options.completed(bool(archives))
-    invariant = options.flux == "invariant"
-    if arrays:
-        runs = [array_run(arrays, invariant)]
-    elif tables:
-        runs = [table_run(tables, Receiver(), invariant)]
-    else:
-        runs = [archive_run(band) for band in split_bands(archives)]
-    plans = []
-    for run in runs:
-        if options.bins is not None:
-            pulsars = [track.pulsar for track in run.tracks if isinstance(track, Harmonics)]
-            run = replace(run, tracks=tuple(Bins(p, options.bins, invariant) for p in pulsars))
-        model = options.model or ("phenomenological" if run.angles else "single")
-        plans.append(Plan(run, find_response(model), options))
-    return plans
+def _paths(plans: Sequence[Plan], output: Path, each: bool) -> list[Path]:
+    if not each:
+        return band_paths(output, [plan.run.frequency for plan in plans])
+    paths = [
+        output / f"{Path(plan.run.inputs[0].name.removesuffix('.gz')).stem}.fits" for plan in plans
+    ]
+    if twice := [path for path, count in Counter(paths).items() if count > 1]:
+        raise CalibrationError(f"{twice[0]}: would be the solution of two inputs of the same name")
+    return paths

@@ -6,8 +6,11 @@ from jaxpolcal.calibration.assumptions import nominal_diode
 from jaxpolcal.calibration.convert import match
 from jaxpolcal.calibration.plan import Plan, gain_names, stokes_names
 from jaxpolcal.fitting.problem import Fit, Problem
-from jaxpolcal.measurements import Levels
+from jaxpolcal.measurements import Levels, Track
+from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
+from jaxpolcal.observing.run import diode_rows
+from jaxpolcal.observing.template import Matched
 
 # Added to the first guess of φ in turn, for as long as a channel's fit is in doubt.
 PHASE_OFFSETS = np.radians([0, 90, 45, -45])
@@ -25,11 +28,6 @@ def mean_level(levels: Levels, rows: np.ndarray) -> np.ndarray:
     return np.einsum("cn,cni->ci", weight, levels.data) / total[:, None]
 
 
-def diode_rows(levels: Levels) -> np.ndarray:
-    """(channels, n) the rows that hold the diode alone."""
-    return (levels.mix[..., 0] == 1) & (levels.mix.sum(-1) == 1)
-
-
 def _ideal_feed(stokes: np.ndarray) -> np.ndarray:
     """G, γ and φ (channels, 3) that turn an ideal diode of zero phase into `stokes`."""
     total = np.where(stokes[:, 0] > 0, stokes[:, 0], 1)
@@ -44,8 +42,10 @@ def _amplifiers(backend: np.ndarray) -> np.ndarray:
     return diagonal[..., None] * np.eye(2)
 
 
-def starting_values(plan: Plan, problem: Problem, channels: slice, offset: float) -> np.ndarray:
-    """(channels, p): an ideal feed, amplifiers that explain the diode, and sources to match."""
+def starting_values(
+    plan: Plan, problem: Problem, channels: slice, offset: float = 0.0
+) -> np.ndarray:
+    """(channels, p): an ideal or stored feed, amplifiers that explain the diode, and sources."""
     levels, run = problem.levels, plan.run
     values = np.zeros_like(problem.start)
     count = len(plan.response.names)
@@ -54,15 +54,26 @@ def starting_values(plan: Plan, problem: Problem, channels: slice, offset: float
     if run.named("diode"):
         variation[:], steady = _phase_drift(levels)
         backend = _ideal_feed(mean_level(steady, diode_rows(levels)))
-        for candle in run.named("candle"):
-            rows = run.rows(candle)[channels]
-            high, low = (mean_level(levels, rows * (levels.mix[..., 0] == on)) for on in (1, 0))
-            own = _ideal_feed(high - low)
-            change = np.column_stack([own[:, 0] / backend[:, 0] - 1, (own - backend)[:, 1:]])
-            values[:, plan.index(gain_names(candle))] = change
+        for k, source in enumerate(run.sources):
+            if source.kind == "candle":
+                lit, rows = levels.mix[..., 0] == 1, levels.own_gains == k
+                high, low = (mean_level(levels, rows & on) for on in (lit, ~lit))
+                own = _ideal_feed(high if run.after_feed else high - low)
+                change = np.column_stack([own[:, 0] / backend[:, 0] - 1, (own - backend)[:, 1:]])
+                values[:, plan.index(gain_names(source.name))] = change
         backend[:, 2] += np.radians(run.receiver.diode_phase) / 2
+    elif matched := [track for track in problem.tracks if track.template is not None]:
+        backend[:, 0] = _template_gain(matched[0])
+    feed = np.tile(np.eye(2, dtype=complex), (len(values), 1, 1))
+    if plan.start:
+        known = np.isfinite(plan.start.jones[channels]).all((1, 2))
+        stored = plan.start.jones[channels][known]
+        amplifiers = decompositions.phenomenological(stored)[:, :3]
+        feed[known] = np.linalg.solve(_amplifiers(amplifiers), stored)
+        if not run.named("diode"):
+            backend[known, 1:] = amplifiers[:, 1:]
     backend[:, 2] += offset
-    jones = _amplifiers(backend)
+    jones = _amplifiers(backend) @ feed
     pointings = (problem.tracks or [levels])[0].setting.coordinates
     values[:, :count] = match(plan.response, jones, pointings)
 
@@ -71,6 +82,14 @@ def starting_values(plan: Plan, problem: Problem, channels: slice, offset: float
     values[:, len(plan.names) - 4 * len(run.sources) :] = _sources(plan, levels, paths)
     values = np.where(problem.prior_weight > 0, problem.prior_mean, values)
     return plan.constrain(values, channels)
+
+
+def _template_gain(track: Track) -> np.ndarray:
+    """From total intensity alone."""
+    model = track.flux[..., None, None] * track.whitening[..., :1] * track.template[:, None, :1]
+    power = np.sum(model**2, (1, 2, 3))
+    ratio = np.sum(model * track.data, (1, 2, 3)) / np.where(power > 0, power, 1)
+    return np.sqrt(np.where(ratio > 0, ratio, 1))
 
 
 def _phase_drift(levels: Levels) -> tuple[np.ndarray, Levels]:
@@ -113,15 +132,17 @@ def canonical_values(plan: Plan, fit: Fit, channels: slice) -> np.ndarray:
         return fit.values
     receiver, values = plan.run.receiver, fit.values.copy()
     jones = nearest_jones(fit.mueller)
-    if not receiver.circular:
+    if any(isinstance(track, Matched) for track in plan.run.tracks):
+        turned = np.zeros(len(values), bool)
+    elif not receiver.circular:
         turned = np.abs(jones[:, 0, 1] * jones[:, 1, 0]) > np.abs(jones[:, 0, 0] * jones[:, 1, 1])
     elif "diode-angle" in plan.assumptions.names:
-        turned = values[:, plan.index(stokes_names("diode")[1:])] @ nominal_diode(receiver) < 0
+        turned = values[:, plan.index(stokes_names("diode")[1:])] @ nominal_diode(plan.run) < 0
     else:
         turned = np.zeros(len(values), bool)
     jones[turned] = jones[turned] @ (S1 if receiver.circular else S3)
     for source in plan.run.sources:
-        values[np.ix_(turned, plan.index(stokes_names(source.name)[1:3]))] *= -1
+        values[:, plan.index(stokes_names(source.name)[1:3])] *= 1 - 2 * turned[:, None]
     for candle in plan.run.named("candle"):
         gain, _, phase = plan.index(gain_names(candle))
         values[:, gain] = np.abs(1 + values[:, gain]) - 1

@@ -3,12 +3,13 @@
 import glob
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpolcal.formats.feedpar import LAYOUTS
 from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.flux_scale import FluxScale, read_flux_scale
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.formats.solution_file import read_solution, solution_bytes
 from jaxpolcal.solution import Solution
@@ -30,11 +31,18 @@ def load_solution(path: PathLike, model: "str | Response | None" = None) -> Solu
     return with_response(solution, model, path)
 
 
-def save_solutions(solutions: Mapping[PathLike, Solution], overwrite: bool) -> None:
+def load_flux_scale(path: PathLike) -> FluxScale:
+    """Reads a flux scale that jaxpolcal or PSRCHIVE wrote."""
+    return read_flux_scale(FitsFile(Path(path)))
+
+
+def save_solutions(
+    solutions: Mapping[Any, Solution], overwrite: bool, covariance: bool = True
+) -> None:
     with staged([Path(path) for path in solutions], overwrite) as drafts:
         for draft, solution in zip(drafts, solutions.values()):
             standard = solution if solution.model in LAYOUTS else solution.convert("van04e18")
-            draft.write_bytes(solution_bytes(solution, standard))
+            draft.write_bytes(solution_bytes(solution, standard, covariance))
 
 
 def band_paths(path: Path, frequencies: Sequence[np.ndarray]) -> list[Path]:

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 import jaxpolcal
-from jaxpolcal.cli.fit_options import fit_options
-from jaxpolcal.cli.shared import examples, given, output, overwrite, own_model
+from jaxpolcal.cli.fit_options import cards, fit_options, reading_options
+from jaxpolcal.cli.shared import examples, given, output, overwrite, own_model, report, summaries
 from jaxpolcal.formats.output import check_outputs
 
 
@@ -29,12 +29,16 @@ def commands() -> None:
     epilog=examples(
         "solve night/ -o solution.fits",
         "solve *.ar *.cf --assume diode-v --drift phi:2,gain:1 -o solution.fits",
+        "solve cal.cf -o diode.fits",
+        "solve J0437_*.ar --template standard.fits --each -o solutions/",
         "solve maser.csv --model single -o solution.fits",
     )
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @output("FILE", "The solution. Several bands go to NAME.1341MHz.fits and so on.")
+@click.option("--each", is_flag=True, help="Solve each file alone, into the folder given by -o.")
 @fit_options
+@reading_options
 @overwrite
 def solve(**options: Any) -> None:
     """Fit the instrument's response in every channel.
@@ -43,30 +47,37 @@ def solve(**options: Any) -> None:
     calibrator, told apart by their headers; or a table (CSV or ECSV) with the columns
     parallactic_angle and either I, Q, U, V or Q/I, U/I, V/I.
     """
-    for solution in jaxpolcal.solve(**given(options), progress=True):
-        click.echo(f"\n{solution}")
+    report(lambda: jaxpolcal.solve(**given(options), progress=True), summaries)
 
 
 @commands.command(
     epilog=examples(
         "apply solution.fits night/*.ar -o calibrated/",
+        "apply cal.cf psr.ar -o calibrated/",
+        "apply feed.fits psr.ar --diode cal.cf -o calibrated/",
+        "apply database.txt *.ar -o calibrated/",
         "apply solution.fits night/ --flux hydra.fluxcal -o calibrated/",
     )
 )
 @click.argument("solution")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @output("FOLDER", "Where to write.")
-@click.option("--flux", metavar="FILE", help="A flux scale from fluxcal, to give mJy.")
+@click.option("--diode", metavar="FILE", help="Take gain and phase from this raw observation.")
+@click.option("--flux", metavar="FILE|none", help="A flux scale from fluxcal, to give mJy.")
 @own_model
+@reading_options
 @overwrite
 def apply(**options: Any) -> None:
     """Write calibrated copies of archives, under the same names.
 
     SOLUTION is a file from solve or from PSRCHIVE. For several bands, give the name that solve
-    was given. Each FILE is a raw archive or a folder of them.
+    was given. It may also be a raw observation of the diode, to assume an ideal feed, or a folder
+    of calibrators or a database.txt to choose from. Each FILE is a raw archive or a folder of them.
     """
-    paths = jaxpolcal.apply(**given(options), progress=True)
-    click.echo(f"wrote {len(paths)} file(s) in {options['output']}")
+    report(
+        lambda: jaxpolcal.apply(**given(options), progress=True),
+        lambda paths: f"wrote {len(paths)} file(s) in {options['output']}",
+    )
 
 
 @commands.command(
@@ -88,14 +99,14 @@ def apply(**options: Any) -> None:
     help="The candle's name, or the coefficients of log10(S/Jy) in powers of log10(GHz). "
     "By default the name in the header.",
 )
+@cards
 @overwrite
 def fluxcal(**options: Any) -> None:
     """Measure the flux densities of the diode and the system.
 
     Each FILE is an observation of the diode on or off a standard candle, or a folder of them.
     """
-    for scale in jaxpolcal.fluxcal(**given(options)):
-        click.echo(f"\n{scale}")
+    report(lambda: jaxpolcal.fluxcal(**given(options)), summaries)
 
 
 @commands.command(
@@ -130,14 +141,29 @@ def plot(**options: Any) -> None:
 @commands.command(epilog=examples("convert solution.fits --to bri00e19 -o britton.fits"))
 @click.argument("solution")
 @output("FILE", "The converted solution.")
-@click.option("--to", metavar="NAME", required=True, help="Any model of seven parameters.")
+@click.option("--to", metavar="NAME", help="Any model of seven parameters.")
+@click.option("--dataerr", is_flag=True, help="Give FEEDPAR the column DATAERR instead of COVAR.")
 @own_model
 @overwrite
-def convert(solution: str, to: str, model: str | None, output: str, overwrite: bool) -> None:
+def convert(
+    solution: str, to: str | None, dataerr: bool, model: str | None, output: str, overwrite: bool
+) -> None:
     """Save a solution in another model, with its covariance."""
     check_outputs([Path(output)], overwrite, [Path(solution)])
-    jaxpolcal.load_solution(solution, model).convert(to).save(output, overwrite=overwrite)
+    loaded = jaxpolcal.load_solution(solution, model)
+    (loaded.convert(to) if to else loaded).save(output, covariance=not dataerr, overwrite=overwrite)
     click.echo(f"wrote {output}")
+
+
+@commands.command(epilog=examples("template solution.fits -o standard.fits"))
+@click.argument("solution")
+@output("FILE", "The template, as a calibrated archive.")
+@click.option("--source", metavar="NAME", help="Which pulsar, if there are several.")
+@click.option("--channels", type=int, help="By default one for each 5% of the frequency.")
+@overwrite
+def template(**options: Any) -> None:
+    """Make a standard profile for solve --template from a solved track."""
+    click.echo(f"wrote {jaxpolcal.make_template(**given(options))}")
 
 
 @commands.command(epilog=examples("compare plain.fits elevation.fits"))
@@ -179,11 +205,12 @@ def check_derivatives(models: tuple[str, ...], **options: Any) -> None:
 @commands.command(epilog=examples("show solution.fits", "show night/psr000.ar --json"))
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with angles in radians.")
-def show(file: str, as_json: bool) -> None:
+@cards
+def show(file: str, as_json: bool, cards: dict | None) -> None:
     """Summarise a solution, a flux scale or an archive."""
     from jaxpolcal.report.summary import render
 
-    description = jaxpolcal.show(file)
+    description = jaxpolcal.show(file, cards=cards)
     click.echo(json.dumps(description, indent=2) if as_json else render(description))
 
 

@@ -20,6 +20,26 @@ def _prior(text: str) -> tuple[float, float]:
     return mean, sigma
 
 
+cards = pairs(
+    "--set",
+    "cards",
+    "[PATTERN:]CARD=VALUE",
+    str.strip,
+    "Override a header card, in every observation or in those whose names match.",
+)
+reading_options = several(
+    cards,
+    click.option(
+        "--parallactic-angle",
+        type=click.Choice(["exact", "file", "psrchive"]),
+        help="Compute it, take the file's PAR_ANG, or approximate it as PSRCHIVE does. [exact]",
+    ),
+    click.option(
+        "--ionosphere",
+        metavar="RM|FILE",
+        help="Its rotation measure in rad/m^2, or a table with the columns mjd and rm.",
+    ),
+)
 fit_options = several(
     click.option(
         "--model",
@@ -31,7 +51,7 @@ fit_options = several(
         "--assume",
         metavar="NAME",
         multiple=True,
-        help="What fixes the boost along V: candle-v, diode-v, equal-ellipticity or "
+        help="What fixes the boost along V: candle-v, diode-v, equal-ellipticity, on-off-v or "
         "source-v[:SOURCE]. What fixes the rotation about V: receptor-angle, diode-angle or "
         "zero-phase. Repeat it for both. By default, the first of each that the data allow.",
     ),
@@ -42,6 +62,20 @@ fit_options = several(
         help="A polynomial in time for gain, gamma or phi, or none. "
         "By default phi:3 for a track of over two hours.",
     ),
+    click.option(
+        "--step",
+        "steps",
+        metavar="[NAME@]MJD|diode",
+        multiple=True,
+        help="Let gain, gamma and phi, or the one named, jump at an MJD or at each diode "
+        "observation. They always may between nights, unless this is none.",
+    ),
+    click.option(
+        "--template", metavar="FILE", multiple=True, help="Match a calibrated standard profile."
+    ),
+    click.option("--feed", metavar="SOLUTION", help="Hold the feed at that of a stored solution."),
+    click.option("--start", metavar="SOLUTION", help="Start from a stored solution."),
+    click.option("--diode-after-feed", is_flag=True, help="The diode bypasses the feed."),
     click.option("--paper", is_flag=True, help="Follow section 5 of van Straten (2004)."),
     click.option(
         "--bins",

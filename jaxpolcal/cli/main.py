@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from jaxpolcal.cli.commands import commands
-from jaxpolcal.errors import CalibrationError
+from jaxpolcal.errors import CalibrationError, SkippedFiles
 
 
 def main() -> None:
@@ -22,6 +22,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         commands(prog_name="jaxpolcal")
+    except SkippedFiles as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(3)
     except (CalibrationError, OSError) as error:
         sys.exit(f"error: {error}")
     except MemoryError:

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from jaxpolcal.errors import SkippedFiles
+
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 own_model = click.option(
     "--model", metavar="FILE.py:NAME", help="The model of your own that the solution is in."
@@ -43,3 +45,16 @@ def several(*decorators: Callable) -> Callable:
         return function
 
     return decorate
+
+
+def summaries(records: list) -> str:
+    return "\n".join(f"\n{record}" for record in records)
+
+
+def report(job: Callable[[], list], describe: Callable[[list], str]) -> None:
+    """Prints what a job did, even if it skipped some files."""
+    try:
+        click.echo(describe(job()))
+    except SkippedFiles as error:
+        click.echo(describe(error.results))
+        raise

@@ -46,7 +46,13 @@ def pad(term: Term, rows: int) -> Term:
                 partial(extend, mode="constant" if name in weightless else "edge"), x
             )
             for name, x in term._asdict().items()
-            if name not in ("states", "free", "fractional")  # these have no row for an observation
+            if name
+            not in (
+                "states",
+                "free",
+                "fractional",
+                "template",
+            )  # these have no row for an observation
         }
     )
 

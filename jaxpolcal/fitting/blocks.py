@@ -4,6 +4,7 @@ A track is bilinear: data[n, m] = flux[n] · path[n](η) · state[m]. Its states
 eliminated from the curvature, which leaves a system the size of the shared parameters η.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxpolcal.fitting.linear import inverse, square_root
 from jaxpolcal.fitting.problem import TrackFit
 from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model.algebra import product
-from jaxpolcal.model.paths import predict_levels, unimodular
+from jaxpolcal.model.paths import predict_levels, predict_matched, unimodular
 
 
 class Normal(NamedTuple):
@@ -86,9 +87,31 @@ def solve_states(track: Track, flux: Array, paths: Array) -> tuple[Array, Array]
 def track_block(
     track: Track, flux: Array, paths: Array, d_paths: Array, *, denoise: Array
 ) -> tuple[Normal, FluxStep, TrackFit]:
+    if track.template is not None:
+        return _known_states(track, paths, d_paths)
     if track.weights is None:
         return _shared_weights(track, flux, paths, d_paths, denoise)
     return _own_weights(track, flux, paths, d_paths)
+
+
+def _known_states(track: Track, paths: Array, d_paths: Array) -> tuple[Normal, FluxStep, TrackFit]:
+    """A template. The model lies among its eight profiles, so the data are projected on those."""
+    count, epochs = d_paths.shape[:2]
+    moment = track.template @ track.template.T
+    root = square_root(moment)
+    data = track.data @ (track.template.T @ (inverse(moment)[0] @ root))
+    projected = track._replace(data=data, template=root)
+    model, tangent, flux = jax.linearize(partial(predict_matched, projected), paths, has_aux=True)
+    power = jnp.sum(track.data**2, (1, 2))
+    chi_squared = power + jnp.sum((data - model) ** 2 - data**2, (1, 2))
+    normal = plain_normal(
+        (data - model).ravel(), jax.vmap(tangent)(d_paths).reshape(count, -1), data
+    )
+    return (
+        normal._replace(chi_squared=chi_squared.sum(), power=power.sum()),
+        FluxStep(jnp.zeros(epochs), jnp.zeros((count, epochs))),
+        TrackFit(flux, track.template[:4], paths, chi_squared),
+    )
 
 
 def _own_weights(

@@ -40,7 +40,7 @@ def solve_constraints(
     for coefficients, value in constraints:
         row = np.zeros(len(names))
         row[[position(names, name) for name in coefficients]] = list(coefficients.values())
-        reach, missing = row @ directions, value - offset @ row
+        reach, missing = row @ directions, value - offset[:, row != 0] @ row[row != 0]
         if np.abs(reach).max() < 1e-12:
             if np.any(np.abs(missing) > 1e-12):
                 raise CalibrationError(
@@ -50,7 +50,7 @@ def solve_constraints(
         preferred = names.index(next(iter(coefficients)))
         pivot = preferred if abs(reach[preferred]) > 0.5 else np.abs(reach).argmax()
         column = directions[:, pivot] / reach[pivot]
-        offset += np.outer(missing, column)
+        offset += np.where(column != 0, np.outer(missing, column), 0)  # NaN flags a channel
         directions -= np.outer(column, reach)
         directions[:, pivot] = 0
     return offset, directions

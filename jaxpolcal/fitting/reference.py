@@ -5,7 +5,13 @@ from jax import Array
 
 from jaxpolcal.fitting.blocks import solve_states
 from jaxpolcal.fitting.problem import Problem
-from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten, unimodular
+from jaxpolcal.model.paths import (
+    predict_levels,
+    predict_matched,
+    signal_paths,
+    unflatten,
+    unimodular,
+)
 from jaxpolcal.model.responses import Response
 
 
@@ -24,7 +30,9 @@ def residual(
     parts = [jnp.einsum("nij,nj->ni", levels.whitening, levels.data - model)]
     for track, flux, state in zip(problem.tracks, fluxes, states):
         paths = signal_paths(response.function, parameters, track.setting)
-        if track.weights is None:
+        if track.template is not None:
+            parts.append(track.data - predict_matched(track, paths)[0])
+        elif track.weights is None:
             parts.append(track.data - flux[:, None, None] * (track.whitening @ paths @ state))
         else:
             parts.append(track.data - track.weights * (unimodular(paths) @ state))

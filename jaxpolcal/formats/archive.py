@@ -9,14 +9,16 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError, WrongKind
-from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.fits import FitsFile, remedy
 from jaxpolcal.formats.predictors import Prediction, read_predictor
+from jaxpolcal.formats.reading import Reading
 from jaxpolcal.formats.receiver import read_antenna, read_position, read_receiver
 
 log = logging.getLogger(__name__)
 
 Kind = Literal["pulsar", "diode", "candle-on", "candle-off"]
 
+_LIMIT = 2**18  # channels or bins
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["PSR", "LEVPSR"], "pulsar"),
     **dict.fromkeys(["CAL", "LEVCAL"], "diode"),
@@ -36,8 +38,11 @@ COHERENCE_TO_STOKES = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0,
 class Archive:
     """An observation of n sub-integrations."""
 
-    def __init__(self, file: FitsFile):
-        self.file, self.path, self.primary = file, file.path, file.primary
+    def __init__(self, file: FitsFile, reading: Reading):
+        self.file, self.path, self.primary, self.reading = file, file.path, file.primary, reading
+        self.overrides = reading.overrides(self.path)
+        for unit in file.units:
+            unit.override(self.overrides.get(unit.name, {}) if unit.name != "HISTORY" else {})
         self.source = self.primary.word("SRC_NAME")
         mode = self.primary.word("OBS_MODE").upper()
         if file.is_solution:
@@ -48,10 +53,15 @@ class Archive:
             damaged = CalibrationError if mode in _KINDS else WrongKind
             raise damaged(f"{self.path}: has no SUBINT rows: it is cut short or is not an archive")
         if mode not in _KINDS:
-            raise WrongKind(f"{self.path}: OBS_MODE = {mode!r} is not one of {', '.join(_KINDS)}")
+            raise WrongKind(
+                f"{self.path}: OBS_MODE = {mode!r} is not one of {', '.join(_KINDS)}; "
+                f"--set '{self.path.name}:OBS_MODE=PSR' overrides it"
+            )
         self.kind = _KINDS[mode]
-        if self.kind == "diode" and (
-            name := _CANDLE.fullmatch(self.source.upper().replace(" ", ""))
+        if (
+            self.kind == "diode"
+            and "OBS_MODE" not in self.overrides["PRIMARY"]
+            and (name := _CANDLE.fullmatch(self.source.upper().replace(" ", "")))
         ):
             off = name["pointing"] in ("N", "S", "OF", "OFF") or re.search("1[0134]05", name[0])
             self.kind = "candle-off" if off else "candle-on"
@@ -66,12 +76,17 @@ class Archive:
 
     def history(self, column: str) -> Any:
         """From the last row of HISTORY; None where there is none."""
+        if column in self.overrides["HISTORY"]:
+            return self.overrides["HISTORY"][column]
         if self._history is None or column not in self._history.dtype.names:
             return None
         cell = self._history[column]
+        if isinstance(cell, bytes) != (column in ("CAL_MTHD", "SCALE", "POL_TYPE")):
+            raise self.primary.error(f"the HISTORY column {column} is of the wrong type")
         if isinstance(cell, bytes):
             return cell.split(b"\0")[0].decode("latin-1").strip()
-        return cell[0].item() if cell.size and np.isfinite(cell[0]) else None
+        number = cell.size and cell.dtype.kind in "iuf" and np.isfinite(cell[0])
+        return cell[0].item() if number else None
 
     def corrected(self, column: str) -> bool:
         """Whether HISTORY says that DEDISP, RM_CORR, PR_CORR, FD_CORR or BE_CORR is done."""
@@ -83,7 +98,9 @@ class Archive:
     def _size(self, key: str) -> int:
         size = self._card(key) or self.history(key)
         if not size or size < 1 or size != int(size):
-            raise self.table.error(f"{key} is {'not a count' if size else 'missing'}")
+            raise self.table.error(f"{key} is {'not a count' if size else 'missing'}{remedy(key)}")
+        if size > _LIMIT:
+            raise self.table.error(f"{key} = {size:.0f} is past the limit of {_LIMIT}")
         return int(size)
 
     def _check_data(self) -> None:
@@ -135,7 +152,10 @@ class Archive:
         if self.products in ("AABBCRCI", "XXYYCRCI", "LLRRCRCI"):
             return COHERENCE_TO_STOKES
         if self.products not in ("IQUV", "STOKE", "STOKES", "PSTOKES"):
-            log.warning(f"{self.path}: POL_TYPE = {self.products!r} is unknown; read as I, Q, U, V")
+            log.warning(
+                f"{self.path}: POL_TYPE = {self.products!r} is unknown, and is read as I, Q, U, V; "
+                "--set POL_TYPE=AABBCRCI overrides it"
+            )
         return np.eye(4) if self.products == "PSTOKES" else np.eye(4)[self.receiver.order]
 
     @cached_property
@@ -177,8 +197,18 @@ class Archive:
             or np.diff(self.frequency).sum() * self.channels / max(self.channels - 1, 1)
         )
 
+    def same_channels(self, frequency: np.ndarray) -> bool:
+        """Within half a channel, since averaging channels moves their weighted frequencies."""
+        if self.channels != len(frequency):
+            return False
+        spacing = np.abs(np.diff(frequency))
+        width = np.median(spacing) if len(spacing) else abs(self.bandwidth)
+        return bool(np.all(np.abs(self.frequency - frequency) < max(0.499 * width, 1e-3)))
+
     def measure(self, key: Literal["DM", "RM"]) -> float:
         """The dispersion or rotation measure."""
+        if key in self.overrides["SUBINT"]:
+            return float(self.overrides["SUBINT"][key])
         trusted = self.kind != "pulsar" or self.file.get("PSRPARAM") or self.file.get("PSREPHEM")
         return float(self._card(key) or (trusted and self.history(key)) or 0.0)
 
@@ -225,7 +255,8 @@ class Archive:
         unknown = np.full(len(seconds), np.nan)
         predict = read_predictor(self.file, day, self.centre_frequency)
         if predict is None:
-            period = self.optional("PERIOD")
+            stated = self.overrides["SUBINT"].get("PERIOD")
+            period = np.full(len(seconds), stated) if stated else self.optional("PERIOD")
             period = unknown if period is None else np.where(period > 0, period, np.nan)
             return Prediction(unknown, period)
         phase, period = predict(seconds)
@@ -286,5 +317,5 @@ class Archive:
         return [slice(k, k + step) for k in range(0, self.table.rows, step)]
 
 
-def open_archive(path: Path) -> Archive:
-    return Archive(FitsFile(path))
+def open_archive(path: Path, reading: Reading | None = None) -> Archive:
+    return Archive(FitsFile(path), reading or Reading())

@@ -104,6 +104,7 @@ def write_transformed(
         "DM": archive.measure("DM"),
         "RM": archive.measure("RM"),
     }
+    state |= archive.overrides["HISTORY"]
     if not earlier:
         state["NBIN_PRD"] = archive.bins
     with path.open("wb") as target:

@@ -1,5 +1,6 @@
 """The solution tables that PSRCHIVE defines: FEEDPAR and CAL_POLN."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +41,8 @@ LAYOUTS = {
 DIODE = ("diode.Q", "diode.U", "diode.V")
 
 
-def feedpar_bytes(solution: Solution) -> bytes:
-    """CAL_POLN, where there was a diode, and FEEDPAR."""
+def feedpar_bytes(solution: Solution, covariance: bool) -> bytes:
+    """CAL_POLN, where there was a diode, and FEEDPAR with COVAR or else DATAERR."""
     methods, names = LAYOUTS[solution.model]
     count, channels, valid = len(names), len(solution.frequency), solution.valid
     weights = valid[None].astype("f4")
@@ -53,11 +54,13 @@ def feedpar_bytes(solution: Solution) -> bytes:
     tables = b""
     if DIODE[0] in solution.names:
         columns = {
-            "DAT_WTS": weights,
+            "DAT_WTS": weights * np.isfinite(solution.parameters[DIODE[0]]),
             "DATA": row(np.stack([solution.parameters[name] for name in DIODE], -1)),
             "DATAERR": row(np.stack([solution.errors[name] for name in DIODE], -1)),
         }
-        tables += table_bytes("CAL_POLN", columns, {"NCHAN": channels, "COUPLING": "BeforeBasis"})
+        tables += table_bytes(
+            "CAL_POLN", columns, {"NCHAN": channels, "COUPLING": solution.coupling}
+        )
     index = np.array([solution.names.index(name) for name in names])
     upper = [index[part] for part in np.triu_indices(count)]
     columns = {
@@ -69,7 +72,17 @@ def feedpar_bytes(solution: Solution) -> bytes:
         "NFREE": row(solution.degrees_of_freedom, "i4"),
         "NFIT": row(solution.free_parameters, "i4"),
     }
-    cards = {"CAL_MTHD": methods[0], "NCPAR": count, "NCOVAR": len(upper[0]), "NCHAN": channels}
+    if not covariance:
+        del columns["COVAR"]
+        columns["DATAERR"] = row(np.stack([solution.errors[name] for name in names], axis=-1))
+    if not solution.degrees_of_freedom.any() and not solution.free_parameters.any():
+        del columns["CHISQ"], columns["NFREE"], columns["NFIT"]
+    cards = {
+        "CAL_MTHD": methods[0],
+        "NCPAR": count,
+        "NCOVAR": len(upper[0]) * covariance,
+        "NCHAN": channels,
+    }
     cards["EPOCH"] = solution.epoch  # PSRCHIVE writes a string, which FITS forbids; it reads both
     cards |= {f"PAR_{k:04}": name for k, name in enumerate(names.values())}
     return tables + table_bytes("FEEDPAR", columns, cards)
@@ -81,7 +94,7 @@ def read_feedpar(file: FitsFile, table: Unit) -> Solution:
         known = ", ".join(layout.methods[0] for layout in LAYOUTS.values())
         raise table.error(f"CAL_MTHD = {method!r} is not one that PSRCHIVE implements: {known}")
     names = tuple(LAYOUTS[model].names)
-    count, channels = len(names), table.count("NCHAN")
+    count, channels = len(names), table.count("NCH_FDPR", 0) or table.count("NCHAN")
     if table.count("NCPAR", count) != count:
         raise table.error(f"NCPAR = {table.count('NCPAR')}, but {method} has {count} parameters")
     for k, expected in enumerate(LAYOUTS[model].names.values()):
@@ -101,12 +114,12 @@ def read_feedpar(file: FitsFile, table: Unit) -> Solution:
         valid &= np.any(errors != 0, axis=1)
     valid &= values[:, 0] != 0
 
-    if (diode := file.get("CAL_POLN")) and diode.count("NCHAN", channels) == channels:
-        known_diode = positive(read_array(diode, "DAT_WTS", channels))[:, None]
-        stokes, errors = (
-            np.where(known_diode, read_array(diode, name, channels, 3), np.nan)
-            for name in ("DATA", "DATAERR")
-        )
+    coupling = "BeforeBasis"
+    if diode := file.get("CAL_POLN"):
+        stokes, errors = _read_diode(diode, channels)
+        coupling = diode.word("COUPLING") or coupling
+        if coupling not in ("BeforeBasis", "BeforeFrontend", "BeforeIdeal"):
+            raise diode.error(f"COUPLING = {coupling!r} is not a path that the diode can take")
         names += ("diode.I", *DIODE)
         values = np.column_stack([values, np.ones(channels), stokes])
         covariance = np.pad(covariance, [(0, 0), (0, 4), (0, 4)])
@@ -123,12 +136,22 @@ def read_feedpar(file: FitsFile, table: Unit) -> Solution:
         covariance=np.where(valid[:, None, None], covariance, np.nan),
         status=np.where(valid, Status.OK, Status.FLAGGED),
         chi_squared=np.where(valid & ("CHISQ" in table), statistic("CHISQ"), np.nan),
-        degrees_of_freedom=statistic("NFREE").astype(int),
-        free_parameters=statistic("NFIT").astype(int),
+        degrees_of_freedom=np.nan_to_num(statistic("NFREE")).clip(0, 2**31).astype(int),
+        free_parameters=np.nan_to_num(statistic("NFIT")).clip(0, 2**31).astype(int),
         epoch=table.number("EPOCH") or 0.0,
         receiver=read_receiver(file.primary),
         header=file.primary.text,
+        coupling=coupling,
     )
+
+
+def _read_diode(table: Unit, channels: int) -> list[np.ndarray]:
+    """Values and errors (channels, 3). It may have fewer or more channels, over the same band."""
+    own = table.count("NCHAN", 0) or table.count("NCH_POLN", 0) or channels
+    known = positive(read_array(table, "DAT_WTS", own))[:, None]
+    nearest = ((np.arange(channels) + 0.5) * own / channels).astype(int)
+    arrays = (read_array(table, name, own, 3) for name in ("DATA", "DATAERR"))
+    return [np.where(known, array, np.nan)[nearest] for array in arrays]
 
 
 def model_name(word: str) -> str:
@@ -139,7 +162,7 @@ def model_name(word: str) -> str:
 
 def read_array(table: Unit, column: str, *shape: int) -> np.ndarray:
     """From a table of one row."""
-    return table.column(column, int(np.prod(shape)))[0].reshape(shape)
+    return table.column(column, math.prod(shape))[0].reshape(shape)
 
 
 def positive(weights: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 from astropy.io.fits import Card, Header, VerifyError
@@ -25,22 +25,36 @@ from jaxpolcal.errors import CalibrationError, WrongKind
 
 BLOCK = 2880
 _MAX_HEADER_BLOCKS = 1000
+_MAX_ROWS = 2**20
 _TYPES = {
     **{"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"},
     **{"C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"},
 }
 
 
+def remedy(key: str) -> str:
+    """How to get past a card that is wrong, unless it describes the layout of the file."""
+    layout = key.startswith(("NAXIS", "BITPIX", "PCOUNT", "TFIELDS", "TSCAL", "TZERO", "JPC_"))
+    return "" if layout else f"; in an observation, --set {key}=VALUE overrides it"
+
+
+class Cards(Protocol):
+    """A header's cards."""
+
+    def word(self, key: str) -> str: ...
+
+    def number(self, key: str) -> float | None: ...
+
+    def error(self, cause: str) -> CalibrationError: ...
+
+
 class Unit:
     """One header and its data."""
 
     def __init__(self, file: "FitsFile", text: bytes, start: int):
-        self.file, self.text, self.start = file, text, start
+        self.file, self.start = file, start
         self.data_start = start + len(text)
-        self._cards = {
-            text[i : i + 8].rstrip().decode("latin-1").upper(): text[i : i + 80]
-            for i in reversed(range(0, len(text), 80))
-        }
+        self._index(text)
         self.name = "PRIMARY"
         if start:
             self.name = self.word("EXTNAME").upper()
@@ -48,6 +62,22 @@ class Unit:
         elements = math.prod(axes) + self.count("PCOUNT", 0) if axes else 0
         self.size = elements * int(abs(self.number("BITPIX") or 8)) // 8
         self.end = self.data_start + self.size + -self.size % BLOCK
+
+    def _index(self, text: bytes) -> None:
+        self.text = text
+        self._cards = {
+            text[i : i + 8].rstrip().decode("latin-1").upper(): text[i : i + 80]
+            for i in reversed(range(0, len(text), 80))
+        }
+
+    def override(self, cards: Mapping[str, Any]) -> None:
+        """Replaces or adds cards, in memory."""
+        if cards:
+            header = self.header()
+            for key, value in cards.items():
+                header.remove(key, ignore_missing=True, remove_all=True)
+                header[key] = value
+            self._index(header_bytes(header))
 
     def error(self, cause: str) -> CalibrationError:
         return CalibrationError(f"{self.file.path}: {cause}")
@@ -71,7 +101,9 @@ class Unit:
         try:
             number = float(value)
         except (TypeError, ValueError):
-            raise self.error(f"header card {key} = {value!r} is not a number") from None
+            raise self.error(
+                f"header card {key} = {value!r} is not a number{remedy(key)}"
+            ) from None
         return number if math.isfinite(number) else None
 
     def count(self, key: str, default: int | None = None) -> int:
@@ -80,16 +112,20 @@ class Unit:
             return default
         if value is None or value < 0 or value != int(value):
             found = "is missing" if value is None else f"= {value:g} is not a count"
-            raise self.error(f"the {self.name} header card {key} {found}")
+            raise self.error(f"the {self.name} header card {key} {found}{remedy(key)}")
         return int(value)
 
     def header(self) -> Header:
         """A copy that can be changed and written."""
         return parse_header(self.text)
 
-    @property
+    @cached_property
     def rows(self) -> int:
-        return self.count("NAXIS2")
+        if (rows := self.count("NAXIS2")) > _MAX_ROWS:
+            raise self.error(f"{self.name} has {rows} rows, past the limit of {_MAX_ROWS}")
+        if self.size < rows * self.count("NAXIS1"):
+            raise self.error(f"the {self.name} header is not that of a table")
+        return rows
 
     @cached_property
     def dtype(self) -> np.dtype:
@@ -265,6 +301,8 @@ def is_fits(path: Path) -> bool:
             start = zlib.decompressobj(wbits=31).decompress(start, 9)
     except zlib.error:
         return False
+    except FileNotFoundError:
+        raise CalibrationError(f"{path}: no such file or folder") from None
     except OSError as error:
         raise CalibrationError(f"{path}: cannot be read: {error.strerror}") from error
     return start.startswith(b"SIMPLE  =")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import erfa
 import numpy as np
 
-from jaxpolcal.formats.fits import Unit
+from jaxpolcal.formats.fits import Cards, Unit, remedy
 
 
 class Receiver(NamedTuple):
@@ -50,14 +50,14 @@ class Receiver(NamedTuple):
         }
 
 
-def read_receiver(primary: Unit) -> Receiver:
+def read_receiver(primary: Cards) -> Receiver:
     basis = primary.word("FD_POLN").upper() or "LIN"
     if not basis.startswith(("LIN", "CIR")):
-        raise primary.error(f"FD_POLN = {basis!r} is neither LIN nor CIRC")
+        raise primary.error(f"FD_POLN = {basis!r} is neither LIN nor CIRC{remedy('FD_POLN')}")
     circular = basis.startswith("CIR")
     hand = primary.number("FD_HAND") or 1
     if hand not in (1, -1):
-        raise primary.error(f"FD_HAND = {hand:g} is neither +1 nor -1")
+        raise primary.error(f"FD_HAND = {hand:g} is neither +1 nor -1{remedy('FD_HAND')}")
     angle = primary.number("FD_SANG")
     neutral = 0.0 if circular else 45.0
     return Receiver(
@@ -70,7 +70,7 @@ def read_position(primary: Unit) -> tuple[float, float] | None:
     for keys in (("RA", "DEC"), ("STT_CRD1", "STT_CRD2")):
         if not all(primary.word(key) for key in keys):
             continue
-        first, second = (_sexagesimal(primary, key) for key in keys)
+        first, second = (_angle(primary, key) for key in keys)
         if abs(second) > 90:
             raise primary.error(f"{keys[1]} = {primary.word(keys[1])!r} is beyond the pole")
         frame = "J2000" if keys[0] == "RA" else primary.word("COORD_MD").upper() or "J2000"
@@ -81,18 +81,24 @@ def read_position(primary: Unit) -> tuple[float, float] | None:
         if len(primary.word(keys[0]).replace(":", " ").split()) == 1 and first:
             raise primary.error(
                 f"{keys[0]} = {primary.word(keys[0])!r} could be hours or degrees; "
-                "it should be hh:mm:ss"
+                "give it with --set RA=hh:mm:ss"
             )
         return np.radians(15 * first), np.radians(second)
     return None
 
 
-def _sexagesimal(primary: Unit, key: str) -> float:
-    text = primary.word(key)
+def sexagesimal(text: str) -> float:
     if not re.fullmatch(r"[+-]?\d+(\.\d*)?([: ]+\d+(\.\d*)?){0,2}", text):
-        raise primary.error(f"{key} = {text!r} is not an angle")
+        raise ValueError(f"{text!r} is not an angle")
     size = sum(abs(float(part)) / 60**k for k, part in enumerate(re.split("[: ]+", text)))
     return -size if text.startswith("-") else size
+
+
+def _angle(primary: Unit, key: str) -> float:
+    try:
+        return sexagesimal(primary.word(key))
+    except ValueError as error:
+        raise primary.error(f"{key} = {error}{remedy(key)}") from None
 
 
 def read_antenna(primary: Unit) -> np.ndarray | None:

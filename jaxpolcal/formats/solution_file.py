@@ -26,14 +26,15 @@ from jaxpolcal.solution import Residuals, Solution, Status, Variation
 
 VERSION = 1
 _LISTS = ("model", "names", "assumptions", "sources", "inputs", "notes")
-_NUMBERS = ("MJD", "START", "STOP", "PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
+_NUMBERS = ("MJD", "PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
+_ENDS = ("START", "STOP")
 _STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
 
 
-def solution_bytes(solution: Solution, standard: Solution) -> bytes:
+def solution_bytes(solution: Solution, standard: Solution, covariance: bool = True) -> bytes:
     """`standard` is the same solution in a model that FEEDPAR can hold."""
     start = primary_and_history(solution.header, solution.frequency)
-    return start + feedpar_bytes(standard) + _extensions(solution)
+    return start + feedpar_bytes(standard, covariance) + _extensions(solution)
 
 
 def primary_and_history(text: bytes, frequency: np.ndarray) -> bytes:
@@ -70,14 +71,17 @@ def _extensions(solution: Solution) -> bytes:
     if solution.scatter is not None:
         fit["SCATTER"] = solution.scatter
     # As text, because a numeric card keeps only 16 digits and cannot hold NaN.
-    numbers = zip(_NUMBERS, [solution.epoch, *solution.span, *solution.pointing])
+    numbers = zip(_NUMBERS, [solution.epoch, *solution.pointing])
     tables = table("JPC_TEXT", {"KEY": keys, "TEXT": texts}, CREATOR=f"jaxpolcal {__version__}")
     tables += table("JPC_FIT", fit, **{key: repr(float(x)) for key, x in numbers})
+    if solution.spans:
+        tables += table("JPC_SPAN", dict(zip(_ENDS, np.transpose(solution.spans))))
     if solution.variations:
         columns = zip(Variation._fields, zip(*solution.variations))
         tables += table("JPC_DRIFT", {name.upper(): column for name, column in columns})
     for k, (name, profile) in enumerate(solution.profiles.items(), 1):
-        cards = {"EXTVER": k, "SOURCE": solution.sources.index(name)}
+        cards: dict[str, Any] = {"EXTVER": k, "SOURCE": solution.sources.index(name)}
+        cards |= {"PERIOD": repr(solution.periods[name])} if name in solution.periods else {}
         tables += table("JPC_PROFILE", {"STOKES": profile}, **cards)
     if solution.residuals:
         residuals = solution.residuals._asdict()
@@ -113,10 +117,10 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
     lists["model"] = lists["model"][0]
     lists |= {name: _shaped(fit, column)[:, 0] for column, name in _STATISTICS.items()}
     count = len(lists["names"])
+    values, packed = fit.column("VALUES", count), fit.column("COVAR", count * (count + 1) // 2)
     rows, columns = np.triu_indices(count)
     covariance = np.empty((fit.rows, count, count))
-    covariance[:, rows, columns] = covariance[:, columns, rows] = fit.column("COVAR", len(rows))
-    values = fit.column("VALUES", count)
+    covariance[:, rows, columns] = covariance[:, columns, rows] = packed
     # A channel that another program has flagged since stays flagged.
     status = np.array([Status(word) for word in fit.strings("STATUS")])
     status = np.where((status == Status.OK) & ~standard.valid, Status.FLAGGED, status)
@@ -124,9 +128,13 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
 
     variations: tuple[Variation, ...] = ()
     if drift := file.get("JPC_DRIFT"):
-        words = (drift.strings(column) for column in ("NAME", "PARAMETER", "KIND"))
-        variations = tuple(map(Variation, *words, drift.column("VALUE")[:, 0].tolist()))
-    epoch, start, stop, *pointing = (float(fit.word(key)) for key in _NUMBERS)
+        terms = (_shaped(drift, name.upper())[:, 0].tolist() for name in Variation._fields[2:])
+        variations = tuple(
+            map(Variation, drift.strings("NAME"), drift.strings("PARAMETER"), *terms)
+        )
+    epoch, *pointing = (float(fit.word(key)) for key in _NUMBERS)
+    spans = file.get("JPC_SPAN")
+    profiles = [unit for unit in file.units if unit.name == "JPC_PROFILE"]
     residuals = None
     if table := file.get("JPC_RESIDUAL"):
         residuals = Residuals(*(_shaped(table, name.upper()) for name in Residuals._fields))
@@ -137,14 +145,15 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
         covariance=covariance,
         status=status,
         epoch=epoch,
-        span=(start, stop),
+        spans=tuple(zip(*(spans.column(end)[:, 0].tolist() for end in _ENDS))) if spans else (),
+        periods={
+            lists["sources"][u.count("SOURCE")]: x for u in profiles if (x := u.number("PERIOD"))
+        },
         pointing=tuple(pointing),
         scatter=fit.column("SCATTER")[:, 0] if "SCATTER" in fit else None,
         variations=variations,
         profiles={
-            lists["sources"][unit.count("SOURCE")]: _shaped(unit, "STOKES")
-            for unit in file.units
-            if unit.name == "JPC_PROFILE"
+            lists["sources"][unit.count("SOURCE")]: _shaped(unit, "STOKES") for unit in profiles
         },
         residuals=residuals,
     )

@@ -15,6 +15,7 @@ from jaxpolcal.errors import CalibrationError, WrongKind
 
 log = logging.getLogger(__name__)
 
+_MAX_BYTES = 2**26
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _ABSOLUTE, _FRACTIONAL = ("i", "q", "u", "v"), ("q/i", "u/i", "v/i")
 _ALIASES = {
@@ -135,7 +136,7 @@ def read_columns(path: Path, required: str) -> dict[str, Column]:
                 rows = _rows(path, lines, start, separator, titles)
                 if rows or not line.startswith("#"):
                     return _columns(path, titles, rows, _ecsv_units(path, lines))
-    raise WrongKind(f"{path}: neither a FITS file nor a table with a {required} column")
+    raise WrongKind(f"{path}: neither a FITS file nor a table with a column called {required}")
 
 
 def _rows(
@@ -204,7 +205,12 @@ def numbers(path: Path, column: Column, units: dict[str, float]) -> np.ndarray:
 
 
 def _decode(path: Path) -> str:
-    data = path.read_bytes() if path.stat().st_size < 2**28 else b"\0\0\0\0"
+    with path.open("rb") as stream:
+        data = stream.read(_MAX_BYTES)
+        if stream.read(1):
+            if b"\0\0\0\0" not in data:
+                raise WrongKind(f"{path}: is past the limit of {_MAX_BYTES >> 20} MiB for a table")
+            data = bytes(4)
     if not data.strip():
         raise WrongKind(f"{path}: the file is empty")
     marks = {

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpolcal.measurements import Levels, Setting
+from jaxpolcal.measurements import Levels, Setting, Track
 from jaxpolcal.model.algebra import mueller, product
-from jaxpolcal.model.responses import Response
+from jaxpolcal.model.responses import Response, backend
 
 
 class Parameters(NamedTuple):
@@ -53,6 +53,8 @@ def signal_paths(function: Callable[..., Array], parameters: Parameters, setting
     def path(one: Setting) -> Array:
         matrix = function(parameters.response, one.coordinates)
         response = mueller(matrix) if matrix.shape == (2, 2) else matrix
+        if one.bypass is not None:
+            response = jnp.where(one.bypass, mueller(backend(parameters.response)), response)
         gain, differential_gain, differential_phase = one.basis @ parameters.variation
         varied = amplify(1 + gain, differential_gain, differential_phase, response)
         return product(varied, one.projection)
@@ -75,3 +77,20 @@ def predict_levels(levels: Levels, paths: Array, sources: Array) -> Array:
     flux = (white_model * white_data).sum(-1) / jnp.where(power > 0, power, 1)
     flux = jnp.where(levels.fit_flux, flux, 1) / jnp.where(levels.fractional, model[:, 0], 1)
     return flux[:, None] * model
+
+
+def predict_matched(track: Track, paths: Array) -> tuple[Array, Array]:
+    """The model (n, 4, m) of `track.data` from its template, and its fluxes (n,).
+
+    Each observation is given its best flux and its best small lag, both of which are linear.
+    """
+    unit = product(track.whitening, paths)
+    pulse, slope = product(unit, track.template[:4]), product(unit, track.template[4:])
+
+    def along(direction: Array, target: Array) -> Array:
+        power = jnp.sum(direction**2, (1, 2))
+        return (jnp.sum(direction * target, (1, 2)) / jnp.where(power > 0, power, 1))[:, None, None]
+
+    best = along(pulse - along(slope, pulse) * slope, track.data)
+    flux = jnp.where(track.fit_flux[:, None, None], best, track.flux[:, None, None])
+    return flux * pulse + along(slope, track.data - flux * pulse) * slope, flux[:, 0, 0]

@@ -1,11 +1,10 @@
 """Pulse phase by cross-correlation, for files that lack a predictor or disagree with theirs."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import fft
 
 from jaxpolcal.measurements import Track
+from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.pulsar import Pulsar
 
 
@@ -26,23 +25,28 @@ def peak_lags(cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (lags + 0.5) % 1 - 0.5, curvature
 
 
-def align_by_intensity(pulsar: Pulsar, blocks: Iterable[slice]) -> None:
-    """A first alignment, on total intensity summed over the band.
+def align_by_intensity(
+    pulsar: Pulsar, template: np.ndarray | None = None, together: bool = False
+) -> None:
+    """A first alignment, on total intensity summed over the band: with each other, or with a
+    template's harmonics. `together` moves all the sub-integrations by the same lag.
 
     Leakage changes the shape of that profile with parallactic angle, so this is good to about a
     bin; `model_cross_spectrum` does the rest.
     """
     numbers = np.arange(1, pulsar.count + 1)
     total = np.zeros((len(pulsar.times), pulsar.count), complex)
-    for channels in blocks:
+    for channels in channel_blocks(pulsar.archives[0].channels):
         intensity = pulsar.harmonics(channels, numbers)[0][:, :, 0]
         size = np.linalg.norm(intensity, axis=-1, keepdims=True)
         total += np.sum(intensity / np.where(size > 0, size, 1), axis=0)
-    template = total[np.abs(total).sum(axis=1).argmax()]
-    for _ in range(3):
-        lags, _ = peak_lags(total * template.conj())
-        template = np.sum(total * np.exp(2j * np.pi * numbers * lags[:, None]), axis=0)
-    pulsar.phase = pulsar.phase - lags
+    if template is None:
+        template = total[np.abs(total).sum(axis=1).argmax()]
+        for _ in range(2):
+            lags, _ = peak_lags(total * template.conj())
+            template = np.sum(total * np.exp(2j * np.pi * numbers * lags[:, None]), axis=0)
+    cross = total * template.conj()
+    pulsar.lag = pulsar.lag + peak_lags(cross.sum(0, keepdims=True) if together else cross)[0]
 
 
 def model_cross_spectrum(

@@ -11,7 +11,15 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
-from jaxpolcal.observing.run import DIODE, Run, Source, bare_header, join_levels, no_levels
+from jaxpolcal.observing.run import (
+    DIODE,
+    Run,
+    Source,
+    bare_header,
+    choose_epoch,
+    join_levels,
+    no_levels,
+)
 from jaxpolcal.observing.states import most_linear, normalized_track
 from jaxpolcal.observing.tracks import relative_flux
 
@@ -85,6 +93,9 @@ class ArrayStates:
     def size(self) -> int:
         return self.stokes.shape[-1]
 
+    def align(self) -> list[str]:
+        return []
+
     def track(self, channels: slice) -> Track:
         stokes, errors = self.stokes[channels], self.errors[channels]
         coordinates = Coordinates(*(values[channels] for values in self.setting.coordinates))
@@ -125,7 +136,7 @@ def array_run(observations: Sequence[Observations], invariant: bool) -> Run:
     frequency = first._spread("frequency", len(first.stokes))
     tracked = [item for item in observations if item.kind == "source"]
     times = np.concatenate([np.ravel(item.time) for item in tracked or observations])
-    epoch = float(times.min() + times.max()) / 2 if np.isfinite(times).all() else 0.0
+    epoch = choose_epoch(times) if np.isfinite(times).all() else 0.0
     steady = [item for item in observations if np.ndim(item.stokes) == 3]
     sources = sorted(dict.fromkeys(o._source for o in steady), key=lambda s: s.kind != "diode")
     if any(s.kind == "candle" for s in sources) and sources[0].kind != "diode":
@@ -142,7 +153,8 @@ def array_run(observations: Sequence[Observations], invariant: bool) -> Run:
             stokes, errors = normalize(stokes, np.where(errors < np.inf, errors, np.nan))
         on = [s == item._source or (s.kind == "diode" and "diode" in item.kind) for s in sources]
         mix, fit_flux = np.ones((*rows, 1)) * on, np.full(rows, item.kind == "source")
-        levels.append(Levels(setting, stokes, diagonal_whitening(errors), mix, fit_flux))
+        own = np.full(rows, sources.index(item._source) if "candle" in item.kind else -1)
+        levels.append(Levels(setting, stokes, diagonal_whitening(errors), mix, fit_flux, own))
     names = [source.name for source in sources] + [track.name for track in tracks]
     if len(set(names)) < len(names):
         raise CalibrationError("Observations with several states each need a name of their own")

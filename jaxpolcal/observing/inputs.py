@@ -1,14 +1,17 @@
 """Sorts the files and folders that a user names into bands of archives, and tables."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.fits import is_fits
+from jaxpolcal.formats.reading import Reading
+from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable, read_table
 
 log = logging.getLogger(__name__)
@@ -18,8 +21,6 @@ def list_files(inputs: Iterable[Path]) -> dict[Path, bool]:
     """Each file once, and whether it was named itself rather than found in a folder."""
     found: dict[Path, tuple[Path, bool]] = {}
     for path in inputs:
-        if not path.exists():
-            raise CalibrationError(f"{path}: no such file or folder")
         if not path.is_dir():
             found[path.resolve()] = path, True
             continue
@@ -31,22 +32,41 @@ def list_files(inputs: Iterable[Path]) -> dict[Path, bool]:
     return dict(found.values())
 
 
-def open_inputs(inputs: Sequence[Path]) -> tuple[list[Archive], dict[Path, StokesTable]]:
-    """Raw archives or else tables. What is neither is an error, except in a folder."""
+def open_inputs(
+    inputs: Sequence[Path], reading: Reading, skipped: list[CalibrationError] | None = None
+) -> tuple[list[Archive], dict[Path, StokesTable]]:
+    """Raw archives or else tables. What is neither is an error, except in a folder.
+
+    While there is anything else to use, errors are added to `skipped` if that is given.
+    """
     files = list_files(inputs)
-    archives, tables = [], {}
-    for path in sorted(files, key=lambda path: not is_fits(path)):
+    archives, tables, others, errors = [], {}, [], []
+
+    @contextmanager
+    def trying(path: Path) -> Iterator[None]:
         try:
-            if is_fits(path):
-                archives.append(open_raw(path))
-            elif archives and not files[path]:
-                raise WrongKind(f"{path}: {'not a FITS file' if path.stat().st_size else 'empty'}")
+            yield
+        except CalibrationError as error:
+            if isinstance(error, WrongKind) and not files[path]:
+                log.info(f"passed over {error}")
             else:
-                tables[path] = read_table(path)
-        except WrongKind as error:
-            if files[path]:
-                raise
-            log.info(f"passed over {error}")
+                errors.append(error)
+
+    for path in files:
+        with trying(path):
+            if is_fits(path):
+                archives.append(open_raw(path, reading))
+            else:
+                others.append(path)
+    for path in others:
+        with trying(path):
+            if archives and not files[path]:
+                raise WrongKind(f"{path}: {'not a FITS file' if path.stat().st_size else 'empty'}")
+            tables[path] = read_table(path)
+    if skipped is None or not (archives or tables):
+        finish([], errors)
+    else:
+        skipped += errors
     if archives and tables:
         raise CalibrationError(f"{next(iter(tables))}: a table cannot be fitted with archives")
     if not archives and not tables:
@@ -54,10 +74,13 @@ def open_inputs(inputs: Sequence[Path]) -> tuple[list[Archive], dict[Path, Stoke
     return _without_copies(archives), tables
 
 
-def open_raw(path: Path) -> Archive:
-    archive = open_archive(path)
+def open_raw(path: Path, reading: Reading) -> Archive:
+    """Also reads all but the profiles, so that any damage shows while the file can be skipped."""
+    archive = open_archive(path, reading)
     archive.require_full_polarization()
     archive.require_raw()
+    for part in ("times", "frequency", "usable", "scales", "offsets", "to_receptors", "position"):
+        getattr(archive, part)
     return archive
 
 
@@ -76,19 +99,11 @@ def describe_band(frequency: np.ndarray) -> str:
     return f"{len(frequency)} channels from {frequency[0]:g} to {frequency[-1]:g} MHz"
 
 
-def same_channels(archive: Archive, frequency: np.ndarray) -> bool:
-    """Within half a channel, since averaging channels moves their weighted frequencies."""
-    tolerance = max(0.499 * abs(archive.bandwidth) / archive.channels, 1e-3)
-    return archive.channels == len(frequency) and bool(
-        np.all(np.abs(archive.frequency - frequency) < tolerance)
-    )
-
-
 def split_bands(archives: Sequence[Archive]) -> list[list[Archive]]:
     """In order of frequency. Bands must be distinct, and each observed in the same way."""
     bands: list[list[Archive]] = []
     for archive in archives:
-        band = next((b for b in bands if same_channels(archive, b[0].frequency)), None)
+        band = next((b for b in bands if archive.same_channels(b[0].frequency)), None)
         if band is None:
             bands.append(band := [])
         band.append(archive)
@@ -102,15 +117,17 @@ def split_bands(archives: Sequence[Archive]) -> list[list[Archive]]:
             if holders and not any(archive.kind == kind for archive in band):
                 raise _mismatch(band[0], holders[0], f"the first has no {kind} observation")
         for archive in band:
-            check_receiver(archive, band[0].receiver.cards, band[0].path)
+            check_receiver(archive.path, archive.receiver, band[0].path, band[0].receiver)
     return sorted(bands, key=lambda band: band[0].frequency.mean())
 
 
-def check_receiver(archive: Archive, cards: dict, other: object) -> None:
-    for key, value in archive.receiver.cards.items():
-        if value != cards[key]:
+def check_receiver(label: object, ours: Receiver, other: object, theirs: Receiver) -> None:
+    """FD_XYPH may differ: it describes the diode, and is no part of the measurement equation."""
+    for key in ("FD_POLN", "FD_HAND", "FD_SANG"):
+        if (value := ours.cards[key]) != (wanted := theirs.cards[key]):
             raise CalibrationError(
-                f"{archive.path}: has {key} = {value}, but {other} has {key} = {cards[key]}"
+                f"{label}: has {key} = {value}, but {other} has {key} = {wanted}. If the first is "
+                f"wrong, --set {key}={wanted} overrides it"
             )
 
 
@@ -122,6 +139,6 @@ def _overlap(first: Archive, second: Archive) -> bool:
 
 def _mismatch(archive: Archive, other: Archive, cause: str) -> CalibrationError:
     return CalibrationError(
-        f"{archive.path}: mismatched bands: it has {describe_band(archive.frequency)}, "
+        f"{archive.path}: mismatched bands: DAT_FREQ gives {describe_band(archive.frequency)}, "
         f"{other.path} has {describe_band(other.frequency)}, and {cause}"
     )

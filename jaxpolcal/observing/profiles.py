@@ -8,12 +8,9 @@ from scipy.ndimage import uniform_filter1d
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.alignment import align_by_intensity
+from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.geometry import faraday_rotation
 from jaxpolcal.observing.pulsar import Pulsar
-
-
-def channel_blocks(channels: int, size: int = 16) -> list[slice]:
-    return [slice(k, min(k + size, channels)) for k in range(0, channels, size)]
 
 
 def off_pulse(intensity: np.ndarray) -> np.ndarray:
@@ -29,23 +26,31 @@ def without_baseline(stokes: np.ndarray) -> np.ndarray:
     return stokes - stokes @ off_pulse(stokes[..., 0, :])[..., None]
 
 
-def mean_profile(archives: Sequence[Archive]) -> np.ndarray:
-    """I, Q, U, V (4, bins) of calibrated archives, aligned, dedispersed and free of Faraday
-    rotation. Bin 0 is at phase zero. Of fewer polarizations, total intensity alone (1, bins)."""
+def mean_harmonics(archives: Sequence[Archive]) -> tuple[np.ndarray, np.ndarray]:
+    """Harmonics 1 and up (channels, IQUV, bins / 2) of calibrated archives, aligned, dedispersed
+    and free of Faraday rotation; and how many sub-integrations each channel is the mean of."""
     pulsar = Pulsar(archives, 0.0)
-    blocks = channel_blocks(archives[0].channels)
     if not pulsar.predicted and len(pulsar.times) > 1:
-        align_by_intensity(pulsar, blocks)
+        align_by_intensity(pulsar)
     numbers = np.arange(1, pulsar.bins // 2 + 1)
-    total, count = np.zeros((4, len(numbers)), complex), 0
-    for channels in blocks:
+    means, counts = [], []
+    for channels in channel_blocks(archives[0].channels):
         harmonics, usable = pulsar.harmonics(channels, numbers)
         angle = np.concatenate([faraday_rotation(a, channels) for a in archives], axis=1)
         to_receptors = archives[0].receiver.projection(-angle, basis=False).astype(np.float32)
-        total += np.sum(to_receptors.swapaxes(2, 3) @ harmonics, axis=(0, 1))
-        count += usable.sum()
-    if not count:
+        total = np.sum(to_receptors.swapaxes(2, 3) @ harmonics, axis=1, dtype=complex)
+        counts.append(usable.sum(1))
+        means.append(total / np.maximum(counts[-1], 1)[:, None, None])
+    return np.concatenate(means), np.concatenate(counts)
+
+
+def mean_profile(archives: Sequence[Archive]) -> np.ndarray:
+    """I, Q, U, V (4, bins) over the band, with bin 0 at phase zero. Of fewer polarizations, total
+    intensity alone (1, bins)."""
+    harmonics, counts = mean_harmonics(archives)
+    if not counts.any():
         raise archives[0].table.error("every channel is flagged")
-    profile = fft.irfft(np.pad(total, [(0, 0), (1, 0)]), pulsar.bins, norm="forward")
+    mean = np.pad(np.average(harmonics, axis=0, weights=counts), [(0, 0), (1, 0)])
+    profile = fft.irfft(mean, min(archive.bins for archive in archives), norm="forward")
     full = all(archive.polarizations == 4 for archive in archives)
-    return without_baseline(profile[: 4 if full else 1] / count)
+    return without_baseline(profile[: 4 if full else 1])

@@ -33,12 +33,16 @@ class Pulsar:
                 raise archive.table.error(f"{archive.bins} bins are too few to measure the noise")
             if self._dispersion(archive) and not np.isfinite(archive.spin.period).all():
                 raise archive.table.error(
-                    "the pulse period is unknown: there is no POLYCO, T2PREDICT or PERIOD"
+                    "the pulse period is unknown: there is no POLYCO, T2PREDICT or PERIOD. Use "
+                    "--set PERIOD=SECONDS"
                 )
         phase = np.concatenate([archive.spin.phase for archive in archives])
         self.bins = min(archive.bins for archive in archives)
         self.predicted = np.isfinite(phase).all() and all(a.bins == self.bins for a in archives)
         self.phase = np.nan_to_num(phase)  # of bin 0, in turns
+        self.lag = np.zeros(len(phase))  # of the pulse behind that, as alignment finds it
+        periods = np.concatenate([archive.spin.period for archive in archives])
+        self.period = float(np.median(periods)) if np.isfinite(periods).all() else None
         self.count = min(self.bins // 2 - 1, MAX_HARMONICS)
 
     @cached_property
@@ -75,7 +79,7 @@ class Pulsar:
                 harmonics[rows, :, stored] = spectra.take(numbers, axis=-1).swapaxes(1, 2)
                 scales = archive.scales[:, :, channels].swapaxes(1, 2) / archive.bins
                 mixing[rows, ..., stored] = archive.to_receptors * scales[..., None, :]
-                phase[rows] = self.phase[rows, None]
+                phase[rows] = (self.phase - self.lag)[rows, None]
                 if dispersion := self._dispersion(archive):
                     lag = archive.frequencies[:, channels] ** -2 - archive.centre_frequency**-2
                     phase[rows] -= dispersion * lag / archive.spin.period[:, None]

@@ -1,29 +1,22 @@
 """Everything observed in one band, ready to be fitted."""
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.fits import escape, primary_bytes
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.formats.table import StokesTable
-from jaxpolcal.measurements import Coordinates, Levels, Setting
-from jaxpolcal.observing.diode import Level, measure_levels
-from jaxpolcal.observing.geometry import Geometry, join_settings
-from jaxpolcal.observing.invariant import normalize
-from jaxpolcal.observing.noise import diagonal_whitening
-from jaxpolcal.observing.pulsar import Pulsar
-from jaxpolcal.observing.states import Harmonics, States
-
-log = logging.getLogger(__name__)
+from jaxpolcal.measurements import Levels, Setting
+from jaxpolcal.observing.channels import channel_width
+from jaxpolcal.observing.geometry import join_settings
+from jaxpolcal.observing.states import States
 
 DIODE = "diode"
+_BETWEEN_NIGHTS = 6.0  # hours
 
 
 class Source(NamedTuple):
@@ -46,6 +39,9 @@ class Run:
     inputs: tuple[Path, ...]
     errors_known: bool = True
     bandwidth: float = 0.0  # MHz, where the input states it
+    diode_starts: tuple[float, ...] = ()  # of each diode file, in hours from the epoch
+    after_feed: bool = False  # the diode is injected between the feed and the amplifiers
+    basis_corrected: bool = False  # the diode's data no longer hold FD_HAND and FD_SANG
 
     def named(self, kind: str) -> list[str]:
         return [source.name for source in self.sources if source.kind == kind]
@@ -55,139 +51,59 @@ class Run:
         return self.levels.mix[..., [source.name for source in self.sources].index(name)]
 
     @property
-    def span(self) -> tuple[float, float]:
-        """Of the tracked sources, in hours from the epoch."""
-        tracked = sum(map(self.rows, self.named("tracked")), np.zeros(self.levels.fit_flux.shape))
-        steady = self.levels.setting.coordinates.time[tracked > 0]
-        times = np.concatenate([steady, *(track.times for track in self.tracks)])
-        times = times[np.isfinite(times)]
-        return (float(times.min()), float(times.max())) if len(times) else (0.0, 0.0)
+    def channel_width(self) -> float:
+        return channel_width(self.frequency, self.bandwidth)
+
+    def times_of(self, name: str) -> np.ndarray:
+        """Of a steady source, in hours from the epoch."""
+        return np.unique(self.levels.setting.coordinates.time[self.rows(name) > 0])
+
+    @cached_property
+    def tracked_times(self) -> np.ndarray:
+        steady = map(self.times_of, self.named("tracked"))
+        return np.concatenate([[], *steady, *(track.times for track in self.tracks)])
+
+    @cached_property
+    def diode_times(self) -> np.ndarray:
+        """Leaving out those made with a flux calibrator's gains."""
+        if not self.named("diode"):
+            return np.zeros(0)
+        return np.unique(self.levels.setting.coordinates.time[diode_rows(self.levels)])
+
+    @property
+    def spans(self) -> tuple[tuple[float, float], ...]:
+        """Of each night's tracked sources, or else its diode, in hours from the epoch."""
+        times = self.tracked_times if self.angles else self.diode_times
+        nights = split_at_gaps(times) if np.isfinite(times).all() else []
+        return tuple((float(night[0]), float(night[-1])) for night in nights)
+
+
+def diode_rows(levels: Levels) -> np.ndarray:
+    """(channels, n) the rows of a run with a diode that hold it alone, at the usual gains."""
+    return (levels.mix[..., 0] == 1) & (levels.own_gains < 0)
+
+
+def split_at_gaps(hours: np.ndarray, gap: float = _BETWEEN_NIGHTS) -> list[np.ndarray]:
+    ordered = np.sort(hours)
+    return np.split(ordered, np.flatnonzero(np.diff(ordered) > gap) + 1)
+
+
+def choose_epoch(mjd: np.ndarray) -> float:
+    """The middle of the night that has the most observations."""
+    night = max(split_at_gaps(mjd, _BETWEEN_NIGHTS / 24), key=len)
+    return float(night[0] + night[-1]) / 2
 
 
 def join_levels(parts: Sequence[Levels]) -> Levels:
-    arrays = (np.concatenate(field, axis=1) for field in zip(*(part[1:5] for part in parts)))
+    arrays = (np.concatenate(field, axis=1) for field in zip(*(part[1:6] for part in parts)))
     return Levels(join_settings([part.setting for part in parts]), *arrays)
-
-
-def archive_run(archives: Sequence[Archive]) -> Run:
-    def of(kind: str) -> list[Archive]:
-        return [archive for archive in archives if archive.kind == kind]
-
-    for archive in of("candle-off"):
-        log.info(f"passed over {archive.path}: off the flux calibrator, so of no use to the fit")
-    main = of("pulsar") or of("diode")
-    if not main or (of("candle-on") and not of("diode")):
-        raise CalibrationError(
-            f"{(of('candle-on') or archives)[0].path}: a flux calibrator has gains of its own, so "
-            "it is of use only beside a plain observation of the diode, and there is none"
-        )
-    times = np.concatenate([archive.times for archive in main])
-    epoch = float(times.min() + times.max()) / 2
-    names = dict.fromkeys(archive.source for archive in of("pulsar"))
-    pulsars = tuple(Pulsar([a for a in main if a.source == name], epoch) for name in names)
-
-    def setting(group: Sequence[Archive]) -> Setting:
-        return join_settings([Geometry(a).setting(epoch, slice(None)) for a in group])
-
-    sources = [Source(DIODE, "diode")] if of("diode") else []
-    candles = of("candle-on")
-    sources += [
-        Source(f"candle{k + 1 if candles[1:] else ''}", "candle") for k in range(len(candles))
-    ]
-
-    def levels(group: Sequence[Archive], level: Level, on: list[int]) -> Levels:
-        mix = np.ones((*level.bins.shape, 1)) * np.isin(range(len(sources)), on)
-        return Levels(setting(group), level.stokes, level.whitening(), mix, level.bins < 0)
-
-    parts = []
-    if of("diode"):
-        high, low = measure_levels(of("diode"))
-        parts.append(levels(of("diode"), high.minus(low), [0]))
-    for k, archive in enumerate(candles, 1):
-        high, low = measure_levels([archive])
-        parts += [levels([archive], high, [0, k]), levels([archive], low, [k])]
-    return Run(
-        frequency=np.median([archive.frequency for archive in main], axis=0),
-        receiver=main[0].receiver,
-        header=main[0].primary.text,
-        epoch=epoch,
-        sources=tuple(sources),
-        levels=join_levels(parts) if parts else no_levels(setting(main[:1])),
-        tracks=tuple(map(Harmonics, pulsars)),
-        angles=tuple(pulsar.angles for pulsar in pulsars),
-        inputs=tuple(archive.path for archive in archives if archive.kind != "candle-off"),
-        bandwidth=main[0].bandwidth,
-    )
 
 
 def no_levels(setting: Setting) -> Levels:
     """Weightless stand-ins, for a run without steady sources."""
     shape = setting.projection.shape[:2]
     arrays = (np.zeros((*shape, *rest)) for rest in [(4,), (4, 4), (0,)])
-    return Levels(setting, *arrays, np.zeros(shape, bool))  # type: ignore[call-arg]
-
-
-def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant: bool) -> Run:
-    """Each frequency is a channel. Tables that name no source each have one of their own."""
-    first, *others = tables
-    for path in others:
-        if tables[path].layout != tables[first].layout:
-            raise CalibrationError(
-                f"{path}: has {tables[path].layout}, but {first} has {tables[first].layout}"
-            )
-    for note in (note for table in tables.values() for note in table.notes):
-        log.info(note)
-    fractional, errors_known = tables[first].fractional, tables[first].errors is not None
-    labels = np.concatenate(
-        [
-            np.where(table.source == "", path.stem if others else "source", table.source)
-            for path, table in tables.items()
-        ]
-    )
-    angle, stokes, frequencies = (
-        np.concatenate([getattr(table, field) for table in tables.values()])
-        for field in ("parallactic_angle", "stokes", "frequency")
-    )
-    errors = np.concatenate(
-        [np.ones_like(t.stokes) if t.errors is None else t.errors for t in tables.values()]
-    )
-    if invariant:
-        if fractional or not errors_known:
-            raise CalibrationError(f"{first}: the invariant interval needs I, Q, U, V with errors")
-        stokes, errors = normalize(stokes, errors)
-    if fractional:
-        errors[:, 0] = np.inf
-
-    frequency, channel = np.unique(frequencies, return_inverse=True)
-    members = [np.flatnonzero(channel == k) for k in range(len(frequency))]
-    longest = max(map(len, members))
-    rows = np.stack([np.pad(member, (0, longest - len(member)), "edge") for member in members])
-    present = np.arange(longest) < np.array([len(member) for member in members])[:, None]
-    names = list(dict.fromkeys(labels.tolist()))
-    unknown = np.full(rows.shape, np.nan)
-    coordinates = Coordinates(
-        unknown, frequencies[rows], angle[rows], unknown, unknown, np.zeros(rows.shape)
-    )
-    levels = Levels(
-        Setting(coordinates, receiver.projection(angle[rows])),
-        stokes[rows][..., receiver.order],
-        diagonal_whitening(errors[rows][..., receiver.order]) * present[..., None, None],
-        (labels[rows][..., None] == names).astype(float),
-        fit_flux=np.full(rows.shape, not fractional),
-        fractional=fractional,
-    )
-    return Run(
-        frequency=frequency,
-        receiver=receiver,
-        header=bare_header(frequency, receiver, names[0]),
-        epoch=0.0,
-        sources=tuple(Source(name, "tracked") for name in names),
-        levels=levels,
-        tracks=(),
-        angles=tuple(angle[labels == name] for name in names),
-        inputs=tuple(tables),
-        errors_known=errors_known,
-    )
+    return Levels(setting, *arrays, np.zeros(shape, bool), np.full(shape, -1))  # type: ignore[call-arg]
 
 
 def bare_header(frequency: np.ndarray, receiver: Receiver, source: str) -> bytes:

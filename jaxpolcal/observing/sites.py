@@ -1,9 +1,15 @@
 """Pulsar observatories: where they are and how they are mounted."""
 
+import logging
 import re
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxpolcal.formats.archive import Archive
+
+log = logging.getLogger(__name__)
 
 
 class Site(NamedTuple):
@@ -46,11 +52,34 @@ SITES = [
 ]
 
 
+def locate(archive: Archive) -> tuple[np.ndarray | None, str]:
+    """The telescope's position, if it is known, and its mount."""
+    telescope, antenna = archive.primary.word("TELESCOP"), archive.antenna
+    site = find_site(telescope, antenna)
+    if site and antenna is None and np.isfinite(site.position).all():
+        antenna = np.array(site.position)
+    if (
+        site
+        and antenna is not None
+        and (distance := np.linalg.norm(antenna - np.array(site.position))) > 1e5
+    ):
+        _warn_once(
+            f"ANT_X, ANT_Y and ANT_Z are {distance / 1000:.0f} km from TELESCOP = {telescope!r}, "
+            f"and are used; --set TELESCOP={telescope} uses the name instead"
+        )
+    return antenna, archive.primary.word("MOUNT").lower() or (site.mount if site else "alt-az")
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning(message)
+
+
 def find_site(telescope: str, antenna: np.ndarray | None) -> Site | None:
     """By name, or else by standing within 100 m of a known telescope."""
     name = re.sub(r"[^a-z0-9]", "", telescope.lower())
     if re.match(r"(de|se|uk|ie|pl|lv|fi)6\d\d", name):  # an international station
-        return None if antenna is None else Site(telescope, tuple(antenna), "fixed-dipole")
+        return Site(telescope, (np.nan,) * 3, "fixed-dipole")
     for site in SITES:
         if name in site.names.lower().split():
             return site

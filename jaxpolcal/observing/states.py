@@ -10,10 +10,14 @@ from scipy import fft
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.measurements import Track
+from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.observing.profiles import off_pulse
 from jaxpolcal.observing.pulsar import Pulsar
+
+ALIGNED = 0.3  # σ
+_MISALIGNED = 10.0  # σ by which a sub-integration must miss its predicted phase
 
 
 class States(Protocol):
@@ -29,6 +33,9 @@ class States(Protocol):
     @property
     def size(self) -> int:
         """m, the number of states."""
+
+    def align(self) -> list[str]:
+        """Makes ready for the first `track`, and returns any notes for the user."""
 
     def track(self, channels: slice) -> Track: ...
 
@@ -53,6 +60,12 @@ class _OfPulsar:
     def times(self) -> np.ndarray:
         return self.pulsar.times
 
+    def align(self) -> list[str]:
+        if self.pulsar.predicted:
+            return []
+        align_by_intensity(self.pulsar)
+        return [f"{self.name} was aligned by cross-correlation"]
+
 
 class Harmonics(_OfPulsar):
     """All of the pulse, as the real and imaginary parts of its harmonics."""
@@ -63,6 +76,23 @@ class Harmonics(_OfPulsar):
 
     def track(self, channels: slice) -> Track:
         return self.pulsar.track(channels)[0]
+
+    def realign(self, cross: np.ndarray, notes: list[str]) -> bool:
+        """Moves each sub-integration onto the fitted pulse, given their cross spectra, and says
+        whether that is worth another fit."""
+        pulsar = self.pulsar
+        lags, weight = peak_lags(cross)
+        misses = np.abs(lags) * np.sqrt(weight)
+        if pulsar.predicted and misses.max() > _MISALIGNED:
+            pulsar.predicted = False
+            worst = np.abs(lags[misses > _MISALIGNED]).max()
+            notes += [f"{self.name} misses its predicted phase by up to {worst:.2g} turns"]
+            notes += self.align()
+            return True
+        if pulsar.predicted or np.sqrt(np.mean(misses**2)) < ALIGNED:
+            return False
+        pulsar.lag = pulsar.lag + lags
+        return True
 
     def profile(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         harmonics = np.pad(np.ascontiguousarray(states).view(complex), [(0, 0), (0, 0), (1, 1)])
@@ -162,3 +192,7 @@ def normalized_track(track: Track, stokes: np.ndarray, errors: np.ndarray) -> Tr
         whitening=np.any(track.whitening, (2, 3), keepdims=True) * np.eye(4),
         weights=weights,
     )
+
+
+def pulsar_of(source: States) -> Pulsar | None:
+    return source.pulsar if isinstance(source, _OfPulsar) else None

@@ -63,7 +63,7 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
     """Figure 1: a tracked source against parallactic angle, with the model and the residuals."""
     assert solution.residuals
     channel = choose_channel(solution, channel)
-    source, time, angle, measured, model, error, _ = (x[channel] for x in solution.residuals)
+    source, time, angle, _, measured, model, error, _ = (x[channel] for x in solution.residuals)
     seen = np.isfinite(measured).all(1)
     chosen = max(solution.tracked, key=lambda n: np.sum(seen[source == solution.sources.index(n)]))
     rows = np.flatnonzero(seen & (source == solution.sources.index(chosen)))

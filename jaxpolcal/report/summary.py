@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,15 @@ from jaxpolcal.formats.any_file import read_any
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.formats.output import PathLike
+from jaxpolcal.formats.reading import make_reading
 from jaxpolcal.solution import Solution, Status
 
 _POOR_FIT = 2.0  # χ²/ν
 
 
-def show(path: PathLike) -> dict[str, Any]:
+def show(path: PathLike, *, cards: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Describes a solution, flux scale or archive, in JSON's types. Angles are in radians."""
-    match read_any(Path(path)):
+    match read_any(Path(path), make_reading(cards)):
         case Solution() as solution:
             description = describe_solution(solution)
         case FluxScale() as scale:
@@ -59,7 +61,14 @@ def describe_solution(solution: Solution) -> dict[str, Any]:
             f"χ²/ν is above {_POOR_FIT:g} in {poor} channel(s), whose errors are too small: "
             "suspect interference, or drift that the model lacks"
         )
-    orders = {variation.parameter: int(variation.value) for variation in solution.variations}
+    orders: dict[str, int] = {}
+    steps: dict[str, set[float]] = {}
+    for _, parameter, power, _, *ends in solution.variations:
+        if power:
+            orders[parameter] = max(power, orders.get(parameter, 0))
+        else:
+            edges = (solution.epoch + end / 24 for end in ends if np.isfinite(end))
+            steps.setdefault(parameter, set()).update(edges)
     return {
         "kind": "solution",
         "model": solution.model,
@@ -75,6 +84,8 @@ def describe_solution(solution: Solution) -> dict[str, Any]:
         "sources": list(solution.sources),
         "assumptions": list(solution.assumptions),
         "drift": orders,
+        "steps": {parameter: sorted(mjds) for parameter, mjds in steps.items()},
+        "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),
         "degrees_of_freedom": _median(solution.degrees_of_freedom[fitted]),
         "free_parameters": _median(solution.free_parameters[solution.free_parameters > 0]),
@@ -164,6 +175,10 @@ def _texts(key: str, value: Any) -> list[str]:
             return [f"{len(k)} ({_ranges(k)}): {Status(s).reason}" for s, k in value.items()]
         case "drift", _:
             return [", ".join(f"{name} to order {n}" for name, n in value.items()) or "none"]
+        case "steps", _:
+            return [
+                f"{n} at MJD {', '.join(f'{t:.4f}' for t in mjds)}" for n, mjds in value.items()
+            ]
         case "sources", _:
             return [", ".join(value)]
         case _, list():
@@ -185,7 +200,7 @@ def _parameter_table(parameters: dict[str, dict[str, Any]]) -> list[str]:
     """Leaves out drift and the flux calibrator, which `--json` gives."""
     lines = [f"{'':<26}{'median':>12}{'error':>12}{'lowest':>12}{'highest':>12}"]
     for name, figures in parameters.items():
-        if name.startswith(("drift", "candle")) or name.endswith(".I"):
+        if re.match(r"(drift|segment|night|candle|off)\d*\.", name) or name.endswith(".I"):
             continue
         angle = is_angle(name)
         cells = [

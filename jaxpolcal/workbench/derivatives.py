@@ -130,6 +130,7 @@ def _random_problem(
         diagonal_whitening(rng.uniform(0.5, 2, (count, 4))),
         np.eye(3)[_ROWS],
         np.zeros(count, bool),
+        None,
     )
     reference = jax.tree.map(lambda x: x[:1], setting)
     problem = Problem(values, None, reference, levels, (), 0 * values, 0 * values, None, None)

@@ -11,8 +11,9 @@ import numpy as np
 from jaxpolcal.calibration.assumptions import nominal_diode
 from jaxpolcal.calibration.options import Options
 from jaxpolcal.calibration.plan import Plan
+from jaxpolcal.calibration.planning import make_plans
 from jaxpolcal.calibration.results import assemble, digest
-from jaxpolcal.calibration.solve import make_plans, require_solved
+from jaxpolcal.calibration.solve import require_solved
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.batch import fit_channels
 from jaxpolcal.fitting.constraints import position
@@ -101,7 +102,7 @@ def forecast(
 
     (plan,) = make_plans(observations, Options(**options))
     truth = dict(zip(plan.response.names, plan.response.ideal_values))
-    diode = _DIODE_POLARIZATION * nominal_diode(plan.run.receiver)
+    diode = _DIODE_POLARIZATION * nominal_diode(plan.run)
     truth |= {"candle.I": _CANDLE, **dict(zip(["diode.Q", "diode.U", "diode.V"], diode))}
     truth |= {f"source.{name}": value for name, value in zip("IQUV", stokes[:, 0])}
     values = np.array([[truth.get(name, 0.0) for name in plan.names]])

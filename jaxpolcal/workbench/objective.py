@@ -11,15 +11,13 @@ from jax import Array
 
 from jaxpolcal.calibration.flags import status_before
 from jaxpolcal.calibration.options import Options
+from jaxpolcal.calibration.planning import Inputs, make_plans
 from jaxpolcal.calibration.results import assemble, digest
-from jaxpolcal.calibration.solve import Inputs, make_plans
 from jaxpolcal.calibration.starts import starting_values
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.batch import fit_channels
 from jaxpolcal.fitting.problem import Fit, Problem
 from jaxpolcal.fitting.reference import best_states, residual
-from jaxpolcal.observing.alignment import align_by_intensity
-from jaxpolcal.observing.profiles import channel_blocks
 from jaxpolcal.solution import Solution, Status
 
 _ALL = slice(None)
@@ -43,19 +41,18 @@ class Objective:
         if others:
             raise CalibrationError(f"an Objective takes one band, and there are {len(others) + 1}")
         for source in plan.run.tracks:
-            if (pulsar := getattr(source, "pulsar", None)) and not pulsar.predicted:
-                align_by_intensity(pulsar, channel_blocks(len(plan.run.frequency)))
+            source.align()
         problem = plan.problem(_ALL)
         self._plan = plan
         self._free = np.flatnonzero(plan.directions.any(0))
         self._fluxes = [f"{track.name}.flux" for track in plan.run.tracks]
         self.data = problem._replace(
-            start=starting_values(plan, problem, _ALL, 0.0),
+            start=starting_values(plan, problem, _ALL),
             steps=1 * (status_before(plan, _ALL, problem) == Status.OK),
         )
         self.start = {plan.names[k]: self.data.start[:, k] for k in self._free}
         for name, track in zip(self._fluxes, problem.tracks):
-            if track.fit_flux.any():
+            if track.fit_flux.any() and track.template is None:
                 self.start[name] = track.flux
 
     def _unpack(self, parameters: dict[str, Any], data: Problem) -> tuple[Array, tuple]:

@@ -1,0 +1,130 @@
+"""What a user says about observations, in place of what their files say."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.formats.output import PathLike
+from jaxpolcal.formats.table import numbers, read_columns
+
+_WORDS = {
+    "PRIMARY": "TELESCOP MOUNT FRONTEND BACKEND FD_POLN FD_MODE OBS_MODE SRC_NAME RA DEC COORD_MD "
+    "STT_CRD1 STT_CRD2 HDRVER",
+    "SUBINT": "POL_TYPE EPOCHS SCALE",
+    "HISTORY": "CAL_MTHD",
+}
+_NUMBERS = {
+    "PRIMARY": "ANT_X ANT_Y ANT_Z FD_HAND FD_SANG FD_XYPH FA_REQ BE_PHASE BE_DCC OBSFREQ OBSBW "
+    "STT_IMJD STT_SMJD STT_OFFS CAL_NPHS",
+    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN PERIOD",
+    "HISTORY": "DEDISP RM_CORR PR_CORR FD_CORR BE_CORR AUX_RM_C",
+}
+_UNIT_OF = {k: unit for kind in (_WORDS, _NUMBERS) for unit in kind for k in kind[unit].split()}
+# Cards that would take precedence over the one that was set.
+_STRONGER = {"TELESCOP": ["ANT_X", "ANT_Y", "ANT_Z"], "OBSBW": ["CHAN_BW"], "OBSFREQ": ["REFFREQ"]}
+_ANGLES = ("exact", "file", "psrchive")
+_MARGIN = 0.05  # days by which an observation may overhang a table of rotation measures
+
+
+@dataclass(frozen=True)
+class Reading:
+    cards: Mapping[str, Any] = field(default_factory=dict)  # by "CARD" or "pattern:CARD"
+    parallactic_angle: str = "exact"
+    ionosphere: float | tuple[np.ndarray, np.ndarray] = 0.0  # rad/m², or MJDs and their values
+
+    def overrides(self, path: Path) -> dict[str, dict[str, Any]]:
+        """The cards to replace in one file, by the name of their unit."""
+        values = {}
+        for key, value in self.cards.items():
+            pattern, _, card = key.rpartition(":")
+            if not pattern or fnmatch(path.name, pattern) or fnmatch(str(path), pattern):
+                values[card] = value
+        blanks = {card: "*" for key in values for card in _STRONGER.get(key, [])}
+        return {
+            unit: {card: x for card, x in (blanks | values).items() if _UNIT_OF[card] == unit}
+            for unit in _WORDS
+        }
+
+    def primary(self, path: Path) -> "_Given":
+        """The cards that were set, for a table, which has no header of its own."""
+        return _Given(path, self.overrides(path)["PRIMARY"])
+
+    def rotation_measure(self, path: Path, mjd: np.ndarray) -> np.ndarray:
+        if not isinstance(self.ionosphere, tuple):
+            return np.full(len(mjd), self.ionosphere)
+        times, values = self.ionosphere
+        if mjd.min() < times[0] - _MARGIN or mjd.max() > times[-1] + _MARGIN:
+            raise CalibrationError(
+                f"{path}: was observed at MJD {mjd[0]:.3f}, but the table of the ionosphere covers "
+                f"{times[0]:.3f} to {times[-1]:.3f}"
+            )
+        return np.interp(mjd, times, values)
+
+
+@dataclass(frozen=True)
+class _Given:
+    path: Path
+    values: Mapping[str, Any]
+
+    def word(self, key: str) -> str:
+        return str(self.values.get(key, ""))
+
+    def number(self, key: str) -> float | None:
+        return self.values.get(key)
+
+    def error(self, cause: str) -> CalibrationError:
+        return CalibrationError(f"{self.path}: {cause}")
+
+
+def make_reading(
+    cards: Mapping[str, Any] | None = None,
+    parallactic_angle: str = "exact",
+    ionosphere: float | PathLike | None = None,
+) -> Reading:
+    if parallactic_angle not in _ANGLES:
+        raise CalibrationError(f"the parallactic angle is one of {', '.join(_ANGLES)}")
+    checked = dict(_card(key, value) for key, value in (cards or {}).items())
+    try:
+        constant = float(ionosphere or 0)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return Reading(checked, parallactic_angle, _table(Path(os.fspath(ionosphere))))  # type: ignore[arg-type]
+    if not np.isfinite(constant):
+        raise CalibrationError("the ionosphere's rotation measure is not finite")
+    return Reading(checked, parallactic_angle, constant)
+
+
+def _card(key: str, value: Any) -> tuple[str, Any]:
+    pattern, colon, card = key.rpartition(":")
+    card = card.upper()
+    if card not in _UNIT_OF:
+        raise CalibrationError(f"cannot set {card}; these can be set: {', '.join(_UNIT_OF)}")
+    if card in _WORDS[_UNIT_OF[card]].split():
+        text = str(value)
+        if not (text.isascii() and text.isprintable() and len(text) < 60):
+            raise CalibrationError(f"cannot set {card} to {text!r}: it must be short and ASCII")
+        return pattern + colon + card, text
+    try:
+        number = float(value)
+        return pattern + colon + card, int(number) if number == int(number) else number
+    except (TypeError, ValueError, OverflowError):
+        raise CalibrationError(f"cannot set {card} to {value!r}: it is a number") from None
+
+
+def _table(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    if not path.is_file():
+        raise CalibrationError(f"{path}: is neither a rotation measure nor a file of them")
+    columns = read_columns(path, "mjd")
+    if "rm" not in columns:
+        raise CalibrationError(f"{path}: needs the columns mjd and rm")
+    times = numbers(path, columns["mjd"], dict.fromkeys(["", "d", "day", "days", "utc"], 1.0))
+    values = numbers(path, columns["rm"], {columns["rm"].unit: 1.0})
+    order = [k for k in np.argsort(times) if np.isfinite(times[k] + values[k])]
+    if not order:
+        raise CalibrationError(f"{path}: has no complete row of data")
+    return times[order], values[order]

@@ -1,0 +1,62 @@
+"""A pulsar whose polarization is known from a template (van Straten 2013)."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.measurements import Track
+from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
+from jaxpolcal.observing.channels import channel_width, pair_channels
+from jaxpolcal.observing.geometry import LIGHT
+from jaxpolcal.observing.profiles import mean_harmonics
+from jaxpolcal.observing.states import ALIGNED, Harmonics
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Matched(Harmonics):
+    template: Archive
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """The template's harmonics (channels, 4, count), at each channel of the data."""
+        template, data = self.template, self.pulsar.archives[0]
+        harmonics, cells = mean_harmonics([template])
+        valid = cells > 0
+        if not valid.any():
+            raise template.table.error("every channel is flagged")
+        widths = [channel_width(a.frequency, a.bandwidth) for a in (template, data)]
+        pairing = pair_channels(template.frequency, widths[0], valid, data.frequency, widths[1])
+        apart = np.abs(data.frequency[:, None] - template.frequency[valid])
+        if np.any(apart.min(1) > widths[0] / 2 + 0.2 * data.frequency):
+            log.warning(f"{template.path}: is over 20% away in frequency, so its pulse may differ")
+        paired = pairing(harmonics)
+        paired = np.where(np.isfinite(paired), paired, harmonics[valid][apart.argmin(1)])
+        # Each refers its position angles to its own centre frequency.
+        wavelengths = [LIGHT / archive.centre_frequency for archive in (data, template)]
+        turn = data.measure("RM") * (wavelengths[0] ** 2 - wavelengths[1] ** 2)
+        paired = Receiver().projection(-turn) @ paired[..., : self.pulsar.count]
+        return np.pad(paired, [(0, 0), (0, 0), (0, self.pulsar.count - paired.shape[-1])])
+
+    def track(self, channels: slice) -> Track:
+        track, known = super().track(channels), self.known[channels]
+        slope = -2j * np.pi * np.arange(1, self.pulsar.count + 1) * known
+        template = np.ascontiguousarray(np.concatenate([known, slope], axis=1)).view(float)
+        return track._replace(
+            template=template * (np.arange(self.size) < track.states[:, None, None])
+        )
+
+    def align(self) -> list[str]:
+        align_by_intensity(self.pulsar, self.known[:, 0].mean(0), together=self.pulsar.predicted)
+        return []
+
+    def realign(self, cross: np.ndarray, notes: list[str]) -> bool:
+        """Each channel fits a small lag of its own, so this only keeps those small."""
+        lags, weight = peak_lags(cross.sum(0, keepdims=True) if self.pulsar.predicted else cross)
+        self.pulsar.lag = self.pulsar.lag + lags
+        return bool(np.sqrt(np.mean(lags**2 * weight)) > 10 * ALIGNED)

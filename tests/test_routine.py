@@ -1,0 +1,324 @@
+"""An observatory's everyday methods, and runs that are not one pulsar on one night."""
+
+import logging
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from support import (
+    NAMES,
+    SMALL,
+    amplify,
+    assert_recovers,
+    assert_same,
+    delayed,
+    each,
+    editing,
+    epochs,
+    equation_18,
+    instrument,
+    profiles,
+    set_columns,
+    set_profiles,
+    to_mueller,
+    transform,
+    turn,
+    write_table,
+)
+
+import jaxpolcal
+from jaxpolcal import CalibrationError, SkippedFiles, Status
+
+PULSAR, DIODE = "1341MHz_psr012.ar", "1341MHz_cal2.cf"
+
+
+def pulse(path):
+    values = profiles(path)
+    return values - values.mean(-1, keepdims=True)
+
+
+def difference(first, second):
+    return np.abs(first - second).max() / second.max()
+
+
+def on_the_sky(units, truth, angle):
+    """Turns the feed by `angle` (rows, channels) more, behind the simulated instrument."""
+    hours = 24 * (epochs(units) - truth["epoch"])
+    drift = np.array([turn(1, phase) for phase in np.polyval(truth["drift"][::-1], hours)])
+    jones = drift[:, None] @ truth["jones"]
+    angle = np.broadcast_to(angle, jones.shape[:2])
+    extra = np.array([[turn(3, x) for x in row] for row in angle])
+    transform(units, jones @ extra @ np.linalg.inv(jones))
+
+
+@pytest.mark.parametrize("phase", [0.0, 35.0])
+def test_diode_only(tmp_path, solution, phase):
+    parameters = solution.values[:, :7] * [1, 1, 1, 0, 0, 0, 0]
+    diode = 1, 0, 0.9 * np.cos(np.radians(phase)), 0.9 * np.sin(np.radians(phase))
+    truth = jaxpolcal.simulate(tmp_path, **SMALL, solution=instrument(parameters, solution, diode))
+    (found,) = jaxpolcal.solve(list(tmp_path.glob("*cal?.cf")), cards={"FD_XYPH": phase})
+    assert found.model == "single"
+    assert len(found.variations) == 3
+    assert_recovers(found, truth, NAMES[:3])
+
+
+def test_hybrid(copy, solution, solution_file, night, tmp_path):
+    (expected,) = jaxpolcal.apply(solution, night / PULSAR, tmp_path / "before")
+    for units in each(copy):
+        amplify(units, 1.7, 0.2, 1.0)
+    (path,) = jaxpolcal.apply(solution_file, copy / PULSAR, tmp_path, diode=copy / DIODE)
+    assert difference(pulse(path), pulse(expected)) < 5e-3
+    (found,) = jaxpolcal.solve(copy / DIODE, feed=solution)
+    assert found.parameters["gain"] == pytest.approx(1.7 * solution.parameters["gain"], rel=3e-3)
+    np.testing.assert_allclose(found.values[:, 3:7], solution.values[:, 3:7], atol=1e-12)
+
+
+def test_a_stored_solution_as_the_start_or_the_feed(night, solution, truth):
+    assert_same(jaxpolcal.solve(night, start=solution)[0], solution)
+    gappy = replace(solution, status=np.where(np.arange(16) == 4, Status.FLAGGED, Status.OK))
+    (found,) = jaxpolcal.solve(night, feed=gappy)
+    assert found.status[4] == Status.NO_FEED
+    assert not np.nanmax(found.errors["ellipticity_0"])
+    assert found.chi_squared[found.valid] == pytest.approx(
+        solution.chi_squared[found.valid], abs=0.01
+    )
+
+
+def test_two_pulsars_on_two_nights(copy, solution, truth, tmp_path):
+    same = instrument(np.column_stack([truth[name] for name in NAMES]), solution)
+    same.values[:, 7:] = [truth[f"diode.{stokes}"][0] for stokes in "IQUV"]
+    jaxpolcal.simulate(tmp_path / "b", **SMALL | {"subintegrations": 20}, solution=same, seed=1)
+    for units in each(tmp_path / "b"):
+        units[0].header["STT_IMJD"] += 1
+        units[0].header["STT_SMJD"] -= 236  # a sidereal day later
+        units[0].header["SRC_NAME"] = units[0].header["SRC_NAME"].replace("0437", "0438")
+        if "POLYCO" in units:
+            units["POLYCO"].data["REF_MJD"] += 1
+            set_profiles(units, delayed(profiles(units), 236 * 173.687946))
+        amplify(units, 1.2, -0.05, 0.7)
+    (found,) = jaxpolcal.solve([copy, tmp_path / "b"], tmp_path / "s.fits")
+    assert found.sources == ("diode", "candle1", "candle2", "J0437-4715", "J0438-4715")
+    expected = dict(zip([f"segment2.{name}" for name in NAMES[:3]], [0.2, -0.05, 0.7]))
+    expected["night2.drift1.differential_phase"] = truth["drift"][1]
+    assert_recovers(found, truth | expected, [*NAMES, *expected])
+    assert np.all(found.errors["orientation_1"] < solution.errors["orientation_1"])
+
+    first, second = (
+        pulse(*jaxpolcal.apply(tmp_path / "s.fits", folder / "1341MHz_cal0.cf", folder / "out"))
+        for folder in (copy, tmp_path / "b")
+    )
+    assert difference(first.mean((0, 2)), second.mean((0, 2))) < 0.03
+
+
+@pytest.mark.parametrize("step", ["mjd", "diode"])
+def test_steps(copy, truth, step):
+    when = epochs(fits.HDUList.fromstring((copy / "1341MHz_cal3.cf").read_bytes()))[0] - 31 / 86400
+    for units in each(copy, "*[0-9].[ac][rf]"):
+        if epochs(units)[0] > when:
+            amplify(units, 1.1, 0.02, -0.1)
+    (found,) = jaxpolcal.solve(copy, steps=when if step == "mjd" else "diode")
+    assert_recovers(found, truth)
+    before, after = found.jones([when - 1e-4, when + 1e-4])
+    jump = to_mueller(after @ np.linalg.inv(before)).mean(0)
+    np.testing.assert_allclose(jump, to_mueller(equation_18(1.1, 0.02, -0.1)), atol=3e-3)
+    with pytest.raises(CalibrationError, match="outside the data"):
+        jaxpolcal.solve(copy, steps="phi@50000")
+
+
+def test_on_minus_off_allows_a_polarized_system(copy, truth):
+    system = to_mueller(truth["jones"]) @ [0, 0, 0, 0.6]
+    for units in each(copy, "*hydra*"):
+        own = equation_18(0.65, 0.02, 0.05) if units[0].header["OBS_MODE"] == "FON" else np.eye(2)
+        i, q, u, v = (system @ to_mueller(own).T).T
+        if units[0].header["OBS_MODE"] == "FOF":  # it has the drift of that time
+            drift = np.polyval(truth["drift"][::-1], 24 * (epochs(units).mean() - truth["epoch"]))
+            i, q, u, v = (system @ to_mueller(turn(1, drift)).T).T
+        set_profiles(units, profiles(units) + np.stack([i + q, i - q, u, v])[..., None] / 2)
+    (biased,) = jaxpolcal.solve(copy)
+    assert np.median(biased.parameters["diode.V"]) < 0.02
+    assert_recovers(jaxpolcal.solve(copy, assume="on-off-v")[0], truth, [*NAMES, "diode.V"])
+
+
+def test_a_diode_after_the_feed(tmp_path, truth, solution):
+    parameters = np.column_stack([truth[name] for name in NAMES])
+    feeds = np.array([equation_18(1, 0, 0, *row[3:]) for row in parameters])
+    before = np.linalg.inv(to_mueller(feeds)) @ [1, 0.02, 0.9, 0.03]
+    source = instrument(parameters, solution)
+    source.values[:, 7:] = before
+    jaxpolcal.simulate(tmp_path, **SMALL, solution=source)
+    (found,) = jaxpolcal.solve(tmp_path, tmp_path / "s.fits", diode_after_feed=True)
+    assert_recovers(
+        found, truth | {"diode.Q": 0.02, "diode.V": 0.03}, [*NAMES, "diode.Q", "diode.V"]
+    )
+    assert fits.getval(tmp_path / "s.fits", "COUPLING", "CAL_POLN") == "BeforeIdeal"
+    (hybrid,) = jaxpolcal.solve(tmp_path / DIODE, feed=tmp_path / "s.fits")
+    np.testing.assert_allclose(hybrid.values[:, :3], found.values[:, :3], atol=3e-3)
+
+
+def test_a_rotated_horn_on_an_equatorial_mount(copy, truth):
+    for k, units in enumerate(each(copy, "*.ar")):
+        horn = np.array([-90.0 + 8 * k])
+        on_the_sky(units, truth, np.radians(horn - units["SUBINT"].data["PAR_ANG"])[:, None])
+        set_columns(units, FD_ANG=horn, POS_ANG=horn, PAR_ANG=0 * horn)
+    assert_recovers(jaxpolcal.solve(copy, cards={"MOUNT": "equatorial"})[0], truth)
+
+
+def test_the_files_own_angle_needs_no_site(copy, solution):
+    for units in each(copy):
+        units[0].header.update(TELESCOP="Nowhere", ANT_X="*")
+    assert_same(jaxpolcal.solve(copy, parallactic_angle="file")[0], solution)
+    assert_same(jaxpolcal.solve(copy, cards={"TELESCOP": "Parkes"})[0], solution)
+
+
+def test_the_ionosphere(copy, night, truth, solution, tmp_path):
+    times, measures = truth["epoch"] + np.array([-0.2, 0, 0.2]), [-1.0, -4.0, 2.0]
+    table = write_table(tmp_path / "rm.csv", {"MJD": times, "RM": measures})
+    for units in each(copy, "*.ar"):
+        measure = np.interp(epochs(units), times, measures)[:, None]
+        on_the_sky(units, truth, -measure * (299.792458 / truth["frequency"]) ** 2)
+    (found,) = jaxpolcal.solve(copy, ionosphere=table)
+    assert_recovers(found, truth)
+    (expected,) = jaxpolcal.apply(solution, night / PULSAR, tmp_path / "plain")
+    constant = np.interp(truth["epoch"] + 10 / 1440, times, measures)
+    for k, ionosphere in enumerate([table, constant]):
+        (path,) = jaxpolcal.apply(solution, copy / PULSAR, tmp_path / str(k), ionosphere=ionosphere)
+        assert difference(pulse(path), pulse(expected)) < 1e-3
+    write_table(table, {"mjd": [50000, 50001], "rm": [1, 1]})
+    with pytest.raises(CalibrationError, match="the table of the ionosphere covers"):
+        jaxpolcal.solve(copy, ionosphere=table)
+
+
+@pytest.mark.parametrize(
+    ("circular", "cards", "expected"),
+    [
+        (False, {"FD_HAND": -1}, "opposite handedness (--set FD_HAND=1)"),
+        (True, {"FD_HAND": -1}, "opposite handedness (--set FD_HAND=1)"),
+        (True, {"BE_PHASE": -1}, "cross-phase (--set BE_PHASE=1)"),
+    ],
+)
+def test_a_wrong_sign_in_the_header_is_pointed_out(tmp_path, circular, cards, expected):
+    jaxpolcal.simulate(tmp_path, **SMALL, circular=circular)
+    try:
+        text = " ".join(jaxpolcal.solve(tmp_path, cards=cards)[0].notes)
+    except CalibrationError as error:
+        text = str(error)
+    assert expected in text
+
+
+def test_cards_are_overridden_without_editing_files(copy, solution):
+    for units in each(copy):
+        units[0].header.update(FD_HAND="*", FD_SANG=10.0, OBS_MODE="PSR")
+    cards = {"FD_HAND": "1", "FD_SANG": 45, "*cal?.cf:OBS_MODE": "CAL"}
+    cards |= {"*_on.cf:OBS_MODE": "FON", "*_off.cf:OBS_MODE": "FOF"}
+    (found,) = jaxpolcal.solve(copy, cards=cards)
+    assert_same(found, solution, 1e-9)
+    assert found.receiver == solution.receiver
+    for cards, message in [({"FD_HNAD": 1}, "cannot set FD_HNAD"), ({"DM": "lots"}, "a number")]:
+        with pytest.raises(CalibrationError, match=message):
+            jaxpolcal.solve(copy, cards=cards)
+
+
+def test_files_that_differ_in_flags_bins_and_corrections(copy, truth):
+    for k, units in enumerate(each(copy)):
+        units["SUBINT"].data["DAT_WTS"][:, k % 16] = units[0].header["OBS_MODE"] == "FON"
+        values = profiles(units)
+        values[0, k % 4, (k + 5) % 16, k] = np.nan
+        if k % 3 == 0:
+            values = values.reshape(*values.shape[:3], -1, 2).mean(-1)
+        set_profiles(units, values)
+    assert_recovers(jaxpolcal.solve(copy)[0], truth)
+
+
+def rechannel(path, choose):
+    with editing(path) as units:
+        table = units["SUBINT"].data
+        frequency = choose(table["DAT_FREQ"])
+        values = choose(profiles(units).swapaxes(2, 3)).swapaxes(2, 3)
+        set_columns(units, DAT_FREQ=frequency, DAT_WTS=np.ones(frequency.shape, "f4"))
+        set_profiles(units, values)
+        units["SUBINT"].header["CHAN_BW"] = frequency[0, 1] - frequency[0, 0]
+
+
+@pytest.mark.parametrize(
+    "choose",
+    [lambda x: x[..., 3:9], lambda x: x[..., ::-1], lambda x: (x[..., ::2] + x[..., 1::2]) / 2],
+    ids=["sub-band", "reversed", "coarser"],
+)
+def test_channels_pair_by_frequency(copy, solution, tmp_path, choose):
+    (whole,) = jaxpolcal.apply(solution, copy / DIODE, tmp_path / "whole")
+    rechannel(copy / DIODE, choose)
+    (part,) = jaxpolcal.apply(solution, copy / DIODE, tmp_path / "part")
+    expected = choose(pulse(whole).swapaxes(2, 3)).swapaxes(2, 3)
+    np.testing.assert_allclose(
+        *(x[..., 80:170].mean(-1) for x in (pulse(part), expected)), atol=3e-4
+    )
+
+
+def test_a_coarser_solution_is_interpolated(tmp_path, solution):
+    def line(count):
+        x = (np.arange(count) + 0.5) / count
+        return instrument(
+            np.outer(x, [0.3, 0.1, 2.5, 0, 0, 0, 0]) + [1, 0, 0, 0.1, 0, 0.1, 0], solution
+        )
+
+    jaxpolcal.simulate(tmp_path, **SMALL | {"subintegrations": 1}, solution=line(32))
+    coarse, fine = (jaxpolcal.apply(line(n), tmp_path / DIODE, tmp_path / str(n)) for n in (16, 32))
+    assert difference(pulse(*coarse), pulse(*fine)) < 5e-3
+
+
+@pytest.fixture
+def calibrators(night, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "jaxpolcal")
+    (tmp_path / "cals").mkdir()
+    for path in night.glob("*.cf"):
+        shutil.copy(path, tmp_path / "cals")
+    return tmp_path / "cals"
+
+
+def test_calibrators_are_chosen_from_a_folder(calibrators, night, solution, tmp_path, caplog):
+    def chosen(**options):
+        caplog.clear()
+        jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", overwrite=True, **options)
+        return caplog.text
+
+    assert f"chose {DIODE}, with an ideal feed; flux from 1341MHz_hydra_off.cf" in chosen()
+    assert jaxpolcal.show(tmp_path / "out" / PULSAR)["scale"] == "Jansky"
+    assert "no flux scale" in chosen(flux="none")
+    jaxpolcal.fluxcal(calibrators, calibrators / "hydra.fluxcal")
+    replace(solution, epoch=solution.epoch - 10).save(calibrators / "old.fits")
+    assert (
+        f"feed of old.fits, with gain and phase from {DIODE}; flux from hydra.fluxcal" in chosen()
+    )
+    solution.save(calibrators / "new.fits")
+    assert "chose new.fits, which was solved at the time" in chosen()
+
+
+def test_why_no_calibrator_matches(calibrators, copy, solution, tmp_path):
+    replace(solution, epoch=solution.epoch - 40).save(calibrators / "old.fits")
+    with editing(copy / PULSAR) as units:
+        units[0].header.update(BACKEND="OTHER", DEC="-37:15:09")
+    with pytest.raises(SkippedFiles) as caught:
+        jaxpolcal.apply(calibrators, [copy / PULSAR, copy / "1341MHz_psr000.ar"], tmp_path / "out")
+    assert [path.name for path in caught.value.results] == ["1341MHz_psr000.ar"]
+    for reason in [
+        f"{DIODE} has BACKEND = 'SIMULATED', not 'OTHER' (--set BACKEND=SIMULATED)",
+        "points 10.0° away, over the 5 allowed",
+        "is 2.1 h away, over the 2 allowed",
+        "old.fits is 40.0 d away, over the 28 allowed",
+    ]:
+        assert reason in str(caught.value)
+
+
+def test_a_database_that_has_been_moved(calibrators, night, truth, tmp_path, caplog):
+    lines = ["Pulsar::Database::path /no/longer/there", "Pulsar::Database # of entries = 2"]
+    for k, hours in [(1, -1.9), (2, 0)]:
+        place = f"04:37:15.896 -47:15:09.10 {truth['epoch'] + hours / 24:.12f}"
+        lines.append(f"1341MHz_cal{k}.cf PolnCal {place} 64 1341 16 SIMULATED MULTI")
+    (calibrators / "database.txt").write_text("\n".join(lines))
+    jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "out")
+    assert f"chose {DIODE}" in caplog.text
+    (calibrators / "database.txt").write_text("\n".join([*lines, "half a line"]))
+    with pytest.raises(CalibrationError, match="database.txt: line 5"):
+        jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "again")
