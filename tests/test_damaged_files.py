@@ -139,13 +139,11 @@ def test_old_layouts_of_the_solution_tables(solution, night, tmp_path):
 
 @pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_no_partial_output(tmp_path, interrupt):
-    def restore_interrupts():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    command = [sys.executable, "-m", "jaxpolcal", "simulate", tmp_path]
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, preexec_fn=restore_interrupts
-    ) as process:
+    # A test runner may have been started with interrupts ignored.
+    program = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    program += "from jaxpolcal.cli.main import main; main()"
+    command = [sys.executable, "-c", program, "simulate", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         while not any(tmp_path.iterdir()) and process.poll() is None:
             time.sleep(0.01)
         with contextlib.suppress(ProcessLookupError):

@@ -80,8 +80,6 @@ def test_apply_matches_pac(data, tmp_path, name, method, solution, options):
     found, expected = (profiles(file)[:, :, good] for file in (path, theirs))
     intensity = expected[:, 0] + expected[:, 1]
     peak = (intensity.max(-1) - np.median(intensity, axis=-1)).max()
-    d = found - expected
-    print(np.abs(d).max() / peak, np.abs(d - d.mean(-1, keepdims=True)).max() / peak)
     assert np.abs(found - expected).max() < 1e-3 * peak
 
 

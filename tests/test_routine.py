@@ -322,3 +322,9 @@ def test_a_database_that_has_been_moved(calibrators, night, truth, tmp_path, cap
     (calibrators / "database.txt").write_text("\n".join([*lines, "half a line"]))
     with pytest.raises(CalibrationError, match="database.txt: line 5"):
         jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "again")
+
+
+def test_the_diode_alone_keeps_its_sign(night):
+    for path in night.glob("*cal?.cf"):
+        (found,) = jaxpolcal.solve(path)
+        assert np.all(found.parameters["diode.U"] > 0.85)

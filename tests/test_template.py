@@ -10,13 +10,11 @@ from support import (
     delayed,
     each,
     instrument,
-    mueller_error,
     profiles,
     pulls,
     random_instruments,
     run,
     set_profiles,
-    to_mueller,
 )
 
 import jaxpolcal
@@ -61,8 +59,7 @@ def test_a_template_from_a_solved_track(solution_file, truth, tmp_path):
     for name in ("1341MHz_psr000.fits", "1341MHz_psr002.fits"):
         found = jaxpolcal.load_solution(tmp_path / "each" / name)
         drift = np.polyval(later["drift"][::-1], 24 * (found.epoch - later["epoch"]))
-        jones = np.exp([[1j * drift], [-1j * drift]]) * later["jones"]
-        assert np.median(mueller_error(found.mueller(), to_mueller(jones))) < 0.03
+        assert_recovers(found, later | {NAMES[2]: later[NAMES[2]] + drift}, NAMES[1:])
         assert found.pulse_phase == pytest.approx(0, abs=1e-4)
 
 

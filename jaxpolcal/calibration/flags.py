@@ -66,7 +66,7 @@ def status_after(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> np.
     degenerate |= problem.degrees_of_freedom < (0 if plan.run.errors_known else 1)
     degenerate &= np.isfinite(fit.chi_squared)
     polarization = measured_polarization(plan, problem)
-    if plan.run.named("diode"):
+    if plan.run.named("diode") and not plan.feed:
         fitted = np.linalg.norm(fit.values[:, plan.index(stokes_names("diode")[1:])], axis=1)
         polarization = np.where(fit.converged & ~degenerate, fitted, polarization)
     before = status_before(plan, channels, problem)

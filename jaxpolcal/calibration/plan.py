@@ -16,6 +16,7 @@ from jaxpolcal.fitting.constraints import hold, position, solve_constraints, tie
 from jaxpolcal.fitting.problem import Problem
 from jaxpolcal.measurements import Levels, Setting, Track
 from jaxpolcal.model.responses import Response
+from jaxpolcal.observing.noise import ignoring
 from jaxpolcal.observing.run import Run
 from jaxpolcal.solution import BACKEND
 
@@ -141,6 +142,11 @@ class Plan:
         if self.options.flux == "invariant":  # normalized rows know nothing of a drift in gain
             setting.basis[levels.fit_flux, 0] = 0
         levels = levels._replace(setting=setting, fit_flux=levels.fit_flux & fitted)
+        if self.feed and self.feed.diode is not None and not run.angles:
+            # As in pac -S, a change in the diode's coherence is not allowed to move the gains.
+            levels = levels._replace(
+                whitening=ignoring(levels.whitening, levels.data * [0, 0, 1, 1])
+            )
         tracks: list[Track] = []
         for source in run.tracks:
             track = source.track(channels)

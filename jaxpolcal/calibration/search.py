@@ -16,6 +16,7 @@ from jaxpolcal.solution import Status
 Tree = TypeVar("Tree")
 
 _SCATTER_PASSES = 4
+_EQUAL = 1e-3  # minima that differ by less χ², over χ²/ν, are the same in another guise
 
 
 class Piece(NamedTuple):
@@ -59,11 +60,13 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
     batch = join([padded(*piece) for piece in pieces], size)
     best = refit(batch.steps > 0, start=start(PHASE_OFFSETS[0]))
     worth_retrying = (batch.steps > 1) & ~gather(lambda p: hopeless(p.plan, p.problem))
-    for offset in PHASE_OFFSETS[1:]:
+    # The diode alone fits as well with φ turned by 90° and its own sign reversed.
+    for offset in PHASE_OFFSETS[1:] if pieces[0].plan.run.angles else ():
         doubtful = worth_retrying & _doubtful(batch, best)
         if doubtful.any():
             other = refit(doubtful, start=start(offset))
-            lower = other.chi_squared < best.chi_squared * (1 - 1e-6)
+            margin = _EQUAL * best.chi_squared / np.maximum(batch.degrees_of_freedom, 1)
+            lower = other.chi_squared < best.chi_squared - np.nan_to_num(margin, posinf=0)
             best = _select(doubtful & (lower | ~np.isfinite(best.chi_squared)), other, best)
 
     if batch.prior_weight.any() and not pieces[0].plan.run.errors_known:

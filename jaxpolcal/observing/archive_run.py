@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.measurements import Levels, Setting
+from jaxpolcal.measurements import Coordinates, Levels, Setting
 from jaxpolcal.observing.diode import Level, measure_levels
 from jaxpolcal.observing.geometry import Geometry, join_settings
 from jaxpolcal.observing.pulsar import Pulsar
@@ -48,6 +48,9 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool) -
 
     def levels(group: Sequence[Archive], level: Level, lit: list[int], owner: int) -> Levels:
         shape, seen = level.bins.shape, setting(group)
+        if shape[1] == 1:
+            at = Coordinates(*(values.mean(1, keepdims=True) for values in seen.coordinates))
+            seen = Setting(at, seen.projection[:, :1])
         if after_feed and lit == [0]:
             unturned = main[0].receiver.projection(np.zeros(shape), basis=False)
             seen = seen._replace(projection=unturned)
@@ -56,9 +59,12 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool) -
         return Levels(seen, level.stokes, level.whitening(), mix, no_flux, own)
 
     parts = []
-    if diodes:
+    if diodes and pulsars:
         high, low = measure_levels(diodes)
         parts.append(levels(diodes, high.minus(low), [0], -1))
+    for archive in [] if pulsars else diodes:
+        high, low = measure_levels([archive])
+        parts.append(levels([archive], high.averaged().minus(low.averaged()), [0], -1))
     for k, archive in enumerate(on + off, 1):
         high, low = measure_levels([archive])
         # The two levels are independent. Their difference is used only if it has a path of its own.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.archive import COHERENCE_TO_STOKES, Archive
 from jaxpolcal.observing.noise import pooled_whitening
 
 log = logging.getLogger(__name__)
@@ -24,6 +24,19 @@ class Level(NamedTuple):
     def whitening(self) -> np.ndarray:
         power = self.stokes[..., 0] ** 2 / np.maximum(self.bins, 1)
         return pooled_whitening(self.covariance, self.bins - 1, self.bins > 1, power)
+
+    def averaged(self) -> "Level":
+        """One observation in place of n. Each coherence product is weighted by its own variance,
+        as in PSRCHIVE, so that a solution from the diode alone is the same as its."""
+        to_products = np.linalg.inv(COHERENCE_TO_STOKES)
+        variance = np.einsum("ki,cnij,kj->cnk", to_products, self.covariance, to_products)
+        floor = (1e-9 * self.stokes[..., :1]) ** 2 + np.finfo(float).tiny ** 0.5
+        weight = (self.bins > 1)[..., None] / (variance + floor)
+        weight /= np.where(weight.any(1), weight.sum(1), 1)[:, None]
+        share = COHERENCE_TO_STOKES * weight[..., None, :] @ to_products
+        stokes = (share @ self.stokes[..., None])[..., 0]
+        parts = stokes, share @ self.covariance @ share.swapaxes(2, 3), self.bins
+        return Level(*(part.sum(1, keepdims=True) for part in parts))
 
     def minus(self, other: "Level") -> "Level":
         bins = np.minimum(self.bins, other.bins)
@@ -72,7 +85,7 @@ def _plateaus(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np
     width = (fall - rise) % bins
 
     def inner(start: int, length: int) -> np.ndarray:
-        guard = min(int(np.ceil(_GUARD * bins)), length // 4)
+        guard = min(max(int(_GUARD * bins), 1), length // 4)
         return (start + np.arange(guard, length - guard)) % bins
 
     high, low = inner(rise, width // 2 if three_phases else width), inner(fall, bins - width)

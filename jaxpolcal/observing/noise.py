@@ -39,5 +39,13 @@ def diagonal_whitening(errors: np.ndarray) -> np.ndarray:
 def colouring(whitening: np.ndarray) -> np.ndarray:
     """The inverse of each whitening matrix: zero for what was not measured, NaN where flagged."""
     missing = np.eye(4) * ~np.any(whitening, axis=-1, keepdims=True)
-    inverse = np.linalg.inv(whitening + missing) - missing
+    transposed = whitening.swapaxes(-2, -1)
+    inverse = transposed @ np.linalg.inv(whitening @ transposed + missing)
     return np.where(np.any(whitening, (-2, -1), keepdims=True), inverse, np.nan)
+
+
+def ignoring(whitening: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Whitening matrices that are blind to residuals along `direction` (..., 4). Each has a row
+    of zeros, since it measures one value fewer."""
+    axes = np.linalg.qr(whitening @ direction[..., None], mode="complete").Q
+    return (axes * [0, 1, 1, 1]).swapaxes(-2, -1) @ whitening

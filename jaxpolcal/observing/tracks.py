@@ -5,6 +5,7 @@ those three terms therefore separates signal from noise before anything has been
 """
 
 import numpy as np
+from scipy import fft
 
 from jaxpolcal.measurements import Setting, Track
 from jaxpolcal.observing.noise import pooled_whitening
@@ -28,8 +29,12 @@ def whiten_track(
     weight = usable / np.where(usable, rough + 1e-12 * power, 1)
     flux = relative_flux(states[:, :, 0], weight)
 
-    covariance = _noise_covariance(noise, _regressors(setting, flux * np.sqrt(weight)), weight)
-    whitening = pooled_whitening(covariance, samples, usable, power / states.shape[-1])
+    basis = _regressors(setting, flux * np.sqrt(weight))
+    covariance, removable = _noise_by_regression(noise, basis, weight)
+    if np.any(alone := usable & ~removable):
+        covariance[alone] = _noise_off_pulse(noise[alone], states[alone][:, 0])
+    counted = np.where(removable, samples, 0.4 * samples)
+    whitening = pooled_whitening(covariance, counted, usable, power / states.shape[-1])
 
     data = whitening.astype(np.float32) @ states
     basis = _regressors(setting, flux * np.linalg.norm(whitening, axis=(2, 3)))
@@ -40,12 +45,14 @@ def whiten_track(
     return Track(setting, data, whitening, flux, count, np.ones(flux.shape, bool))
 
 
-def _noise_covariance(noise: np.ndarray, basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """(channels, n, 4, 4), after taking out what a narrow or bright pulse leaves in `noise`.
+def _noise_by_regression(
+    noise: np.ndarray, basis: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Covariances (channels, n, 4, 4) without what a narrow or bright pulse leaves in `noise`.
 
     The regression takes out most of it. What drift leaves has the shape of one of the four Stokes
-    profiles, so those shapes are projected out too. Neither is done to an observation that
-    dominates the regression, because its own noise would go with them.
+    profiles, so those shapes are projected out too. This fails for an observation that dominates
+    the regression, whose own noise would go with them; the second result is False for those.
     """
     channels, epochs, _, samples = noise.shape
     root, leverage = np.sqrt(weight), np.sum(basis**2, axis=-1)
@@ -56,9 +63,22 @@ def _noise_covariance(noise: np.ndarray, basis: np.ndarray, weight: np.ndarray) 
     rest = noise - (backward.astype(np.float32) @ stack).reshape(noise.shape)
     shapes = np.linalg.svd(stack.reshape(channels, 12, -1), full_matrices=False)[2][:, :4]
     along = (rest.reshape(channels, -1, samples) @ shapes.swapaxes(1, 2)) @ shapes
-    rest -= along.reshape(noise.shape) * removable[..., None, None]
-    share = (samples - 4 * removable) * (1 - leverage * removable)
-    return (rest @ rest.swapaxes(2, 3)) / share[..., None, None]
+    rest -= along.reshape(noise.shape)
+    share = (samples - 4) * (1 - leverage * removable)
+    return (rest @ rest.swapaxes(2, 3)) / share[..., None, None], removable
+
+
+def _noise_off_pulse(noise: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+    """Covariances (k, 4, 4) from `noise` (k, 4, samples), in the faintest half of the period."""
+    count = noise.shape[-1] // 2
+    # A sharp edge to the band of harmonics would spread the pulse over every phase.
+    taper = np.sin(np.pi / 2 * np.minimum(4 * np.arange(1, count + 1) / count, 1))
+    by_phase = fft.ifft(np.ascontiguousarray(noise).view(np.complex64) * taper, norm="ortho")
+    harmonics = np.ascontiguousarray(intensity[:, : count // 2 * 2]).view(np.complex64)
+    profile = fft.irfft(np.pad(harmonics, [(0, 0), (1, 0)]), count)
+    faintest = np.argsort(profile)[:, None, : count // 2]
+    quiet = np.take_along_axis(by_phase, faintest, axis=-1)
+    return (quiet @ quiet.conj().swapaxes(1, 2)).real / (2 * quiet.shape[-1] * np.mean(taper**2))
 
 
 def relative_flux(intensity: np.ndarray, weight: np.ndarray) -> np.ndarray:
