@@ -1,4 +1,5 @@
 from .calibration.apply import apply as apply
+from .calibration.batch import batch as batch
 from .calibration.demo import demo as demo
 from .calibration.fluxcal import fluxcal as fluxcal
 from .calibration.simulate import simulate as simulate

@@ -3,7 +3,7 @@ from pathlib import Path
 
 # Before JAX is imported. Workers and the commands that they run share compiled code.
 CACHE = Path(__file__).parents[1] / ".jax_cache"
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = str(CACHE)
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

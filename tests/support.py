@@ -206,5 +206,5 @@ def run(*arguments, cwd=None, env=None):
         capture_output=True,
         text=True,
         cwd=cwd,
-        env={**os.environ, **(env or {})},
+        env={key: x for key, x in (os.environ | (env or {})).items() if x is not None},
     )

@@ -18,7 +18,7 @@ from jaxpolcal.formats.feedpar import LAYOUTS
 from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
 from jaxpolcal.formats.reading import make_reading
-from jaxpolcal.measurements import Coordinates, Setting
+from jaxpolcal.measurements import Coordinates
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.geometry import Geometry
 from jaxpolcal.observing.inputs import list_files, open_raw
@@ -110,11 +110,9 @@ def _calibrate(geometry: Geometry, chosen: Choice, scale: Choice | None, path: P
 
     def matrices(rows: slice) -> np.ndarray:
         setting = geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
-        at = setting.coordinates._replace(frequency=solution.frequency[None].T)
-        at = Coordinates(*np.broadcast_arrays(*(x if x is at.frequency else x[:1] for x in at)))
-        response = evaluate(
-            solution, Setting(at, np.broadcast_to(np.eye(4), (*at.time.shape, 4, 4)))
-        )
+        time, _, *angles = (values[:1] for values in setting.coordinates)
+        at = Coordinates(*np.broadcast_arrays(time, solution.frequency[:, None], *angles))
+        response = evaluate(solution, at)
         paths = (paired_mueller(solution, pairing, response) @ setting.projection).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             good = (np.abs(np.linalg.det(paths)) > 0)[..., None, None]

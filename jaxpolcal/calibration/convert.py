@@ -6,12 +6,13 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxpolcal.calibration.evaluate import bare_setting
+from jaxpolcal.calibration.evaluate import coordinates_at
 from jaxpolcal.calibration.models import find_response, response_of
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.measurements import Coordinates
 from jaxpolcal.model import decompositions
-from jaxpolcal.model.algebra import mueller, nearest_jones
+from jaxpolcal.model.algebra import nearest_jones
+from jaxpolcal.model.paths import response_matrix
 from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.solution import Solution
 
@@ -21,8 +22,7 @@ _STAGES, _POLISHING, _POINTINGS = 12, 8, 5
 @partial(jax.jit, static_argnums=0)
 def _linearized(response: Response, values: jax.Array, at: Coordinates) -> tuple:
     def one(values: jax.Array, at: Coordinates) -> tuple[jax.Array, jax.Array]:
-        matrix = response.function(response.unflatten(values), at)
-        flat = (mueller(matrix) if matrix.shape == (2, 2) else matrix).ravel()
+        flat = response_matrix(response.function, response.unflatten(values), at).ravel()
         return flat, flat
 
     return jax.vmap(jax.vmap(jax.jacfwd(one, has_aux=True), (None, 0)))(values, at)
@@ -84,7 +84,7 @@ def convert(solution: Solution, model: str | Response) -> Solution:
     valid, count = solution.valid[:, None], len(old.names)
     index = [solution.names.index(name) for name in (*old.names, *solution.names[count:])]
     values, covariance = solution.values[:, index], solution.covariance[:, index][..., index]
-    at = bare_setting(solution, np.zeros(1)).coordinates
+    at = coordinates_at(solution, np.zeros(1))
     matrices, d_old = linearized(old, np.where(valid, values[:, :count], old.ideal_values), at)
     converted = match(new, nearest_jones(matrices.reshape(-1, 4, 4)), at)
 

@@ -1,16 +1,18 @@
 """A solution's response at the time and pointing of an observation."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpolcal.calibration.models import response_of
-from jaxpolcal.measurements import Coordinates, Setting
-from jaxpolcal.model.paths import signal_paths, unflatten
-from jaxpolcal.model.responses import Response
+from jaxpolcal.measurements import Coordinates
+from jaxpolcal.model.algebra import mueller
+from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.model.paths import response_matrix
+from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.solution import Solution, Variation
 
 # A polynomial says nothing outside its data. For this many hours beyond them its last value
@@ -34,34 +36,42 @@ def within_spans(solution: Solution, hours: np.ndarray) -> np.ndarray:
 
 
 @partial(jax.jit, static_argnums=0)
-def _paths(response: Response, values: jax.Array, setting: Setting) -> jax.Array:
-    def channel(values: jax.Array, setting: Setting) -> jax.Array:
-        parameters = unflatten(response, values, setting.basis.shape[-1])
-        return signal_paths(response.function, parameters, setting)
+def _matrices(response: Response, values: jax.Array, at: Coordinates) -> jax.Array:
+    def one(values: jax.Array, at: Coordinates) -> jax.Array:
+        return response_matrix(response.function, response.unflatten(values), at)
 
-    return jax.vmap(channel)(values, setting)
+    return jax.vmap(jax.vmap(one, (None, 0)))(values, at)
 
 
-def evaluate(solution: Solution, setting: Setting) -> np.ndarray:
-    """Mueller matrices (channels, n, 4, 4) from the source to the data; NaN where flagged."""
+def _response(solution: Solution, at: Coordinates) -> np.ndarray:
     response = response_of(solution)
-    hours = setting.coordinates.time
-    hours = np.where(within_spans(solution, hours), _nearest_in_spans(solution, hours), 0)
-    setting = setting._replace(basis=variation_basis(solution.variations, hours))
-    names = [*response.names, *(variation.name for variation in solution.variations)]
-    values = solution.values[:, [solution.names.index(name) for name in names]]
+    values = solution.values[:, [solution.names.index(name) for name in response.names]]
     with jax.enable_x64(True):
-        return np.asarray(_paths(response, values, setting))
+        return np.asarray(_matrices(response, values, at))
 
 
-def bare_setting(solution: Solution, hours: np.ndarray) -> Setting:
-    """The response alone at `hours` (n,), with the pointing of the solution's epoch."""
-    coordinates = np.broadcast_arrays(hours, solution.frequency[:, None], *solution.pointing)
-    identity = np.broadcast_to(np.eye(4), (*coordinates[0].shape, 4, 4))
-    return Setting(Coordinates(*coordinates), identity)
+@lru_cache(maxsize=16)
+def _steady_response(solution: Solution) -> np.ndarray:
+    """A built-in response is the same for every observation, so it is computed once."""
+    return _response(solution, coordinates_at(solution, np.zeros(1)))
+
+
+def evaluate(solution: Solution, at: Coordinates) -> np.ndarray:
+    """The response (channels, n, 4, 4) with its drift, at coordinates (channels, n)."""
+    hours = np.where(within_spans(solution, at.time), _nearest_in_spans(solution, at.time), 0)
+    own = solution.model not in RESPONSES
+    response = _response(solution, at._replace(time=hours)) if own else _steady_response(solution)
+    coefficients = solution.values[:, [solution.names.index(v.name) for v in solution.variations]]
+    change = np.einsum("cnij,cj->cni", variation_basis(solution.variations, hours), coefficients)
+    return np.asarray(mueller(amplifiers(change + [1, 0, 0]))) @ response
+
+
+def coordinates_at(solution: Solution, hours: np.ndarray) -> Coordinates:
+    """At `hours` (n,), with the pointing of the solution's epoch."""
+    return Coordinates(*np.broadcast_arrays(hours, solution.frequency[:, None], *solution.pointing))
 
 
 def mueller_at(solution: Solution, mjd: Any) -> np.ndarray:
     hours = 24 * (np.asarray(mjd, float) - solution.epoch)
-    matrices = evaluate(solution, bare_setting(solution, hours.ravel()))
+    matrices = evaluate(solution, coordinates_at(solution, hours.ravel()))
     return matrices.swapaxes(0, 1).reshape(*hours.shape, -1, 4, 4)

@@ -40,6 +40,7 @@ class Options:
     cards: Mapping[str, Any] | None = None
     parallactic_angle: str = "exact"
     ionosphere: Any = None
+    device: str | None = None
 
     def completed(self, archives: bool) -> "Options":
         """With the defaults that depend on other options, or on the input being `archives`."""

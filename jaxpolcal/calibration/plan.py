@@ -1,6 +1,7 @@
 """The parameters to fit to one run, and the `Problem` that they make of any of its channels."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxpolcal.fitting.constraints import hold, position, solve_constraints, tie
 from jaxpolcal.fitting.problem import Problem
 from jaxpolcal.measurements import Levels, Setting, Track
 from jaxpolcal.model.responses import Response
+from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.noise import ignoring
 from jaxpolcal.observing.run import Run
 from jaxpolcal.solution import BACKEND
@@ -78,6 +80,19 @@ class Plan:
             self.prior_mean[:, column] = self._by_channel(name, mean)
             self.prior_weight[:, column] = self._by_channel(name, sigma) ** -2.0
 
+    @cached_property
+    def aliased(self) -> np.ndarray:
+        """(channels,) the band edges that look depolarized before the fit."""
+        polarization = self.run.diode_polarization
+        return aliased_edges(polarization, np.zeros(len(polarization))) & (
+            self.options.trim_edges is None
+        )
+
+    @cached_property
+    def suspect(self) -> np.ndarray:
+        """(channels,) where the diode is so depolarized that a poor fit is no surprise."""
+        return self.aliased | (self.run.diode_polarization < 0.25)
+
     def _stored_values(self) -> dict[str, np.ndarray]:
         """The held feed, and its diode too unless a tracked source can measure that again."""
         if self.feed is None:
@@ -131,8 +146,8 @@ class Plan:
             observed[:, self.index(stokes_names(source.name) + own_gains)] = present[:, None]
         return observed
 
-    def problem(self, channels: slice) -> Problem:
-        """Reads the channels. `start` is left at zero."""
+    def problem(self, channels: slice, read: Sequence[Track] | None = None) -> Problem:
+        """Reads the channels, unless their tracks have been `read`. `start` is left at zero."""
         run, count = self.run, len(self.run.frequency[channels])
         levels = jax.tree.map(
             lambda x: x[channels] if np.ndim(x) else np.full(count, x), run.levels
@@ -148,8 +163,7 @@ class Plan:
                 whitening=ignoring(levels.whitening, levels.data * [0, 0, 1, 1])
             )
         tracks: list[Track] = []
-        for source in run.tracks:
-            track = source.track(channels)
+        for source, track in zip(run.tracks, read or [s.track(channels) for s in run.tracks]):
             free = [1.0, 1.0, 1.0, source.name not in self.assumptions.without_v]
             fit_flux = track.fit_flux & fitted
             if track.template is not None and not run.named("diode") and not tracks:

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxpolcal.calibration.assumptions import coverage
-from jaxpolcal.calibration.flags import aliased_edges, measured_polarization, status_after
+from jaxpolcal.calibration.flags import status_after
 from jaxpolcal.calibration.plan import Plan, counts, stokes_names
 from jaxpolcal.fitting.problem import Fit, Problem, TrackFit
 from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.alignment import model_cross_spectrum
+from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.observing.states import Harmonics, States, pulsar_of
 from jaxpolcal.observing.template import Matched
@@ -31,7 +32,6 @@ class Outcome(NamedTuple):
     scatter: np.ndarray
     pointing: np.ndarray
     mueller: np.ndarray
-    diode_polarization: np.ndarray  # as measured, before calibration
     profiles: tuple[np.ndarray, ...]
     residuals: Residuals
     cross_spectra: tuple[Any, ...]  # (1, n, harmonics), summed over these channels
@@ -45,7 +45,9 @@ def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
             scatter = fit.chi_squared / np.maximum(problem.degrees_of_freedom, 1)
             fit = fit._replace(covariance=fit.covariance * scatter[:, None, None])
         status = status_after(plan, channels, problem, fit)
-        residuals = [_level_residuals(problem.levels, fit.levels, scatter)] if run.sources else []
+        residuals = (
+            [_level_residuals(problem.levels, fit.levels.model, scatter)] if run.sources else []
+        )
         profiles, cross_spectra = [], []
         for k, (source, track, found) in enumerate(zip(run.tracks, problem.tracks, fit.tracks)):
             profile, rows = _track_residuals(source, track, found, len(run.sources) + k)
@@ -69,7 +71,6 @@ def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
             scatter=np.sqrt(scatter),
             pointing=np.concatenate(problem.reference.coordinates[2:], axis=1),
             mueller=fit.mueller,
-            diode_polarization=measured_polarization(plan, problem),
             profiles=tuple(profiles),
             residuals=joined._replace(source=joined.source.astype(np.int16)),
             cross_spectra=tuple(cross_spectra),
@@ -133,7 +134,7 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         index = plan.index(stokes_names("diode")[1:])
         diode, solved = outcome.values[:, index], status == Status.OK
         # Amplifiers change the measured polarization, so the fitted one is used where it exists.
-        measured = np.where(status == Status.DEPOLARIZED, outcome.diode_polarization, np.nan)
+        measured = np.where(status == Status.DEPOLARIZED, run.diode_polarization, np.nan)
         polarization = np.where(solved, np.linalg.norm(diode, axis=1), measured)
         error = np.sqrt(np.abs(outcome.covariance[:, index, index]).max(1)) * solved
         if plan.options.trim_edges is None:

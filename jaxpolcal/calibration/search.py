@@ -6,15 +6,17 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpolcal.calibration.flags import hopeless, status_before
+from jaxpolcal.calibration.flags import status_before
 from jaxpolcal.calibration.plan import Plan
 from jaxpolcal.calibration.starts import PHASE_OFFSETS, canonical_values, starting_values
 from jaxpolcal.fitting.batch import fit_channels, join, pad
-from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.fitting.problem import Fit, LevelsFit, Problem, TrackFit
+from jaxpolcal.measurements import Track
 from jaxpolcal.solution import Status
 
 Tree = TypeVar("Tree")
 
+_SUSPECT_STEPS = 10  # a depolarized channel never settles, and would hold up its whole batch
 _SCATTER_PASSES = 4
 _EQUAL = 1e-3  # minima that differ by less χ², over χ²/ν, are the same in another guise
 
@@ -30,14 +32,15 @@ class Piece(NamedTuple):
 def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]:
     """The fit of each piece. The batch is padded to `size` channels, and its levels and each of
     its tracks to that many `rows`."""
-    response = pieces[0].plan.response
+    response, device = pieces[0].plan.response, pieces[0].plan.options.device
     edges = np.cumsum([0, *(len(piece.problem.start) for piece in pieces)])
 
     def padded(plan: Plan, channels: slice, problem: Problem) -> Problem:
         return problem._replace(
             levels=pad(problem.levels, rows[0]),
             tracks=tuple(map(pad, problem.tracks, rows[1:])),
-            steps=problem.steps * (status_before(plan, channels, problem) == Status.OK),
+            steps=np.where(plan.suspect[channels], _SUSPECT_STEPS, problem.steps)
+            * (status_before(plan, channels, problem) == Status.OK),
         )
 
     def gather(function: Callable[..., np.ndarray], *others: Sequence) -> np.ndarray:
@@ -51,7 +54,7 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
         return gather(lambda p: starting_values(p.plan, p.problem, p.channels, offset))
 
     def refit(chosen: np.ndarray, **changes: Any) -> Fit:
-        return fit_channels(response, batch._replace(steps=batch.steps * chosen, **changes))
+        return fit_channels(response, batch._replace(steps=batch.steps * chosen, **changes), device)
 
     def resume(chosen: np.ndarray, values: np.ndarray) -> Fit:
         tracks = tuple(t._replace(flux=f.flux) for t, f in zip(batch.tracks, best.tracks))
@@ -59,7 +62,7 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
 
     batch = join([padded(*piece) for piece in pieces], size)
     best = refit(batch.steps > 0, start=start(PHASE_OFFSETS[0]))
-    worth_retrying = (batch.steps > 1) & ~gather(lambda p: hopeless(p.plan, p.problem))
+    worth_retrying = (batch.steps > 1) & ~gather(lambda p: p.plan.suspect[p.channels])
     # The diode alone fits as well with φ turned by 90° and its own sign reversed.
     for offset in PHASE_OFFSETS[1:] if pieces[0].plan.run.angles else ():
         doubtful = worth_retrying & _doubtful(batch, best)
@@ -112,13 +115,13 @@ def _select(condition: np.ndarray, first: Tree, second: Tree) -> Tree:
 
 
 def _unpadded(fit: Fit, problem: Problem) -> Fit:
-    tracks = tuple(
-        found._replace(
-            **{
-                name: getattr(found, name)[:, : track.flux.shape[1]]
-                for name in ("flux", "paths", "chi_squared")
-            }
+    def cut(found: TrackFit, track: Track) -> TrackFit:
+        rows = slice(track.flux.shape[1])
+        flux, paths, chi_squared = (
+            x[:, rows] for x in (found.flux, found.paths, found.chi_squared)
         )
-        for found, track in zip(fit.tracks, problem.tracks)
-    )
-    return fit._replace(levels=fit.levels[:, : problem.levels.data.shape[1]], tracks=tracks)
+        return TrackFit(flux, found.states, paths, chi_squared, found.d_paths[:, :, rows])
+
+    rows = slice(problem.levels.data.shape[1])
+    levels = LevelsFit(fit.levels.model[:, rows], fit.levels.jacobian[:, :, rows])
+    return fit._replace(levels=levels, tracks=tuple(map(cut, fit.tracks, problem.tracks)))

@@ -15,6 +15,7 @@ from jaxpolcal.calibration.plan import Plan
 from jaxpolcal.calibration.planning import Inputs, make_plans
 from jaxpolcal.calibration.storage import band_paths, save_solutions
 from jaxpolcal.errors import CalibrationError, finish
+from jaxpolcal.fitting.devices import find_devices
 from jaxpolcal.formats.output import PathLike, check_outputs
 from jaxpolcal.solution import Solution, Status
 
@@ -62,12 +63,14 @@ def solve(
         cards: Header cards to override, as {"FD_HAND": -1} or {"cal*.ar:OBS_MODE": "CAL"}.
         parallactic_angle: "exact", the "file"'s own PAR_ANG, or as "psrchive" approximates it.
         ionosphere: Its rotation measure in rad/m², or a table with the columns mjd and rm.
+        device: "cpu" or "gpu". By default JAX's own choice. All local ones of the kind are used.
 
     Raises:
         CalibrationError: If the input cannot be used, or no channel can be solved.
         SkippedFiles: At the end, if some files were bad and the rest were solved.
     """
     chosen = Options(**options)
+    find_devices(chosen.device)
     skipped: list[CalibrationError] = []
     plans = make_plans(inputs, chosen, skipped)
     paths = _paths(plans, Path(output), chosen.each) if output else []

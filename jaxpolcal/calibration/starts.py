@@ -9,16 +9,12 @@ from jaxpolcal.fitting.problem import Fit, Problem
 from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
-from jaxpolcal.observing.run import diode_rows
+from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.template import Matched
 
 # Added to the first guess of φ in turn, for as long as a channel's fit is in doubt.
 PHASE_OFFSETS = np.radians([0, 90, 45, -45])
-
-
-def row_weights(levels: Levels, rows: np.ndarray) -> np.ndarray:
-    """(channels, n) the inverse variance of total intensity in the chosen rows."""
-    return rows * np.sum(levels.whitening[..., 0] ** 2, axis=-1)
 
 
 def mean_level(levels: Levels, rows: np.ndarray) -> np.ndarray:
@@ -34,12 +30,6 @@ def _ideal_feed(stokes: np.ndarray) -> np.ndarray:
     imbalance = np.clip(stokes[:, 1] / total, -0.999, 0.999)
     gain = np.sqrt(total) * (1 - imbalance**2) ** 0.25
     return np.stack([gain, np.arctanh(imbalance) / 2, -np.arctan2(*stokes.T[:1:-1]) / 2], -1)
-
-
-def _amplifiers(backend: np.ndarray) -> np.ndarray:
-    gain, differential_gain, differential_phase = np.moveaxis(backend, -1, 0)[..., None]
-    diagonal = gain * np.exp((differential_gain + 1j * differential_phase) * [1, -1])
-    return diagonal[..., None] * np.eye(2)
 
 
 def starting_values(
@@ -68,16 +58,16 @@ def starting_values(
     if plan.start:
         known = np.isfinite(plan.start.jones[channels]).all((1, 2))
         stored = plan.start.jones[channels][known]
-        amplifiers = decompositions.phenomenological(stored)[:, :3]
-        feed[known] = np.linalg.solve(_amplifiers(amplifiers), stored)
+        own = decompositions.phenomenological(stored)[:, :3]
+        feed[known] = np.linalg.solve(amplifiers(own), stored)
         if not run.named("diode"):
-            backend[known, 1:] = amplifiers[:, 1:]
+            backend[known, 1:] = own[:, 1:]
     backend[:, 2] += offset
-    jones = _amplifiers(backend) @ feed
+    jones = amplifiers(backend) @ feed
     pointings = (problem.tracks or [levels])[0].setting.coordinates
     values[:, :count] = match(plan.response, jones, pointings)
 
-    varied = _amplifiers(np.einsum("cnij,cj->cni", levels.setting.basis, variation) + [1, 0, 0])
+    varied = amplifiers(np.einsum("cnij,cj->cni", levels.setting.basis, variation) + [1, 0, 0])
     paths = mueller(varied @ jones[:, None]) @ levels.setting.projection
     values[:, len(plan.names) - 4 * len(run.sources) :] = _sources(plan, levels, paths)
     values = np.where(problem.prior_weight > 0, problem.prior_mean, values)

@@ -1,6 +1,7 @@
 """Each command passes its options to the public function of the same name."""
 
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,32 @@ def apply(**options: Any) -> None:
         lambda: jaxpolcal.apply(**given(options), progress=True),
         lambda paths: f"wrote {len(paths)} file(s) in {options['output']}",
     )
+
+
+@commands.command(
+    epilog=examples(
+        "batch archive/ -o recalibrated/",
+        "batch runs.txt --scheduler tcp://127.0.0.1:8786 -o recalibrated/",
+    )
+)
+@click.argument("runs", metavar="RUNS...", nargs=-1, required=True)
+@output("FOLDER", "Gets a folder for each run, outcomes.csv and instrument.png.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@fit_options
+@reading_options
+@click.option("--overwrite", is_flag=True, help="Redo finished runs too.")
+def batch(**options: Any) -> None:
+    """Solve and apply many observing runs.
+
+    RUNS is a tree, in which each folder that holds FITS files is a run, or a text file that lists
+    such folders. Give the same command again to resume.
+    """
+    table = jaxpolcal.batch(**given(options), progress=True)
+    outcomes = Counter(dict(zip(table["run"], table["outcome"])).values())
+    tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
+    click.echo(f"{tally}; see {Path(options['output'], 'outcomes.csv')}")
+    if set(outcomes) != {"ok"}:
+        raise SystemExit(1 if set(outcomes) == {"failed"} else 3)
 
 
 @commands.command(

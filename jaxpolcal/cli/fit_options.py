@@ -95,6 +95,9 @@ fit_options = several(
         type=float,
         help="Leave this much out at each edge of a band. By default depolarized edges are found.",
     ),
+    click.option(
+        "--device", type=click.Choice(["cpu", "gpu"]), help="By default JAX's own choice."
+    ),
     pairs("--hold", "hold", "NAME=VALUE", float, "Hold a parameter. Angles are in radians."),
     pairs("--tie", "tie", "NAME=OTHER", str.strip, "Keep a parameter equal to another."),
     pairs("--prior", "prior", "NAME=MEAN,SIGMA", _prior, "Give a parameter a Gaussian prior."),

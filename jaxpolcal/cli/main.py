@@ -1,13 +1,12 @@
-"""The `jaxpolcal` program: messages, exit codes and the compilation cache."""
+"""The `jaxpolcal` program: messages and exit codes."""
 
 import logging
-import os
 import signal
 import sys
-from pathlib import Path
 
 from jaxpolcal.cli.commands import commands
 from jaxpolcal.errors import CalibrationError, SkippedFiles
+from jaxpolcal.process import prepare_process
 
 
 def main() -> None:
@@ -17,7 +16,7 @@ def main() -> None:
     logger = logging.getLogger("jaxpolcal")
     logger.setLevel(logging.INFO)
     logger.addHandler(logging.StreamHandler())
-    _use_compilation_cache()
+    prepare_process()
     # As for Ctrl-C, so that partial outputs are removed when a scheduler ends the job.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -29,15 +28,3 @@ def main() -> None:
         sys.exit(f"error: {error}")
     except MemoryError:
         sys.exit("error: out of memory")
-
-
-def _use_compilation_cache() -> None:
-    """JAX reads these when it is imported. The library itself leaves its settings alone."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpolcal"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

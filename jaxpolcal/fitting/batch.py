@@ -1,6 +1,6 @@
 """Many channels in one compiled, vectorized fit."""
 
-import threading
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -8,19 +8,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpolcal.fitting.levenberg_marquardt import fit
+from jaxpolcal.fitting.devices import find_devices
 from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.fitting.programs import program
 from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model.responses import Response
 
 Term = TypeVar("Term", Levels, Track)
-
-_compiling = threading.Lock()
-
-
-@partial(jax.jit, static_argnums=0)
-def fit_all(response: Response, problems: Problem) -> Fit:
-    return jax.vmap(partial(fit, response))(problems)
 
 
 def bucket(count: int) -> int:
@@ -70,9 +64,9 @@ def join(problems: Sequence[Problem], channels: int) -> Problem:
     return joined._replace(steps=joined.steps * (np.arange(channels) < count))
 
 
-def fit_channels(response: Response, problems: Problem) -> Fit:
+def fit_channels(response: Response, problems: Problem, device: str | None = None) -> Fit:
     """Fits a batch in float64, without changing the caller's precision. NumPy in and out."""
+    devices = find_devices(device)
+    devices = devices[: math.gcd(len(devices), len(problems.start))]
     with jax.enable_x64(True):
-        with _compiling:  # a second thread would otherwise compile the same program again
-            compiled = fit_all.lower(response, problems).compile()
-        return jax.tree.map(np.asarray, compiled(problems))
+        return program(response, problems, devices)(problems)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpolcal.fitting.linear import inverse, square_root
-from jaxpolcal.fitting.problem import TrackFit
+from jaxpolcal.fitting.problem import LevelsFit, TrackFit
 from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model.algebra import product
 from jaxpolcal.model.paths import predict_levels, predict_matched, unimodular
@@ -52,7 +52,7 @@ def plain_normal(residual: Array, jacobian: Array, data: Array) -> Normal:
 
 def levels_block(
     levels: Levels, paths: Array, d_paths: Array, sources: Array
-) -> tuple[Normal, Array]:
+) -> tuple[Normal, LevelsFit]:
     def whiten(stokes: Array) -> Array:
         return (levels.whitening * stokes[..., None, :]).sum(-1).reshape(*stokes.shape[:-2], -1)
 
@@ -65,7 +65,8 @@ def levels_block(
             jnp.eye(len(d_paths) + len(sources), len(sources), -len(d_paths)),
         )
     )
-    return plain_normal(whiten(levels.data - model), jacobian, whiten(levels.data)), model
+    normal = plain_normal(whiten(levels.data - model), jacobian, whiten(levels.data))
+    return normal, LevelsFit(model, jacobian.reshape(len(jacobian), -1, 4))
 
 
 def solve_states(track: Track, flux: Array, paths: Array) -> tuple[Array, Array]:
@@ -74,7 +75,7 @@ def solve_states(track: Track, flux: Array, paths: Array) -> tuple[Array, Array]
     if track.weights is None:
         design = product(flux[:, None, None] * track.whitening, paths * track.free).reshape(-1, 4)
         covariance, _ = inverse(design.T @ design)
-        return covariance @ (design.T @ data), covariance
+        return (covariance @ design.T) @ data, covariance
     design, weights = (
         (unimodular(paths) * track.free).reshape(-1, 4),
         track.weights.reshape(data.shape),
@@ -171,7 +172,7 @@ def _shared_weights(
     # Four states with the same moment give the same curvature as all m, so the states count as
     # sixteen more parameters. The first stays put when the fluxes take up their common scale.
     root = square_root(moment - denoise * track.states * state_covariance)
-    d_model = product(d_design, root)
+    d_model = (d_design.reshape(-1, 4) @ root).reshape(d_design.shape)
     d_flux = product(unit, root)
     flat = d_model.reshape(count, -1)
     with_states = jnp.einsum("ka,pkb->pab", stacked, d_model.reshape(count, -1, 4))

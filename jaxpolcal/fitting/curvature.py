@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpolcal.fitting.blocks import FluxStep, Normal, levels_block, plain_normal, track_block
-from jaxpolcal.fitting.problem import Problem, TrackFit
+from jaxpolcal.fitting.problem import LevelsFit, Problem, TrackFit
 from jaxpolcal.model.paths import signal_paths, unflatten
 from jaxpolcal.model.responses import Response
 
@@ -20,7 +20,7 @@ class Linearization(NamedTuple):
     normal: Normal
     flux_steps: tuple[FluxStep, ...]
     tracks: tuple[TrackFit, ...]
-    levels: Array
+    levels: LevelsFit
     mueller: Array
     mueller_jacobian: Array
 
@@ -62,7 +62,7 @@ def linearize(
         block, step, fit = track_block(*arguments, denoise=denoise)
         normal = jax.tree.map(lambda total, x: total + widen(x, x.ndim), normal, block)
         steps.append(FluxStep(step.offset, widen(step.slope)))
-        fits.append(fit)
+        fits.append(fit._replace(d_paths=arguments[-1]))
     return Linearization(
         normal, tuple(steps), tuple(fits), levels, reference[0], widen(d_reference[:, 0])
     )

@@ -17,21 +17,29 @@ class Problem(NamedTuple):
     steps: Array  # the most that may be taken: 1 only evaluates the start, and 0 skips the channel
 
 
+class LevelsFit(NamedTuple):
+    model: Array  # (n, 4)
+    jacobian: Array  # (p, n, 4) whitened
+
+
 class TrackFit(NamedTuple):
     flux: Array  # (n,)
     states: Array  # (4, m)
     paths: Array  # (n, 4, 4)
     chi_squared: Array  # (n,)
+    d_paths: Array = None  # (q, n, 4, 4) for the q parameters of the instrument
 
 
 class Fit(NamedTuple):
     values: Array  # (p,)
-    covariance: Array  # (p, p)
     chi_squared: Array
+    curvature: Array  # (p, p), which for pure noise is the variance of −½ the gradient
+    sensitivity: Array  # (p, p) how the values respond to that gradient
+    covariance: Array  # (p, p) sensitivity @ curvature @ sensitivity
     converged: Array
     undetermined: Array  # (p,) directions in which the curvature vanishes
     iterations: Array
     mueller: Array  # (4, 4) of the reference observation
     mueller_jacobian: Array  # (p, 4, 4)
-    levels: Array  # (n, 4) the model of the levels
+    levels: LevelsFit
     tracks: tuple[TrackFit, ...]

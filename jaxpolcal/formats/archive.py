@@ -303,14 +303,6 @@ class Archive:
         )
         return samples
 
-    def profiles(self, rows: slice = slice(None), channels: slice = slice(None)) -> np.ndarray:
-        """(rows, channels, polarizations, bins), in the stored products."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            values = self.samples(rows, channels).astype(float)
-            values *= self.scales[rows, :, channels, None]
-            values += self.offsets[rows, :, channels, None]
-        return values.swapaxes(1, 2)
-
     def row_blocks(self, values: int = 2**22) -> list[slice]:
         """Slices that cover the sub-integrations, each of about that many values."""
         step = max(values // self.table.dtype["DATA"].shape[0], 1)

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.fits import BLOCK, escape, header_bytes, primary_bytes, table_bytes
+from jaxpolcal.formats.fits import BLOCK, edited, escape, primary_bytes, table_bytes
 
 # Each column of HISTORY: its type, and its value in a file that nothing has been done to.
 _HISTORY: dict[str, tuple[str, Any]] = {
@@ -108,7 +108,7 @@ def write_transformed(
     if not earlier:
         state["NBIN_PRD"] = archive.bins
     with path.open("wb") as target:
-        target.write(header_bytes(archive.primary.header()))
+        target.write(edited(archive.primary.text))
         target.write(history_bytes({**state, **history}, earlier.records() if earlier else None))
         for unit in archive.file.units[1:]:
             if unit is archive.table:
@@ -120,7 +120,8 @@ def write_transformed(
 def _write_subint(
     archive: Archive, target: BinaryIO, matrices: Callable[[slice], np.ndarray], scale: str
 ) -> None:
-    table, header = archive.table, archive.table.header()
+    table = archive.table
+    cards: dict[str, Any] = {}
     if table.count("PCOUNT", 0):
         raise table.error("SUBINT has columns of variable length, which are not supported")
     fields = {name: table.dtype[name] for name in table.dtype.names or ()}
@@ -130,15 +131,14 @@ def _write_subint(
         if name not in fields or (size > 1 and fields[name] != field):
             fields[name] = field
             k = list(fields).index(name) + 1
-            header.update({f"TTYPE{k}": name, f"TFORM{k}": f"{field.shape[0]}E"})
-            header.remove(f"TDIM{k}", ignore_missing=True)
+            cards |= {f"TTYPE{k}": name, f"TFORM{k}": f"{field.shape[0]}E", f"TDIM{k}": None}
     dtype = np.dtype(list(fields.items()))
-    header.update(NAXIS1=dtype.itemsize, TFIELDS=len(fields), SCALE=scale)
-    target.write(header_bytes(header))
+    cards |= {"NAXIS1": dtype.itemsize, "TFIELDS": len(fields), "SCALE": scale}
+    target.write(edited(table.text, tuple(cards.items())))
 
     for rows in archive.row_blocks(2**20):
         old = table.records(rows)
-        new = np.ones(len(old), dtype)
+        new = old if dtype == old.dtype else np.ones(len(old), dtype)
         for name in {*(old.dtype.names or ())} - {"DATA", "DAT_OFFS", "DAT_SCL"}:
             new[name] = old[name]
         samples = old["DATA"].reshape(len(old), 4, archive.channels, archive.bins)
@@ -149,7 +149,7 @@ def _write_subint(
             new["DAT_OFFS"] = (offsets + middles).swapaxes(1, 2).reshape(len(old), -1)
         else:
             profiles += offsets[..., None]
-            new["DAT_OFFS"] = 0
+            new["DAT_OFFS"], new["DAT_SCL"] = 0, 1
         new["DATA"].reshape(samples.shape)[:] = profiles.swapaxes(1, 2)
         new["DAT_WTS"][~good] = 0
         target.write(new.view("u1").data)

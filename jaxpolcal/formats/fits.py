@@ -14,7 +14,7 @@ import weakref
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -73,11 +73,7 @@ class Unit:
     def override(self, cards: Mapping[str, Any]) -> None:
         """Replaces or adds cards, in memory."""
         if cards:
-            header = self.header()
-            for key, value in cards.items():
-                header.remove(key, ignore_missing=True, remove_all=True)
-                header[key] = value
-            self._index(header_bytes(header))
+            self._index(edited(self.text, tuple(cards.items())))
 
     def error(self, cause: str) -> CalibrationError:
         return CalibrationError(f"{self.file.path}: {cause}")
@@ -114,10 +110,6 @@ class Unit:
             found = "is missing" if value is None else f"= {value:g} is not a count"
             raise self.error(f"the {self.name} header card {key} {found}{remedy(key)}")
         return int(value)
-
-    def header(self) -> Header:
-        """A copy that can be changed and written."""
-        return parse_header(self.text)
 
     @cached_property
     def rows(self) -> int:
@@ -342,6 +334,25 @@ def header_bytes(header: Header) -> bytes:
         return header.tostring().encode("ascii")
 
 
+@lru_cache(maxsize=64)  # the files of a run repeat their tables' headers, and astropy is slow
+def _formatted(cards: tuple[tuple[str, Any], ...]) -> bytes:
+    return header_bytes(Header(dict(cards)))
+
+
+@lru_cache(maxsize=64)
+def edited(text: bytes, cards: tuple[tuple[str, Any], ...] = ()) -> bytes:
+    """A header with those cards set, or removed where the value is None."""
+    if not cards and b"CHECKSUM" not in text and b"DATASUM" not in text:
+        return _printable(text).encode("ascii")
+    header = parse_header(text)
+    for key, value in cards:
+        while key in header and (value is None or header.count(key) > 1):
+            header.remove(key)
+        if value is not None:
+            header[key] = value
+    return header_bytes(header)
+
+
 def primary_bytes(cards: Mapping[str, Any]) -> bytes:
     start = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
     return header_bytes(Header(start | dict(cards)))
@@ -381,4 +392,4 @@ def table_bytes(name: str, columns: Mapping[str, Any], cards: Mapping[str, Any] 
         if array.ndim > 2:
             header[f"TDIM{k}"] = f"({','.join(map(str, array.shape[:0:-1]))})"
     header |= {"EXTNAME": name, **cards}
-    return header_bytes(Header(header)) + padded(records.tobytes())
+    return _formatted(tuple(header.items())) + padded(records.tobytes())

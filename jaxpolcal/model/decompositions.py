@@ -9,7 +9,14 @@ import numpy as np
 from jaxpolcal.model.algebra import PAULI, S0
 
 
-def _amplifiers(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+def amplifiers(parameters: np.ndarray) -> np.ndarray:
+    """G B₁(γ) R₁(φ) (..., 2, 2) from (..., 3): the one response also needed forwards in NumPy."""
+    gain, differential_gain, differential_phase = np.moveaxis(parameters, -1, 0)[..., None]
+    diagonal = gain * np.exp((differential_gain + 1j * differential_phase) * [1, -1])
+    return diagonal[..., None] * np.eye(2)
+
+
+def _from_gains(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
     ratio = np.log(first / second + 0j)
     return [np.sqrt(np.abs(first * second)), ratio.real / 2, ratio.imag / 2]
 
@@ -25,7 +32,7 @@ def _components(matrices: np.ndarray) -> np.ndarray:
 
 
 def backend(jones: np.ndarray) -> np.ndarray:
-    return np.stack(_amplifiers(jones[:, 0, 0], jones[:, 1, 1]), axis=-1)
+    return np.stack(_from_gains(jones[:, 0, 0], jones[:, 1, 1]), axis=-1)
 
 
 def _receptor(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,7 +47,7 @@ def _receptor(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 def phenomenological(jones: np.ndarray) -> np.ndarray:
     first, *angles_0 = _receptor(jones[:, 0, 0], jones[:, 0, 1])
     second, *angles_1 = _receptor(jones[:, 1, 1].conj(), -jones[:, 1, 0].conj())
-    return np.stack([*_amplifiers(first, second.conj()), *angles_0, *angles_1], axis=-1)
+    return np.stack([*_from_gains(first, second.conj()), *angles_0, *angles_1], axis=-1)
 
 
 def _polar_factors(jones: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

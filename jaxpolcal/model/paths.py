@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpolcal.measurements import Levels, Setting, Track
+from jaxpolcal.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.algebra import mueller, product
 from jaxpolcal.model.responses import Response, backend
 
@@ -25,6 +25,12 @@ def unflatten(response: Response, values: Array, variations: int) -> Parameters:
     first = len(response.names)
     last = first + variations
     return Parameters(response.unflatten(values), values[first:last], values[last:].reshape(-1, 4))
+
+
+def response_matrix(function: Callable[..., Array], parameters: Any, at: Coordinates) -> Array:
+    """The Mueller matrix of a response, whichever kind of matrix it returns."""
+    matrix = function(parameters, at)
+    return mueller(matrix) if matrix.shape == (2, 2) else matrix
 
 
 def amplify(gain: Array, differential_gain: Array, differential_phase: Array, m: Array) -> Array:
@@ -51,8 +57,7 @@ def signal_paths(function: Callable[..., Array], parameters: Parameters, setting
     """
 
     def path(one: Setting) -> Array:
-        matrix = function(parameters.response, one.coordinates)
-        response = mueller(matrix) if matrix.shape == (2, 2) else matrix
+        response = response_matrix(function, parameters.response, one.coordinates)
         if one.bypass is not None:
             response = jnp.where(one.bypass, mueller(backend(parameters.response)), response)
         gain, differential_gain, differential_phase = one.basis @ parameters.variation

@@ -75,7 +75,7 @@ class Observations:
             ) from None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ArrayStates:
     """The `States` of observations that have several."""
 

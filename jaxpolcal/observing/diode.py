@@ -47,11 +47,7 @@ def measure_levels(archives: Sequence[Archive]) -> tuple[Level, Level]:
     """High and low, with the sub-integrations of all the archives in a row."""
     pairs = []
     for archive in archives:
-        found = [
-            _levels(archive, profiles, usable)
-            for rows in archive.row_blocks()
-            for profiles, usable in zip(archive.profiles(rows), archive.usable[rows])
-        ]
+        found = [_levels(archive, row) for row in range(archive.table.rows)]
         if archive.usable.any() and not any(high.bins.any() for high, _ in found):
             log.warning(f"{archive.path}: shows no switched diode, so it is not used")
         pairs += found
@@ -59,17 +55,30 @@ def measure_levels(archives: Sequence[Archive]) -> tuple[Level, Level]:
     return high, low
 
 
-def _levels(archive: Archive, profiles: np.ndarray, usable: np.ndarray) -> list[Level]:
-    usable = usable & np.isfinite(profiles).all((1, 2))
-    stokes = archive.to_receptors @ np.where(usable[:, None, None], profiles, 0)
+def _levels(archive: Archive, row: int) -> list[Level]:
+    """The sums run over the stored samples, and only their results are scaled and mixed."""
+    stored = archive.samples(slice(row, row + 1))[0].swapaxes(0, 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        first = stored[..., :1].astype(np.result_type(stored.dtype.newbyteorder("="), np.float32))
+        samples = (stored - first).astype(np.float32, order="C", copy=False)
+        scales, offsets = (x[row].T.astype(float) for x in (archive.scales, archive.offsets))
+        origin = (first[..., 0] * scales + offsets) @ archive.to_receptors.T
+        power = np.einsum("cpb,cpb->c", samples, samples)
+        usable = archive.usable[row] & np.isfinite(origin.sum(1) + power)
+    samples[~usable] = origin[~usable] = scales[~usable] = 0
+    mixing = archive.to_receptors * scales[:, None]
+    intensity = (mixing[:, :1].astype(np.float32) @ samples)[:, 0]
     levels = []
-    for bins in _plateaus(stokes[:, 0], archive.primary.number("CAL_NPHS") == 3):
+    for bins in _plateaus(intensity, archive.primary.number("CAL_NPHS") == 3):
         count = max(len(bins), 2)
-        values = stokes[:, :, bins]
-        mean = values.sum(-1) / count
-        values = values - mean[..., None]
+        values = samples.take(bins, axis=-1)
+        mean = values.sum(-1, keepdims=True, dtype=float) / count
+        values -= mean.astype(np.float32)
         covariance = values @ values.swapaxes(1, 2) / (count * (count - 1))
-        levels.append(Level(mean, covariance, usable * len(bins)))
+        stokes = origin + (mixing @ mean)[..., 0]
+        levels.append(
+            Level(stokes, mixing @ covariance @ mixing.swapaxes(1, 2), usable * len(bins))
+        )
     return levels
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.alignment import align_by_intensity
@@ -17,7 +16,8 @@ def off_pulse(intensity: np.ndarray) -> np.ndarray:
     """Weights (..., bins) that average over the faintest eighth of each profile."""
     bins = intensity.shape[-1]
     half = bins // 16
-    centre = uniform_filter1d(intensity, 2 * half + 1, mode="wrap").argmin(-1)
+    running = np.cumsum(intensity[..., np.arange(-half - 1, bins + half) % bins], axis=-1)
+    centre = (running[..., 2 * half + 1 :] - running[..., :bins]).argmin(-1)
     return ((np.arange(bins) - centre[..., None] + half) % bins <= 2 * half) / (2 * half + 1)
 
 

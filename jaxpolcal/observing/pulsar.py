@@ -63,36 +63,33 @@ class Pulsar:
     def harmonics(self, channels: slice, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Aligned harmonics (channels, n, 4, numbers) in receptor order, and which (channels, n)
         are usable. The rest are zero."""
-        usable = np.concatenate([archive.usable[:, channels] for archive in self.archives])
-        harmonics = np.zeros((*usable.shape, 4, len(numbers)), np.complex64)
-        mixing = np.zeros((*usable.shape, 4, 4), np.float32)
-        phase = np.empty(usable.shape)
-        end = 0
+        usable = np.concatenate([archive.usable[:, channels] for archive in self.archives]).T
+        harmonics = np.empty((*usable.shape, 4, len(numbers)), np.complex64)
+        contiguous = numbers[-1] - numbers[0] + 1 == len(numbers)
+        wanted = slice(numbers[0], numbers[-1] + 1) if contiguous else numbers
+        phase = np.tile(self.phase - self.lag, (len(usable), 1))
+        first = 0
         with np.errstate(invalid="ignore", over="ignore"):
             for archive in self.archives:
-                rows = slice(end, end := end + archive.table.rows)
-                samples = archive.samples(channels=channels)
-                if samples.dtype.kind == "f":  # a large baseline would swamp 32-bit arithmetic
-                    samples = samples - samples[..., :1]
-                spectra = fft.rfft(samples.astype(np.float32), overwrite_x=True)
-                stored = slice(archive.polarizations)
-                harmonics[rows, :, stored] = spectra.take(numbers, axis=-1).swapaxes(1, 2)
-                scales = archive.scales[:, :, channels].swapaxes(1, 2) / archive.bins
-                mixing[rows, ..., stored] = archive.to_receptors * scales[..., None, :]
-                phase[rows] = (self.phase - self.lag)[rows, None]
+                own = slice(first, first := first + archive.table.rows)
+                scales = archive.scales[:, :, channels].transpose(2, 0, 1) / archive.bins
+                mixing = archive.to_receptors.astype(np.float32) * scales[..., None, :]
+                for rows in archive.row_blocks(2**19 * archive.channels // len(usable)):
+                    samples = archive.samples(rows, channels)
+                    if samples.dtype.kind == "f":  # a large baseline would swamp 32-bit arithmetic
+                        samples = samples - samples[..., :1]
+                    spectra = fft.rfft(samples.astype(np.float32), overwrite_x=True)[..., wanted]
+                    parts = np.ascontiguousarray(spectra.transpose(2, 0, 1, 3)).view(np.float32)
+                    np.matmul(
+                        mixing[:, rows], parts, out=harmonics[:, own][:, rows].view(np.float32)
+                    )
                 if dispersion := self._dispersion(archive):
-                    lag = archive.frequencies[:, channels] ** -2 - archive.centre_frequency**-2
-                    phase[rows] -= dispersion * lag / archive.spin.period[:, None]
-            turns = phase.T[..., None] * numbers
-            angle = (2 * np.pi * (np.rint(turns) - turns)).astype(np.float32)
-            ramp = np.stack([np.cos(angle), np.sin(angle)], -1).view(np.complex64)[..., 0]
-            mixed = np.matmul(
-                mixing.swapaxes(0, 1), harmonics.view(np.float32).swapaxes(0, 1), order="C"
-            )
-            usable = usable.T & np.isfinite(np.einsum("cnik,cnik->cn", mixed, mixed))
-            mixed[~usable] = 0
-        harmonics = mixed.view(np.complex64)
-        harmonics *= ramp[:, :, None]
+                    lag = archive.frequencies[:, channels].T ** -2 - archive.centre_frequency**-2
+                    phase[:, own] -= dispersion * lag / archive.spin.period
+            parts = harmonics.view(np.float32).reshape(*usable.shape, 1, -1)
+            usable = usable & np.isfinite(parts @ parts.swapaxes(2, 3))[..., 0, 0]
+        harmonics[~usable] = 0
+        harmonics *= _ramp(phase, numbers)[:, :, None]
         return harmonics, usable
 
     def track(self, channels: slice, count: int | None = None) -> tuple[Track, np.ndarray]:
@@ -106,3 +103,13 @@ class Pulsar:
         noise = states[..., start : start + 2 * len(quiet)]
         track = whiten_track(self.setting(channels), states[..., : 2 * self.count], noise, usable)
         return track, harmonics[..., : count or self.count]
+
+
+def _ramp(phase: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """exp(−2πi × number × phase), of shape (…, numbers), with few 64-bit operations."""
+    turns = phase[..., None] * numbers
+    turns -= np.rint(turns)
+    angle = turns.astype(np.float32) * np.float32(-2 * np.pi)
+    ramp = np.empty(angle.shape, np.complex64)
+    ramp.real, ramp.imag = np.cos(angle), np.sin(angle)
+    return ramp

@@ -70,12 +70,27 @@ class Run:
             return np.zeros(0)
         return np.unique(self.levels.setting.coordinates.time[diode_rows(self.levels)])
 
+    @cached_property
+    def diode_polarization(self) -> np.ndarray:
+        """(channels,) as measured, before calibration; NaN where there is none."""
+        if not self.named("diode"):
+            return np.full(len(self.frequency), np.nan)
+        weight, stokes = row_weights(self.levels, diode_rows(self.levels)), self.levels.data
+        total = np.sum(weight * stokes[..., 0], axis=1)
+        polarized = np.sum(weight * np.linalg.norm(stokes[..., 1:], axis=-1), axis=1)
+        return polarized / np.where(total > 0, total, np.nan)
+
     @property
     def spans(self) -> tuple[tuple[float, float], ...]:
         """Of each night's tracked sources, or else its diode, in hours from the epoch."""
         times = self.tracked_times if self.angles else self.diode_times
         nights = split_at_gaps(times) if np.isfinite(times).all() else []
         return tuple((float(night[0]), float(night[-1])) for night in nights)
+
+
+def row_weights(levels: Levels, rows: np.ndarray) -> np.ndarray:
+    """(channels, n) the inverse variance of total intensity in the chosen rows."""
+    return rows * np.sum(levels.whitening[..., 0] ** 2, axis=-1)
 
 
 def diode_rows(levels: Levels) -> np.ndarray:

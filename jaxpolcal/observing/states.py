@@ -48,7 +48,7 @@ def most_linear(profile: np.ndarray) -> np.ndarray:
     return np.hypot(profile[:, 1], profile[:, 2]).argmax(1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _OfPulsar:
     pulsar: Pulsar
 
@@ -103,7 +103,7 @@ class Harmonics(_OfPulsar):
         return profile, 2 * np.ascontiguousarray(fft.rfft(weights)[:, 1:-1]).view(float)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bins(_OfPulsar):
     """Chosen pulse longitudes, less the off-pulse mean, as in the paper."""
 

@@ -18,7 +18,7 @@ from jaxpolcal.observing.states import ALIGNED, Harmonics
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Matched(Harmonics):
     template: Archive
 

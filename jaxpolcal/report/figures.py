@@ -32,6 +32,10 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def symbol(parameter: str) -> str:
+    return _SYMBOLS.get(parameter, plain(parameter).replace("_", "\n", 1))
+
+
 def _stack(figure: FigureBase, count: int, label: str, **options: Any) -> list[Axes]:
     axes = list(figure.subplots(count, sharex=True, squeeze=False, **options)[:, 0])
     axes[-1].set_xlabel(label)
@@ -120,9 +124,9 @@ def instrument_figure(
     axes = _stack(figure, len(panels), label)
     for axis, names in zip(axes, panels.values()):
         unit = np.degrees(1) if is_angle(names[0]) else 1
-        symbols = [_SYMBOLS.get(name, plain(name).replace("_", "\n", 1)) for name in names]
-        for name, symbol, colour in zip(names, symbols, _PAIR):
-            _points(axis, x, unit * parameters[name], unit * errors[name], colour, symbol)
+        symbols = list(map(symbol, names))
+        for name, text, colour in zip(names, symbols, _PAIR):
+            _points(axis, x, unit * parameters[name], unit * errors[name], colour, text)
             if truth:
                 axis.plot(x, unit * truth[name], color="0.5", linewidth=0.9)
         axis.set_ylabel(", ".join(symbols) + " (°)" * is_angle(names[0]))

@@ -1,0 +1,36 @@
+"""Where the fit runs, and how many channels it takes at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxpolcal.errors import CalibrationError
+
+_CPU_CHANNELS = 16  # more would only wait longer for the slowest channel
+_GPU_CHANNELS = 512
+_HOST_BYTES = 2**29  # for one batch, in the fit or on its way there
+
+
+def find_devices(kind: str | None = None) -> tuple[Any, ...]:
+    """All the local devices of a kind, or of JAX's default kind."""
+    if kind not in (None, "cpu", "gpu"):
+        raise CalibrationError(f"unknown device {kind!r}; there are: cpu, gpu")
+    try:
+        return tuple(jax.local_devices(backend=kind))
+    except RuntimeError as error:
+        raise CalibrationError(
+            f"JAX finds no {(kind or 'device').upper()} here. For an NVIDIA GPU, install its "
+            "driver and jaxpolcal's `cuda` extra; otherwise use --device cpu"
+        ) from error
+
+
+def batch_size(devices: Sequence[Any], channels: int, channel_bytes: int) -> int:
+    """A power of two for each device, so that few sizes are ever compiled."""
+    most, memory = _CPU_CHANNELS, _HOST_BYTES // len(devices)
+    if devices[0].platform != "cpu":
+        most = _GPU_CHANNELS
+        memory = min(4 * memory, (devices[0].memory_stats() or {}).get("bytes_limit", 2**32) // 4)
+    needed = 2 ** (-(-channels // len(devices)) - 1).bit_length()
+    fitting = 2 ** max((memory // channel_bytes).bit_length() - 1, 0)
+    return min(most, needed, fitting) * len(devices)

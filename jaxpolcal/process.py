@@ -1,0 +1,44 @@
+"""Settings for a process that is jaxpolcal's own: the command, or a worker in a batch.
+
+The library never calls this for a user's own program.
+"""
+
+import contextlib
+import ctypes
+import gc
+import os
+import sys
+import warnings
+from pathlib import Path
+
+
+def prepare_process() -> None:
+    _use_compilation_cache()
+    _reuse_memory()
+    gc.set_threshold(50_000)  # importing and tracing make many objects and little garbage
+    # Work is spread over threads above the level of NumPy, whose matrices here are all small.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def _use_compilation_cache() -> None:
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    except RuntimeError:
+        return
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(home, "jaxpolcal")))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "jax" in sys.modules:  # it has already read the environment
+        sys.modules["jax"].config.update("jax_compilation_cache_dir", folder)
+    # A cache that cannot be used only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _reuse_memory() -> None:
+    """glibc returns each large array to the kernel, and faulting the next one in then costs more
+    than the arithmetic on it."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError, OSError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(-1, 2**29)  # M_TRIM_THRESHOLD
+            mallopt(-3, 2**30)  # M_MMAP_THRESHOLD
+            mallopt(-8, 1)  # M_ARENA_MAX, since only the main arena can grow without limit
