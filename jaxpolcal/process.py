@@ -9,7 +9,11 @@ import gc
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 from pathlib import Path
+
+# The command line, for a solution to record.
+COMMAND = ContextVar("COMMAND", default="")
 
 
 def prepare_process() -> None:

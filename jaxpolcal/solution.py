@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Status(StrEnum):
     """How a channel's fit ended."""
 
     OK = "ok"
+    FILLED = "filled"
     NO_DATA = "no-data"
     NO_PULSE = "no-pulse"
     NO_DIODE = "no-diode"
@@ -28,6 +30,7 @@ class Status(StrEnum):
     NO_CANDLE = "no-candle"
     DEPOLARIZED = "depolarized"
     TRIMMED = "trimmed"
+    INTERFERENCE = "interference"
     DEGENERATE = "degenerate"
     NOT_CONVERGED = "not-converged"
     FLAGGED = "flagged"
@@ -39,6 +42,8 @@ class Status(StrEnum):
 
 _REASONS = {
     Status.OK: "solved",
+    Status.FILLED: "not measured, but filled in from its neighbours",
+    Status.INTERFERENCE: "spoilt by interference through most of the run",
     Status.NO_DATA: "the input is flagged, blank or not finite",
     Status.NO_PULSE: "the pulsar is not detected; average channels together first",
     Status.NO_DIODE: "the diode is flagged or not detected",
@@ -88,6 +93,7 @@ class Residuals(NamedTuple):
     model: np.ndarray  # (channels, n, 4)
     error: np.ndarray  # (channels, n, 4)
     chi_squared: np.ndarray  # (channels, n) for each value
+    weight: np.ndarray  # (channels, n) 0 if rejected, and below 1 if noisier than measured
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,11 +129,42 @@ class Solution:
     scatter: np.ndarray | None = None
     # The parallactic angle, hour angle, elevation and feed angle that go with the epoch.
     pointing: tuple[float, ...] = (0.0, 0.0, np.pi / 2, 0.0)
+    propagated: np.ndarray | None = None  # `leakage` and `position_angle_error`, if already known
+    command: str = ""  # what made it
     response: "Response | None" = None  # a user's own; the built-in ones are known by `model`
 
     @property
     def valid(self) -> np.ndarray:
-        return self.status == Status.OK
+        """(channels,) whether each is solved or filled."""
+        return np.isin(self.status, [Status.OK, Status.FILLED])
+
+    @property
+    def smoothed(self) -> bool:
+        return any(text.startswith("smooth:") for text in self.assumptions)
+
+    @cached_property
+    def _propagated(self) -> np.ndarray:
+        if self.propagated is not None:
+            return self.propagated
+        from jaxpolcal.calibration.leakage import propagate
+
+        return propagate(self)
+
+    @property
+    def leakage(self) -> np.ndarray:
+        """(channels, 3) the standard error of the fraction of I left in Q, U and V."""
+        return self._propagated[:, :3]
+
+    @property
+    def position_angle_error(self) -> np.ndarray:
+        """(channels,) of a calibrated position angle, from the zero that the assumptions set."""
+        return self._propagated[:, 3]
+
+    def smooth(self) -> "Solution":
+        """With neighbouring channels informing each other, and flagged ones filled."""
+        from jaxpolcal.calibration.smoothing import smooth
+
+        return smooth(self)
 
     @property
     def in_diode_units(self) -> bool:

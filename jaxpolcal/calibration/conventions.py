@@ -5,7 +5,7 @@ import numpy as np
 from jaxpolcal.calibration.assumptions import nominal_diode
 from jaxpolcal.calibration.plan import Plan, stokes_names
 from jaxpolcal.calibration.results import Outcome
-from jaxpolcal.calibration.search import Piece, search
+from jaxpolcal.calibration.search import Layout, Piece, search
 from jaxpolcal.fitting.problem import Problem
 from jaxpolcal.formats.fits import parse_header
 from jaxpolcal.solution import Status
@@ -15,7 +15,7 @@ _FAR_BETTER = 4  # times less χ² in excess of ν
 _SWAPPED, _CONJUGATED = np.array([1.0, -1, 1, -1]), np.array([1.0, 1, 1, -1])
 
 
-def suspicions(plan: Plan, outcome: Outcome, size: int, rows: list[int]) -> list[str]:
+def suspicions(plan: Plan, outcome: Outcome, layout: Layout) -> list[str]:
     """Notes for the user. A poor fit is tried again in a few channels, under each other sign."""
     run, solved = plan.run, outcome.status == Status.OK
     phase = -1 if parse_header(run.header).get("BE_PHASE") == -1 else 1
@@ -31,6 +31,7 @@ def suspicions(plan: Plan, outcome: Outcome, size: int, rows: list[int]) -> list
     fitted = np.flatnonzero(np.isfinite(outcome.chi_squared) & (outcome.chi_squared > 0))
     excess = outcome.chi_squared / np.maximum(outcome.degrees_of_freedom, 1) - 1
     if len(fitted) and np.median(excess[fitted]) > _POOR - 1:
+        size = layout.channels
         first = min(fitted[len(fitted) // 2], max(len(excess) - size, 0))
         channels = slice(first, min(first + size, len(excess)))
         problem, compared = (
@@ -39,7 +40,7 @@ def suspicions(plan: Plan, outcome: Outcome, size: int, rows: list[int]) -> list
         )
         better = []
         for signs, name in ((_SWAPPED, hand), (_CONJUGATED, cross_phase)):
-            (fit,) = search([Piece(plan, channels, _flipped(problem, signs))], size, rows)
+            (fit,) = search([Piece(plan, channels, _flipped(problem, signs))], layout)
             other = fit.chi_squared / np.maximum(problem.degrees_of_freedom, 1) - 1
             if _FAR_BETTER * np.median(other[compared]) < np.median(excess[channels][compared]):
                 better.append(name)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,30 +18,72 @@ _BEFORE_DIODE = 5 / 3600  # hours by which a step comes before a diode observati
 _SCAN = 0.1  # hours; diode observations nearer than this are one point on a polynomial
 
 
-def choose_variations(run: Run, options: Options) -> tuple[Variation, ...]:
+@dataclass(frozen=True)
+class Changes:
+    orders: dict[tuple[str, int], int]  # of each polynomial, by parameter and night
+    steps: tuple[
+        tuple[str, float], ...
+    ] = ()  # parameter and hours, besides those that were asked for
+
+
+def is_automatic(run: Run, options: Options) -> bool:
+    """Whether the data are to choose. The paper's normalized data cannot."""
     times = np.concatenate([run.tracked_times, run.diode_times])
-    orders, steps = _orders(words(options.drift)), _steps(run, options.steps)
-    if not np.isfinite(times).all():
-        if any((orders or {}).values()) or any((steps or {}).values()):
+    wanted = words(options.drift) in ([], ["auto"]) and options.flux != "invariant"
+    return wanted and bool(np.isfinite(times).all()) and run.errors_known and len(times) > 1
+
+
+def nights(run: Run) -> list[tuple[float, float]]:
+    """Each one's window in hours from the epoch, which reaches half way to the next."""
+    parts = split_at_gaps(np.concatenate([run.tracked_times, run.diode_times]))
+    gaps = [(before[-1] + after[0]) / 2 for before, after in zip(parts, parts[1:])]
+    return list(zip([-np.inf, *gaps], [*gaps, np.inf]))
+
+
+def first_changes(run: Run, options: Options) -> Changes:
+    """Those asked for, or else a cubic in φ on each long night."""
+    requested, orders = _orders(words(options.drift)), {}
+    if not np.isfinite(np.concatenate([run.tracked_times, run.diode_times])).all():
+        if any((requested or {}).values()) or any((_steps(run, options.steps) or {}).values()):
             raise CalibrationError("drift and steps cannot be fitted: the input gives no times")
+        return Changes({})
+    for night, window in enumerate(nights(run)):
+        times = _times_in(run, window)
+        points = len(times if run.angles else split_at_gaps(times, _SCAN))
+        long = len(times) and np.ptp(times) > _LONG_TRACK
+        default = {"differential_phase": min(3, points - 1)} if long else {}
+        for parameter, order in (default if requested is None else requested).items():
+            orders[parameter, night] = order
+    return Changes({key: order for key, order in orders.items() if order})
+
+
+def variations_for(run: Run, options: Options, changes: Changes) -> tuple[Variation, ...]:
+    times = np.concatenate([run.tracked_times, run.diode_times])
+    if not np.isfinite(times).all():
         return ()
-    # Backends are set up afresh each night, so every one of the three may jump in between.
-    nights = split_at_gaps(times)
-    gaps = [(before[-1] + after[0]) / 2 for before, after in zip(nights, nights[1:])]
+    windows, steps = nights(run), _steps(run, options.steps)
     variations = []
     for parameter in BACKEND:
-        for k, window in enumerate(zip([-np.inf, *gaps], [*gaps, np.inf]), 1):
-            variations += _polynomial(run, parameter, orders, window, f"night{k}.")
+        for night, window in enumerate(windows):
+            order = changes.orders.get((parameter, night), 0)
+            variations += _polynomial(run, parameter, order, window, f"night{night + 1}.")
+        # Backends are set up afresh each night, so every one of the three may jump in between.
+        edges = [] if steps is None else [*(start for start, _ in windows[1:]), *steps[parameter]]
+        edges += [edge for name, edge in changes.steps if name == parameter]
         # With the source's flux free, only the diode measures the gain.
         by_diode = parameter == "gain" and options.flux != "constant"
-        edges = [] if steps is None else [*gaps, *steps[parameter]]
         variations += _segments(parameter, edges, run.diode_times if by_diode else times)
     return tuple(variations)
 
 
+def _times_in(run: Run, window: tuple[float, float]) -> np.ndarray:
+    times = run.tracked_times if run.angles else run.diode_times
+    return times[(times >= window[0]) & (times < window[1])]
+
+
 def _orders(requested: Sequence[str]) -> dict[str, int] | None:
     """None leaves them to the default."""
-    if not requested:
+    if requested in ([], ["auto"]):
         return None
     orders = {}
     for word in requested if requested != ["none"] else []:
@@ -48,7 +91,7 @@ def _orders(requested: Sequence[str]) -> dict[str, int] | None:
         if not match or match[1] not in _PARAMETERS or int(match[2]) > _MAX_ORDER:
             raise CalibrationError(
                 f"cannot read the drift {word!r}: give gain, gamma or phi with an order up to "
-                f"{_MAX_ORDER}, as in phi:3, or else none"
+                f"{_MAX_ORDER}, as in phi:3, or else auto or none"
             )
         orders[_PARAMETERS[match[1]]] = int(match[2])
     return orders
@@ -84,17 +127,13 @@ def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, l
 
 
 def _polynomial(
-    run: Run, parameter: str, orders: dict[str, int] | None, window: tuple[float, float], night: str
+    run: Run, parameter: str, order: int, window: tuple[float, float], night: str
 ) -> list[Variation]:
     """In one night. That of the epoch has no prefix to its names."""
     start, stop = window
-    times = run.tracked_times if run.angles else run.diode_times
-    times = times[(times >= start) & (times < stop)]
+    times = _times_in(run, window)
     if not len(times):
         return []
-    order = (orders or {}).get(parameter, 0)
-    if orders is None and parameter == "differential_phase" and np.ptp(times) > _LONG_TRACK:
-        order = min(3, len(split_at_gaps(times, _SCAN) if not run.angles else times) - 1)
     prefix, origin = "", 0.0
     if not start <= 0 < stop:
         prefix, origin, order = night, (times.min() + times.max()) / 2, min(order, len(times) - 1)

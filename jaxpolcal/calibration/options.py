@@ -41,6 +41,8 @@ class Options:
     parallactic_angle: str = "exact"
     ionosphere: Any = None
     device: str | None = None
+    reject: bool | None = None
+    smooth: bool = False
 
     def completed(self, archives: bool) -> "Options":
         """With the defaults that depend on other options, or on the input being `archives`."""
@@ -56,4 +58,9 @@ class Options:
             raise CalibrationError("a template is matched with all of the pulse, not with bins")
         binned = archives and self.bins is None and (self.paper or flux == "invariant")
         drift = self.drift or ("phi:3" if self.paper and archives else None)
-        return replace(self, flux=flux, drift=drift, bins=_PAPER_BINS if binned else self.bins)
+        if flux == "invariant" and (self.reject or "auto" in words(self.drift)):
+            raise CalibrationError("rejection and --drift auto need fitted or constant flux")
+        reject = flux != "invariant" and not self.paper if self.reject is None else self.reject
+        return replace(
+            self, reject=reject, flux=flux, drift=drift, bins=_PAPER_BINS if binned else self.bins
+        )

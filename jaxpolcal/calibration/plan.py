@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpolcal.calibration.assumptions import choose_assumptions
-from jaxpolcal.calibration.drift import choose_variations
+from jaxpolcal.calibration.drift import Changes, first_changes, is_automatic, variations_for
 from jaxpolcal.calibration.evaluate import variation_basis
 from jaxpolcal.calibration.options import Options, words
 from jaxpolcal.calibration.stored import Stored
@@ -20,8 +20,9 @@ from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.noise import ignoring
 from jaxpolcal.observing.run import Run
-from jaxpolcal.solution import BACKEND
+from jaxpolcal.solution import BACKEND, Variation
 
+SPARE = "(spare)"
 _MAX_STEPS = 60
 
 
@@ -33,6 +34,12 @@ def gain_names(candle: str) -> list[str]:
     return [f"{candle}.{parameter}" for parameter in BACKEND]
 
 
+def _with_spares(variations: tuple[Variation, ...]) -> tuple[Variation, ...]:
+    """Empty terms up to a multiple of four, so that most choices of drift share compiled code."""
+    spares = range(-len(variations) % 4 if variations else 4)
+    return (*variations, *(Variation(f"{SPARE}{k}", "gain", 0, 0, 0, 0) for k in spares))
+
+
 class Plan:
     def __init__(
         self,
@@ -41,6 +48,7 @@ class Plan:
         options: Options,
         feed: Stored | None = None,
         start: Stored | None = None,
+        changes: Changes | None = None,
     ):
         self.run, self.response, self.options = run, response, options
         self.feed, self.start = feed, start or feed
@@ -49,13 +57,17 @@ class Plan:
                 f"a held feed, or a diode after it, needs a model that begins with G, γ and φ, "
                 f"which {response.name} does not"
             )
-        self.variations = choose_variations(run, options)
+        self.changes = changes or first_changes(run, options)
+        self.variations = variations_for(run, options, self.changes)
+        self.slots = _with_spares(self.variations) if run.spans else ()
         held = {**self._stored_values(), **options.hold}
         conditioned = {*held, *options.tie, *options.prior}
+        named = conditioned | set(options.tie.values())  # a term that is named has to stay
+        self.automatic = is_automatic(run, options) and not named & {v.name for v in self.slots}
         self.assumptions = choose_assumptions(run, response, words(options.assume), conditioned)
         self.names = (
             *response.names,
-            *(variation.name for variation in self.variations),
+            *(variation.name for variation in self.slots),
             *(name for candle in run.named("candle") for name in gain_names(candle)),
             *(name for source in run.sources for name in stokes_names(source.name)),
         )
@@ -65,6 +77,7 @@ class Plan:
         relative = options.flux == "fitted" or run.levels.fractional
         units = [*run.named("diode"), *(run.named("tracked") if relative else [])]
         constraints = [
+            *(hold(spare.name) for spare in self.slots[len(self.variations) :]),
             *(hold(f"{source}.I", 1.0) for source in units),
             *(hold(name, self._by_channel(name, x)) for name, x in held.items()),
             *(tie(*pair) for pair in options.tie.items()),
@@ -79,6 +92,9 @@ class Plan:
                 raise CalibrationError(f"the prior on {name} needs a positive width")
             self.prior_mean[:, column] = self._by_channel(name, mean)
             self.prior_weight[:, column] = self._by_channel(name, sigma) ** -2.0
+
+    def with_changes(self, changes: Changes) -> "Plan":
+        return Plan(self.run, self.response, self.options, self.feed, self.start, changes)
 
     @cached_property
     def aliased(self) -> np.ndarray:
@@ -196,7 +212,7 @@ class Plan:
         hours = setting.coordinates.time
         owner = np.full(hours.shape, -1) if levels is None else levels.own_gains
         candles = [k for k, source in enumerate(self.run.sources) if source.kind == "candle"]
-        parts = [variation_basis(self.variations, hours) * (owner < 0)[..., None, None]]
+        parts = [variation_basis(self.slots, hours) * (owner < 0)[..., None, None]]
         parts += [(owner == k)[..., None, None] * np.eye(3) for k in candles]
         bypass = None
         if self.run.after_feed:

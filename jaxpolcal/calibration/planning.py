@@ -77,7 +77,7 @@ def plan_for(band: Sequence[Archive], options: Options) -> Plan:
         options.feed is not None
         and any(solution.coupling == "BeforeIdeal" for solution in named(options.feed).values())
     )
-    run = archive_run(band, with_off="on-off-v" in words(options.assume), after_feed=after_feed)
+    run = archive_run(band, "on-off-v" in words(options.assume), after_feed, bool(options.reject))
     templates = [_template(path) for path in as_paths(options.template)] if options.template else []
     if templates and not run.tracks:
         raise CalibrationError(f"{band[0].path}: there is no pulsar to match with the template")

@@ -1,14 +1,15 @@
 """From the fits of a band's channels to its `Solution`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpolcal.calibration.assumptions import coverage
 from jaxpolcal.calibration.flags import status_after
-from jaxpolcal.calibration.plan import Plan, counts, stokes_names
+from jaxpolcal.calibration.leakage import published_errors
+from jaxpolcal.calibration.plan import SPARE, Plan, counts, stokes_names
 from jaxpolcal.fitting.problem import Fit, Problem, TrackFit
 from jaxpolcal.measurements import Levels, Track
 from jaxpolcal.model.responses import RESPONSES
@@ -34,10 +35,14 @@ class Outcome(NamedTuple):
     mueller: np.ndarray
     profiles: tuple[np.ndarray, ...]
     residuals: Residuals
-    cross_spectra: tuple[Any, ...]  # (1, n, harmonics), summed over these channels
+    propagated: np.ndarray
+    misfit: np.ndarray  # χ² in excess of ν, as a fraction of the pulsar's power
 
 
-def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
+def digest(
+    plan: Plan, channels: slice, problem: Problem, fit: Fit, weights: Sequence[np.ndarray] = ()
+) -> Outcome:
+    """`weights` are those that the levels and then each track were fitted with."""
     run = plan.run
     scatter = np.ones(len(fit.values))
     with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
@@ -48,18 +53,21 @@ def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
         residuals = (
             [_level_residuals(problem.levels, fit.levels.model, scatter)] if run.sources else []
         )
-        profiles, cross_spectra = [], []
+        profiles, power, rejected_fluxes = [], 0 * scatter, 0
         for k, (source, track, found) in enumerate(zip(run.tracks, problem.tracks, fit.tracks)):
-            profile, rows = _track_residuals(source, track, found, len(run.sources) + k)
+            kept = weights[k + 1] > 0 if weights else np.ones(track.flux.shape, bool)
+            profile, rows = _track_residuals(source, track, found, kept, len(run.sources) + k)
             profiles.append(profile.astype(np.float32))
             residuals.append(rows)
-            weight = np.nan_to_num(fit.converged[:, None] / np.maximum(rows.chi_squared, 1))
-            design = found.flux[..., None, None] * track.whitening @ found.paths
-            design, states = (np.where(fit.converged, x.T, 0).T for x in (design, found.states))
-            aligning = isinstance(source, Harmonics)
-            cross_spectra.append(
-                model_cross_spectrum(track, design, states, weight)[None] if aligning else None
-            )
+            gain = np.sum((track.whitening @ found.paths)[..., 0] ** 2, axis=-1)
+            power += np.sum(kept * found.flux**2 * gain, 1) * np.sum(found.states**2, (1, 2))
+            rejected_fluxes += np.sum(~kept & track.fit_flux, axis=1)
+        if weights:
+            rejected_fluxes += np.sum((weights[0] == 0) & problem.levels.fit_flux, axis=1)
+            listed = weights if run.sources else weights[1:]
+            residuals = [
+                rows._replace(weight=rows.weight * w) for rows, w in zip(residuals, listed)
+            ]
         joined = Residuals(*(np.concatenate(x, axis=1, dtype="f4") for x in zip(*residuals)))
         return Outcome(
             values=np.where(plan.observed(problem.levels), fit.values, np.nan),
@@ -67,13 +75,40 @@ def digest(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> Outcome:
             status=status,
             chi_squared=fit.chi_squared if run.errors_known else 1.0 * problem.degrees_of_freedom,
             degrees_of_freedom=problem.degrees_of_freedom,
-            free_parameters=counts(problem)[1],
+            free_parameters=counts(problem)[1] - rejected_fluxes,
             scatter=np.sqrt(scatter),
             pointing=np.concatenate(problem.reference.coordinates[2:], axis=1),
             mueller=fit.mueller,
             profiles=tuple(profiles),
             residuals=joined._replace(source=joined.source.astype(np.int16)),
-            cross_spectra=tuple(cross_spectra),
+            propagated=published_errors(
+                fit.mueller, fit.mueller_jacobian, fit.covariance, run.receiver
+            ),
+            misfit=(fit.chi_squared - problem.degrees_of_freedom) / power,
+        )
+
+
+def cross_spectra(
+    plan: Plan, problem: Problem, fit: Fit, weights: Sequence[np.ndarray]
+) -> tuple[np.ndarray | None, ...]:
+    """Of each track that can be aligned with its model, summed over these channels."""
+
+    def spectrum(track: Track, found: TrackFit, weight: np.ndarray) -> np.ndarray:
+        good = fit.converged
+        # Rejection in most channels is no burst, but may well be a pulse in the wrong place.
+        kept = (weight > 0) | (np.sum(weight[good] == 0, axis=0) > max(good.sum() / 2, 1))
+        reduced = found.chi_squared / np.maximum(4 * track.states, 1)[:, None]
+        design = np.maximum(found.flux, 0.3)[..., None, None] * track.whitening @ found.paths
+        arrays = design, found.states, kept / np.maximum(reduced, 1)
+        design, states, weight = (np.where(good, x.T, 0).T for x in arrays)
+        return model_cross_spectrum(track, design, states, weight)
+
+    with np.errstate(all="ignore"):
+        return tuple(
+            spectrum(track, found, weight) if isinstance(source, Harmonics) else None
+            for source, track, found, weight in zip(
+                plan.run.tracks, problem.tracks, fit.tracks, weights[1:]
+            )
         )
 
 
@@ -91,15 +126,16 @@ def _level_residuals(levels: Levels, model: np.ndarray, scatter: np.ndarray) -> 
         model / flux,
         error / np.abs(flux),
         np.sum(white**2, -1) / np.any(levels.whitening, -1).sum(-1) / scatter[:, None],
+        np.where(np.any(levels.whitening, (2, 3)), 1.0, np.nan),
     )
 
 
 def _track_residuals(
-    source: States, track: Track, found: TrackFit, index: int
+    source: States, track: Track, found: TrackFit, kept: np.ndarray, index: int
 ) -> tuple[np.ndarray, Residuals]:
     """The mean profile, and the residuals at its most linearly polarized longitude."""
     usable = np.any(track.whitening, (2, 3))
-    mean_flux = (np.sum(found.flux * usable, 1) / usable.sum(1))[:, None, None]
+    mean_flux = (np.sum(found.flux * usable * kept, 1) / np.sum(usable * kept, 1))[:, None, None]
     profile, pick = source.profile(np.nan_to_num(found.states))
     pick = (pick * (np.arange(pick.shape[1]) < track.states[:, None]))[:, None, :, None]
     if track.weights is None:
@@ -120,12 +156,25 @@ def _track_residuals(
         (found.paths @ (found.states[:, None] @ pick))[..., 0] * mean_flux,
         error,
         found.chi_squared / np.where(values > 0, values, np.nan),
+        np.where(values > 0, 1.0, np.nan),
     )
     return profile * mean_flux, residuals
 
 
 def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
+
+
+def spoilt(outcome: Outcome, status: np.ndarray) -> np.ndarray:
+    """Channels that are bad all night: too much is rejected, or the rest still fits far worse than
+    in other channels, for the pulsar's strength."""
+    fitted = np.isin(status, [Status.OK, Status.NOT_CONVERGED, Status.DEGENERATE])
+    weight, solved = outcome.residuals.weight, status == Status.OK
+    mostly = np.sum(weight == 0, axis=1) > np.isfinite(weight).sum(1) / 3
+    if not outcome.profiles or solved.sum() < 4:
+        return fitted & mostly
+    poor = outcome.chi_squared > 2 * outcome.degrees_of_freedom
+    return fitted & (mostly | (poor & (outcome.misfit > 10 * np.median(outcome.misfit[solved]))))
 
 
 def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
@@ -139,6 +188,12 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         error = np.sqrt(np.abs(outcome.covariance[:, index, index]).max(1)) * solved
         if plan.options.trim_edges is None:
             status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
+    if plan.options.reject:
+        status = np.where(spoilt(outcome, status), Status.INTERFERENCE, status)
+    if plan.automatic:
+        notes.append("drift and steps were chosen from the data")
+    if run.spikes:
+        notes.append(f"left out {run.spikes} bins of the diode's observations as spikes")
     if not run.errors_known:
         notes.append("the input gives no errors, so they are scaled by the scatter: χ²/ν is 1")
     matched = any(isinstance(track, Matched) for track in run.tracks)
@@ -155,13 +210,16 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
     residuals = outcome.residuals
     for k, pulsar in enumerate(map(pulsar_of, run.tracks), len(run.sources)):
         residuals.lag[:, residuals.source[0] == k] = pulsar.lag if pulsar else 0
+    real = [k for k, name in enumerate(plan.names) if not name.startswith(SPARE)]
+    covariance = outcome.covariance[:, real][..., real]
     pulsars = [track.name for track in run.tracks]
     return Solution(
         model=plan.response.name,
         frequency=run.frequency,
-        names=plan.names,
-        values=masked(outcome.values),
-        covariance=masked((outcome.covariance + outcome.covariance.swapaxes(1, 2)) / 2),
+        names=tuple(plan.names[k] for k in real),
+        values=masked(outcome.values[:, real]),
+        covariance=masked((covariance + covariance.swapaxes(1, 2)) / 2),
+        propagated=masked(outcome.propagated),
         status=status,
         chi_squared=masked(outcome.chi_squared),
         degrees_of_freedom=masked(outcome.degrees_of_freedom),
@@ -176,7 +234,7 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
         assumptions=plan.descriptions,
         sources=(*(source.name for source in run.sources), *pulsars),
         profiles=dict(zip(pulsars, map(masked, outcome.profiles))),
-        residuals=Residuals(*residuals[:4], *map(masked, residuals[4:])),
+        residuals=Residuals._make([*residuals[:4], *map(masked, residuals[4:7]), *residuals[7:]]),
         inputs=tuple(map(str, run.inputs)),
         notes=tuple(notes),
         scatter=None if run.errors_known else masked(outcome.scatter),

@@ -1,6 +1,7 @@
 """Fits a batch of channels, from one band or several, to the lowest minimum of each."""
 
 from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -29,18 +30,37 @@ class Piece(NamedTuple):
     problem: Problem
 
 
-def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]:
-    """The fit of each piece. The batch is padded to `size` channels, and its levels and each of
-    its tracks to that many `rows`."""
+class Layout(NamedTuple):
+    """What a batch is padded to."""
+
+    channels: int
+    rows: list[int]  # of its levels, then each of its tracks
+
+
+def search(
+    pieces: Sequence[Piece], layout: Layout, earlier: Sequence[tuple[Fit, np.ndarray]] = ()
+) -> list[Fit]:
+    """The fit of each piece. Given an `earlier` one for each, with the channels whose weights have
+    changed since, it redoes only those, and starts them from there."""
+    size, rows = layout
     response, device = pieces[0].plan.response, pieces[0].plan.options.device
     edges = np.cumsum([0, *(len(piece.problem.start) for piece in pieces)])
 
-    def padded(plan: Plan, channels: slice, problem: Problem) -> Problem:
+    def padded(piece: Piece, last: tuple[Fit, Any] | None) -> Problem:
+        fit, changed = last or (None, True)
+        plan, channels, problem = piece
+        if fit is not None:
+            fluxes = (
+                np.where(fit.converged[:, None], f.flux, t.flux)
+                for f, t in zip(fit.tracks, problem.tracks)
+            )
+            tracks = tuple(t._replace(flux=flux) for t, flux in zip(problem.tracks, fluxes))
+            problem = problem._replace(tracks=tracks, start=fit.values)
         return problem._replace(
             levels=pad(problem.levels, rows[0]),
             tracks=tuple(map(pad, problem.tracks, rows[1:])),
             steps=np.where(plan.suspect[channels], _SUSPECT_STEPS, problem.steps)
-            * (status_before(plan, channels, problem) == Status.OK),
+            * (changed & (status_before(plan, channels, problem) == Status.OK)),
         )
 
     def gather(function: Callable[..., np.ndarray], *others: Sequence) -> np.ndarray:
@@ -60,11 +80,16 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
         tracks = tuple(t._replace(flux=f.flux) for t, f in zip(batch.tracks, best.tracks))
         return refit(chosen, start=values, tracks=tracks)
 
-    batch = join([padded(*piece) for piece in pieces], size)
-    best = refit(batch.steps > 0, start=start(PHASE_OFFSETS[0]))
+    batch = join(list(map(padded, pieces, earlier or repeat(None))), size)
+    first = start(PHASE_OFFSETS[0])
+    if earlier:
+        first = np.where(
+            gather(lambda _, last: last[0].converged, earlier)[:, None], batch.start, first
+        )
+    best = refit(batch.steps > 0, start=first)
     worth_retrying = (batch.steps > 1) & ~gather(lambda p: p.plan.suspect[p.channels])
     # The diode alone fits as well with φ turned by 90° and its own sign reversed.
-    for offset in PHASE_OFFSETS[1:] if pieces[0].plan.run.angles else ():
+    for offset in PHASE_OFFSETS[0 if earlier else 1 :] if pieces[0].plan.run.angles else ():
         doubtful = worth_retrying & _doubtful(batch, best)
         if doubtful.any():
             other = refit(doubtful, start=start(offset))
@@ -87,7 +112,8 @@ def search(pieces: Sequence[Piece], size: int, rows: Sequence[int]) -> list[Fit]
         other = resume(moved, values)
         same = other.converged & (other.chi_squared <= best.chi_squared * 1.001 + 1e-3)
         best = _select(moved & same, other, best)
-    return [_unpadded(fit, piece.problem) for fit, piece in zip(split(best), pieces)]
+    fits = [_unpadded(fit, piece.problem) for fit, piece in zip(split(best), pieces)]
+    return [_select(changed, new, old) for new, (old, changed) in zip(fits, earlier)] or fits
 
 
 def _doubtful(problem: Problem, fit: Fit) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.simulation import telescope as site
-from jaxpolcal.simulation.telescope import Scan, Telescope
+from jaxpolcal.simulation.telescope import Blemishes, Scan, Telescope
 from jaxpolcal.simulation.truth import (
     Instrument,
     model_profile,
@@ -41,6 +41,11 @@ def simulate(
     circular: bool = False,
     drift: bool = True,
     aliasing: bool = True,
+    self_noise: bool = False,
+    jitter: float = 0.0,
+    jitter_bandwidth: float = np.inf,
+    interference: float = 0.0,
+    step: float = 0.0,
     profile: PathLike | None = None,
     solution: Solution | PathLike | None = None,
     seed: int = 0,
@@ -63,6 +68,11 @@ def simulate(
         circular: Whether the feeds are circular.
         drift: Whether φ drifts, as a cubic.
         aliasing: Whether 7 MHz at each edge of a band are depolarized.
+        self_noise: Whether the pulsar and the diode add to the noise, as a bright source does.
+        jitter: The fraction by which each polarization mode of the pulse varies between files.
+        jitter_bandwidth: MHz over which that is correlated.
+        interference: The fraction of sub-integrations and channels that hold a burst.
+        step: Degrees by which φ jumps, an hour after transit.
         profile: A calibrated archive whose mean profile is the pulsar's.
         solution: A solution to use as the instrument. It replaces `bands`, `channels`,
             `circular` and `aliasing`.
@@ -76,6 +86,9 @@ def simulate(
         ("bins", 16 <= bins <= 2**14, "from 16 to 16384"),
         ("hours", 0 < hours <= 24, "above 0 and at most 24"),
         ("signal-to-noise", 0 < signal_to_noise < np.inf, "positive"),
+        ("jitter", 0 <= jitter <= 1 and jitter_bandwidth > 0, "from 0 to 1, over a bandwidth"),
+        ("interference", 0 <= interference <= 1, "from 0 to 1"),
+        ("step", np.isfinite(step), "finite"),
         ("seed", seed >= 0, "at least 0"),
         ("bands", len(bands) and min(bands) > 32, "above 32 MHz"),
         ("bands", np.all(np.diff(sorted(bands)) >= 64), "at least 64 MHz apart"),
@@ -100,9 +113,10 @@ def simulate(
         shape = resampled(mean_profile([archive]), bins)
 
     scans = _schedule(subintegrations, hours * 3600)
+    blemishes = Blemishes(self_noise, jitter, jitter_bandwidth, interference, np.radians(step))
     jobs = {}
     for instrument in instruments:
-        telescope = Telescope(instrument, shape, _DRIFT * drift)
+        telescope = Telescope(instrument, shape, _DRIFT * drift, blemishes)
         peak = signal_to_noise * telescope.noise(scans[0].seconds)
         telescope = replace(telescope, profile=peak * shape)
         fluxes = _scintillation(len(scans), len(instrument.frequency), rng)
@@ -156,6 +170,9 @@ def _truth(instruments: Sequence[Instrument], telescope: Telescope) -> dict[str,
         **dict(zip(response.names, parameters.T)),
         **{f"diode.{stokes}": values for stokes, values in zip("IQUV", diode.T)},
         "drift": telescope.drift,
+        "step": np.array(
+            [site.DAY + site.TRANSIT / 86400 + site.STEP_TIME / 24, telescope.blemishes.step]
+        ),
         "depolarized": coherence < 1,
         "profile": telescope.profile,
         "diode_flux": np.array(site.DIODE_FLUX),

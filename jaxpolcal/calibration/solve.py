@@ -4,6 +4,7 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxpolcal.calibration.storage import band_paths, save_solutions
 from jaxpolcal.errors import CalibrationError, finish
 from jaxpolcal.fitting.devices import find_devices
 from jaxpolcal.formats.output import PathLike, check_outputs
+from jaxpolcal.process import COMMAND
 from jaxpolcal.solution import Solution, Status
 
 log = logging.getLogger(__name__)
@@ -44,8 +46,10 @@ def solve(
         model: "phenomenological" (eq. 18), "algebraic" (eq. 13), "single" (an ideal feed), one of
             PSRCHIVE's, a `Response`, or "file.py:name".
         assume: What breaks the degeneracies, such as "diode-v". See docs/solving.md.
-        drift: Polynomials in time, such as "phi:3" or "gain:1,gamma:2", or "none". The default
-            is "phi:3" for a track of over two hours.
+        drift: Polynomials in time, such as "phi:3" or "gain:1,gamma:2", or "none". The default,
+            "auto", chooses their orders and finds steps.
+        reject: Whether to reject interference and weigh down noisy observations. On by default.
+        smooth: Whether neighbouring channels inform each other, and flagged ones are filled.
         paper: Whether to follow §5 of the paper: 65 bins, invariant flux and a cubic in φ.
         bins: How many pulse longitudes to fit, or a list of them. By default all of the pulse.
         flux: "fitted" for each observation, divided out by the "invariant" interval, or "constant".
@@ -80,7 +84,8 @@ def solve(
     channels = sum(len(plan.run.frequency) for plan in plans)
     if plans:
         log.info(f"fitting {channels} channel(s) for {len(plans)} solution(s)")
-    solutions = fit_plans(plans, progress)
+    command = COMMAND.get() or _describe_call(inputs, options)
+    solutions = [replace(s, command=command) for s in fit_plans(plans, progress)]
 
     kept = list(range(len(plans)))
     if not chosen.each:
@@ -104,6 +109,15 @@ def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
         reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
         reasons += [note for note in solutions[0].notes if "opposite" in note]
         raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")
+
+
+def _describe_call(inputs: Any, options: dict[str, Any]) -> str:
+    def brief(value: Any) -> str:
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        return text if len(text := repr(value)) < 200 and " at 0x" not in text else "…"
+
+    settings = "".join(f", {name}={brief(value)}" for name, value in options.items())
+    return f"jaxpolcal.solve({brief(inputs)}{settings})"
 
 
 def _paths(plans: Sequence[Plan], output: Path, each: bool) -> list[Path]:

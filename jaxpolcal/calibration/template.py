@@ -13,7 +13,7 @@ from jaxpolcal.formats.fits import escape, parse_header
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.observing.channels import channel_width
 from jaxpolcal.observing.profiles import without_baseline
-from jaxpolcal.solution import Solution
+from jaxpolcal.solution import Solution, Status
 
 _SUB_BAND = 0.05  # of the frequency; over this much a pulse hardly changes
 
@@ -38,7 +38,8 @@ def make_template(
     inputs = [] if isinstance(solution, Solution) else [Path(solution)]
     label = inputs[0] if inputs else "the solution"
     loaded = solution if isinstance(solution, Solution) else load_solution(solution)
-    pulsars = [n for n in loaded.periods if np.isfinite(loaded.profiles[n][loaded.valid]).all()]
+    measured = loaded.status == Status.OK
+    pulsars = [n for n in loaded.periods if np.isfinite(loaded.profiles[n][measured]).all()]
     source = source or (pulsars[0] if len(pulsars) == 1 else None)
     if source not in pulsars or not loaded.valid.any():
         have = f"choose one of {', '.join(pulsars)} with --source" if pulsars else "it has none"
@@ -51,7 +52,7 @@ def make_template(
         raise CalibrationError(f"{label}: a template can have 1 to {len(frequency)} channels")
 
     groups = np.array_split(np.arange(len(frequency)), channels)
-    weights = np.array([loaded.valid[group].sum() for group in groups])
+    weights = np.array([measured[group].sum() for group in groups])
     sums = np.stack([np.nansum(loaded.profiles[source][group], axis=0) for group in groups])
     profiles = without_baseline(sums / np.maximum(weights, 1)[:, None, None])
     header = parse_header(loaded.header)

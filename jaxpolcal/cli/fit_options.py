@@ -57,11 +57,17 @@ fit_options = several(
     ),
     click.option(
         "--drift",
-        metavar="NAME:ORDER",
+        metavar="NAME:ORDER|auto|none",
         multiple=True,
-        help="A polynomial in time for gain, gamma or phi, or none. "
-        "By default phi:3 for a track of over two hours.",
+        help="A polynomial in time for gain, gamma or phi. "
+        "The default, auto, chooses the orders and finds steps.",
     ),
+    click.option(
+        "--reject/--no-reject",
+        default=None,
+        help="Reject interference and weigh down noisy observations. On, but for --paper.",
+    ),
+    click.option("--smooth", is_flag=True, help="Let neighbouring channels inform each other."),
     click.option(
         "--step",
         "steps",

@@ -1,12 +1,13 @@
 """The `jaxpolcal` program: messages and exit codes."""
 
 import logging
+import shlex
 import signal
 import sys
 
 from jaxpolcal.cli.commands import commands
 from jaxpolcal.errors import CalibrationError, SkippedFiles
-from jaxpolcal.process import prepare_process
+from jaxpolcal.process import COMMAND, prepare_process
 
 
 def main() -> None:
@@ -17,6 +18,7 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     logger.addHandler(logging.StreamHandler())
     prepare_process()
+    COMMAND.set(shlex.join(["jaxpolcal", *sys.argv[1:]]))
     # As for Ctrl-C, so that partial outputs are removed when a scheduler ends the job.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -27,7 +27,9 @@ def tie(name: str, other: str) -> Constraint:
 
 def position(names: Sequence[str], name: str) -> int:
     if name not in names:
-        raise CalibrationError(f"there is no parameter {name!r}, only: {', '.join(names)}")
+        raise CalibrationError(
+            f"there is no parameter {name!r}, only: {', '.join(n for n in names if n[0] != '(')}"
+        )
     return names.index(name)
 
 

@@ -4,6 +4,7 @@ docs/solution-file.md describes the layout. A change to it needs a new VERSION, 
 must go on opening every earlier one.
 """
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -25,9 +26,10 @@ from jaxpolcal.formats.fits import (
 from jaxpolcal.solution import Residuals, Solution, Status, Variation
 
 VERSION = 1
-_LISTS = ("model", "names", "assumptions", "sources", "inputs", "notes")
+_LISTS = ("model", "names", "assumptions", "sources", "inputs", "notes", "command")
 _NUMBERS = ("MJD", "PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
 _ENDS = ("START", "STOP")
+_OPTIONAL = ("scatter", "propagated")
 _STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
 
 
@@ -60,6 +62,8 @@ def _extensions(solution: Solution) -> bytes:
         return table_bytes(name, columns, {"JPC_VER": VERSION, **cards})
 
     lists = {key: getattr(solution, key) for key in _LISTS} | {"model": [solution.model]}
+    # In pieces, or a long list of files would widen every row. A piece must not end in a space.
+    lists["command"] = re.findall(r"(?s).{0,99}\S", solution.command)
     keys, texts = zip(*((key, escape(text)) for key, items in lists.items() for text in items))
     upper = np.triu_indices(len(solution.names))
     fit = {
@@ -68,8 +72,7 @@ def _extensions(solution: Solution) -> bytes:
         "COVAR": solution.covariance[:, upper[0], upper[1]],
         **{column: getattr(solution, name) for column, name in _STATISTICS.items()},
     }
-    if solution.scatter is not None:
-        fit["SCATTER"] = solution.scatter
+    fit |= {n.upper(): getattr(solution, n) for n in _OPTIONAL if getattr(solution, n) is not None}
     # As text, because a numeric card keeps only 16 digits and cannot hold NaN.
     numbers = zip(_NUMBERS, [solution.epoch, *solution.pointing])
     tables = table("JPC_TEXT", {"KEY": keys, "TEXT": texts}, CREATOR=f"jaxpolcal {__version__}")
@@ -114,7 +117,7 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
     lists: dict[str, Any] = {
         key: tuple(unescape(text) for label, text in entries if label == key) for key in _LISTS
     }
-    lists["model"] = lists["model"][0]
+    lists["model"], lists["command"] = lists["model"][0], "".join(lists["command"])
     lists |= {name: _shaped(fit, column)[:, 0] for column, name in _STATISTICS.items()}
     count = len(lists["names"])
     values, packed = fit.column("VALUES", count), fit.column("COVAR", count * (count + 1) // 2)
@@ -123,8 +126,9 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
     covariance[:, rows, columns] = covariance[:, columns, rows] = packed
     # A channel that another program has flagged since stays flagged.
     status = np.array([Status(word) for word in fit.strings("STATUS")])
-    status = np.where((status == Status.OK) & ~standard.valid, Status.FLAGGED, status)
-    values[status != Status.OK] = covariance[status != Status.OK] = np.nan
+    ours = np.isin(status, [Status.OK, Status.FILLED])
+    status = np.where(ours & ~standard.valid, Status.FLAGGED, status)
+    values[~(ours & standard.valid)] = covariance[~(ours & standard.valid)] = np.nan
 
     variations: tuple[Variation, ...] = ()
     if drift := file.get("JPC_DRIFT"):
@@ -151,6 +155,7 @@ def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
         },
         pointing=tuple(pointing),
         scatter=fit.column("SCATTER")[:, 0] if "SCATTER" in fit else None,
+        propagated=fit.column("PROPAGATED", 4) if "PROPAGATED" in fit else None,
         variations=variations,
         profiles={
             lists["sources"][unit.count("SOURCE")]: _shaped(unit, "STOKES") for unit in profiles

@@ -17,9 +17,9 @@ from jaxpolcal.observing.states import Harmonics
 log = logging.getLogger(__name__)
 
 
-def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool) -> Run:
+def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, reject: bool) -> Run:
     """`with_off` includes the pointings beside a flux calibrator. `after_feed` is for a diode
-    that is injected between the feed and the amplifiers."""
+    that is injected between the feed and the amplifiers. `reject` leaves out the diode's spikes."""
 
     def of(kind: str) -> list[Archive]:
         return [archive for archive in archives if archive.kind == kind]
@@ -43,10 +43,13 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool) -
         numbers = range(1, len(group) + 1) if group[1:] else [""] * len(group)
         sources += [Source(f"{label}{number}", "candle") for number in numbers]
 
+    spikes: list[int] = []
+
     def setting(group: Sequence[Archive]) -> Setting:
         return join_settings([Geometry(a).setting(epoch, slice(None)) for a in group])
 
     def levels(group: Sequence[Archive], level: Level, lit: list[int], owner: int) -> Levels:
+        spikes.append(level.spikes.sum())
         shape, seen = level.bins.shape, setting(group)
         if shape[1] == 1:
             at = Coordinates(*(values.mean(1, keepdims=True) for values in seen.coordinates))
@@ -60,13 +63,13 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool) -
 
     parts = []
     if diodes and pulsars:
-        high, low = measure_levels(diodes)
+        high, low = measure_levels(diodes, reject)
         parts.append(levels(diodes, high.minus(low), [0], -1))
     for archive in [] if pulsars else diodes:
-        high, low = measure_levels([archive])
+        high, low = measure_levels([archive], reject)
         parts.append(levels([archive], high.averaged().minus(low.averaged()), [0], -1))
     for k, archive in enumerate(on + off, 1):
-        high, low = measure_levels([archive])
+        high, low = measure_levels([archive], reject)
         # The two levels are independent. Their difference is used only if it has a path of its own.
         first = (high.minus(low), [0]) if after_feed else (high, [0, k])
         parts += [levels([archive], *first, k), levels([archive], low, [k], k)]
@@ -82,6 +85,7 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool) -
         inputs=tuple(archive.path for archive in [*of("pulsar"), *diodes, *on, *off]),
         bandwidth=main[0].bandwidth,
         diode_starts=tuple(24 * (_start(archive) - epoch) for archive in diodes),
+        spikes=int(sum(spikes)),
         after_feed=after_feed,
         basis_corrected=any(archive.corrected("FD_CORR") for archive in diodes),
     )

@@ -12,6 +12,7 @@ from jaxpolcal.observing.noise import pooled_whitening
 log = logging.getLogger(__name__)
 
 _GUARD = 0.075  # turns left out on each side of each edge
+_SPIKE = 7.0  # σ
 
 
 class Level(NamedTuple):
@@ -20,6 +21,7 @@ class Level(NamedTuple):
     stokes: np.ndarray  # (channels, n, 4) in receptor order
     covariance: np.ndarray  # (channels, n, 4, 4) of that mean
     bins: np.ndarray  # (channels, n) how many went into it; 0 where flagged
+    spikes: np.ndarray  # (channels, n) how many were left out
 
     def whitening(self) -> np.ndarray:
         power = self.stokes[..., 0] ** 2 / np.maximum(self.bins, 1)
@@ -35,19 +37,24 @@ class Level(NamedTuple):
         weight /= np.where(weight.any(1), weight.sum(1), 1)[:, None]
         share = COHERENCE_TO_STOKES * weight[..., None, :] @ to_products
         stokes = (share @ self.stokes[..., None])[..., 0]
-        parts = stokes, share @ self.covariance @ share.swapaxes(2, 3), self.bins
+        parts = stokes, share @ self.covariance @ share.swapaxes(2, 3), self.bins, self.spikes
         return Level(*(part.sum(1, keepdims=True) for part in parts))
 
     def minus(self, other: "Level") -> "Level":
         bins = np.minimum(self.bins, other.bins)
-        return Level(self.stokes - other.stokes, self.covariance + other.covariance, 2 * bins)
+        return Level(
+            self.stokes - other.stokes,
+            self.covariance + other.covariance,
+            2 * bins,
+            self.spikes + other.spikes,
+        )
 
 
-def measure_levels(archives: Sequence[Archive]) -> tuple[Level, Level]:
+def measure_levels(archives: Sequence[Archive], reject: bool = True) -> tuple[Level, Level]:
     """High and low, with the sub-integrations of all the archives in a row."""
     pairs = []
     for archive in archives:
-        found = [_levels(archive, row) for row in range(archive.table.rows)]
+        found = [_levels(archive, row, reject) for row in range(archive.table.rows)]
         if archive.usable.any() and not any(high.bins.any() for high, _ in found):
             log.warning(f"{archive.path}: shows no switched diode, so it is not used")
         pairs += found
@@ -55,7 +62,7 @@ def measure_levels(archives: Sequence[Archive]) -> tuple[Level, Level]:
     return high, low
 
 
-def _levels(archive: Archive, row: int) -> list[Level]:
+def _levels(archive: Archive, row: int, reject: bool) -> list[Level]:
     """The sums run over the stored samples, and only their results are scaled and mixed."""
     stored = archive.samples(slice(row, row + 1))[0].swapaxes(0, 1)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -70,25 +77,43 @@ def _levels(archive: Archive, row: int) -> list[Level]:
     intensity = (mixing[:, :1].astype(np.float32) @ samples)[:, 0]
     levels = []
     for bins in _plateaus(intensity, archive.primary.number("CAL_NPHS") == 3):
-        count = max(len(bins), 2)
         values = samples.take(bins, axis=-1)
-        mean = values.sum(-1, keepdims=True, dtype=float) / count
-        values -= mean.astype(np.float32)
-        covariance = values @ values.swapaxes(1, 2) / (count * (count - 1))
-        stokes = origin + (mixing @ mean)[..., 0]
-        levels.append(
-            Level(stokes, mixing @ covariance @ mixing.swapaxes(1, 2), usable * len(bins))
+        kept = (
+            ~_spikes(values)
+            if reject and len(bins) >= 8
+            else np.ones((len(values), len(bins)), bool)
         )
+        count = np.maximum(kept.sum(1), 2)[:, None, None]
+        values *= kept[:, None]
+        mean = values.sum(-1, keepdims=True, dtype=float) / count
+        values -= mean.astype(np.float32) * kept[:, None]
+        covariance = mixing @ (values @ values.swapaxes(1, 2)) @ mixing.swapaxes(1, 2)
+        stokes, covariance = origin + (mixing @ mean)[..., 0], covariance / (count * (count - 1))
+        levels.append(Level(stokes, covariance, usable * kept.sum(1), usable * np.sum(~kept, 1)))
     return levels
+
+
+def _spikes(values: np.ndarray) -> np.ndarray:
+    """(channels, bins) of `values` (channels, products, bins) on one plateau."""
+    spikes = np.zeros(values.shape[::2], bool)
+    # Medians are slow, so they are taken only where the range is too wide for the noise.
+    noise = np.abs(np.diff(values)).mean(-1) * 0.886
+    suspect = np.any(np.ptp(values, axis=-1) > 9 * noise, axis=1)
+    if suspect.any():
+        distance = np.abs(values[suspect] - np.median(values[suspect], axis=-1, keepdims=True))
+        spread = 1.48 * np.median(distance, axis=-1, keepdims=True)
+        spikes[suspect] = np.any((distance > _SPIKE * spread) & (spread > 0), axis=1)
+    return spikes
 
 
 def _plateaus(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np.ndarray]:
     """The bins that are safely high and safely low, or none if nothing switches."""
     bins = intensity.shape[1]
-    centred = intensity - intensity.mean(1, keepdims=True)
-    spread = centred.std(1, keepdims=True)
+    ranks = [bins // 8, bins - 1 - bins // 8]
+    low, high = np.sort(intensity, axis=1)[:, ranks].T[..., None]
     # Every channel has an equal say, and a spike has little, however strong its interference.
-    wave = np.clip(centred / np.where(spread > 0, spread, 1), -3, 3).sum(0)
+    wave = np.clip(intensity, low, high) - (low + high) / 2
+    wave = np.sum(wave / np.where(high > low, high - low, 1), axis=0)
     running = np.cumsum(wave - wave.mean())
     rise, fall = int(running.argmin()) + 1, int(running.argmax()) + 1
     width = (fall - rise) % bins
@@ -97,9 +122,9 @@ def _plateaus(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np
         guard = min(max(int(_GUARD * bins), 1), length // 4)
         return (start + np.arange(guard, length - guard)) % bins
 
-    high, low = inner(rise, width // 2 if three_phases else width), inner(fall, bins - width)
-    if min(len(high), len(low)) >= 2:
-        error = np.sqrt(wave[high].var(ddof=1) / len(high) + wave[low].var(ddof=1) / len(low))
-        if wave[high].mean() - wave[low].mean() > 6 * error:
-            return high, low
-    return high[:0], low[:0]
+    on, off = inner(rise, width // 2 if three_phases else width), inner(fall, bins - width)
+    if min(len(on), len(off)) >= 2:
+        error = np.sqrt(wave[on].var(ddof=1) / len(on) + wave[off].var(ddof=1) / len(off))
+        if wave[on].mean() - wave[off].mean() > 6 * error:
+            return on, off
+    return on[:0], off[:0]

@@ -40,6 +40,7 @@ class Run:
     errors_known: bool = True
     bandwidth: float = 0.0  # MHz, where the input states it
     diode_starts: tuple[float, ...] = ()  # of each diode file, in hours from the epoch
+    spikes: int = 0  # bins left out of the diode's levels
     after_feed: bool = False  # the diode is injected between the feed and the amplifiers
     basis_corrected: bool = False  # the diode's data no longer hold FD_HAND and FD_SANG
 

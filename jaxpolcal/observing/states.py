@@ -83,9 +83,13 @@ class Harmonics(_OfPulsar):
         pulsar = self.pulsar
         lags, weight = peak_lags(cross)
         misses = np.abs(lags) * np.sqrt(weight)
-        if pulsar.predicted and misses.max() > _MISALIGNED:
+        # Jitter moves a bright pulse by many σ too, but at random and by little of its width.
+        width = np.sqrt(np.abs(cross).sum() / max(weight.sum(), 1e-300))
+        jitter = np.median(np.abs(np.diff(lags))) if len(lags) > 1 else 0
+        wrong = (misses > _MISALIGNED) & (np.abs(lags) > min(0.1 * width, 8 * jitter))
+        if pulsar.predicted and wrong.any():
             pulsar.predicted = False
-            worst = np.abs(lags[misses > _MISALIGNED]).max()
+            worst = np.abs(lags[wrong]).max()
             notes += [f"{self.name} misses its predicted phase by up to {worst:.2g} turns"]
             notes += self.align()
             return True

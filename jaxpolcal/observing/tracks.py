@@ -83,8 +83,12 @@ def _noise_off_pulse(noise: np.ndarray, intensity: np.ndarray) -> np.ndarray:
 
 def relative_flux(intensity: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """(channels, n), with a mean near 1, from total intensity (channels, n, m)."""
-    weight = weight / np.maximum(weight.sum(1, keepdims=True), np.finfo(float).tiny)
-    mean = weight[:, None].astype(np.float32) @ intensity
+    # The strongest have no more say in the pulse's shape than the rest, in case they are bursts.
+    size = np.sqrt(np.einsum("cnk,cnk->cn", intensity, intensity).astype(float) * weight)
+    ceiling = np.quantile(size, 0.75, axis=1, keepdims=True)
+    share = weight * np.where(ceiling > 0, np.minimum(ceiling / np.where(size > 0, size, 1), 1), 1)
+    share /= np.maximum(share.sum(1, keepdims=True), np.finfo(float).tiny)
+    mean = share[:, None].astype(np.float32) @ intensity
     power = np.sum(mean.astype(float) ** 2, -1)
     flux = (intensity @ mean.swapaxes(1, 2))[..., 0] / np.where(power > 0, power, 1)
     return np.where(weight > 0, flux, 1)

@@ -11,7 +11,7 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.observing.profiles import off_pulse
 from jaxpolcal.report.summary import is_angle, response_names
-from jaxpolcal.solution import Solution
+from jaxpolcal.solution import Solution, Status
 
 # Told apart with any colour vision, and in grey.
 COLOURS = dict(zip("IQUV", ["#222222", "#D55E00", "#009E73", "#0072B2"]))
@@ -55,7 +55,7 @@ def _frequency_axis(solution: Solution | FluxScale) -> tuple[np.ndarray, str]:
 
 def choose_channel(solution: Solution, channel: int | None) -> int:
     """By default the solved channel nearest the middle of the band."""
-    solved = np.flatnonzero(solution.valid)
+    solved = np.flatnonzero(solution.status == Status.OK)
     if channel is None and len(solved):
         return solved[np.abs(solved - len(solution.valid) / 2).argmin()]
     if channel is None or channel not in solved:
@@ -67,8 +67,10 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
     """Figure 1: a tracked source against parallactic angle, with the model and the residuals."""
     assert solution.residuals
     channel = choose_channel(solution, channel)
-    source, time, angle, _, measured, model, error, _ = (x[channel] for x in solution.residuals)
-    seen = np.isfinite(measured).all(1)
+    source, time, angle, _, measured, model, error, _, weight = (
+        x[channel] for x in solution.residuals
+    )
+    seen = np.isfinite(measured).all(1) & (weight > 0)
     chosen = max(solution.tracked, key=lambda n: np.sum(seen[source == solution.sources.index(n)]))
     rows = np.flatnonzero(seen & (source == solution.sources.index(chosen)))
     rows = rows[np.argsort(time[rows] if np.isfinite(time[rows]).all() else angle[rows])]

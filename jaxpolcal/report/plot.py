@@ -20,7 +20,7 @@ from jaxpolcal.formats.output import PathLike, as_paths, staged
 from jaxpolcal.observing.inputs import list_files, split_bands
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.report import figures as draw
-from jaxpolcal.solution import Solution
+from jaxpolcal.solution import Solution, Status
 
 Drawing = Callable[[FigureBase], None]
 
@@ -145,7 +145,7 @@ def drawings(item: Any, channel: int | None = None) -> dict[str, Drawing]:
         result["diode"] = partial(draw.diode_figure, solution=item)
     result["instrument"] = partial(draw.instrument_figure, solution=item)
     for k, (name, profiles) in enumerate(item.profiles.items() if solved else (), 1):
-        mean = np.mean(profiles[item.valid], axis=0)
+        mean = np.mean(profiles[item.status == Status.OK], axis=0)
         if (
             np.isfinite(mean).all() and item.inputs
         ):  # each channel's baseline is biased by its noise

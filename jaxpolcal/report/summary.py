@@ -51,6 +51,18 @@ def _median(values: np.ndarray) -> float | None:
     return float(np.median(finite)) if finite.size else None
 
 
+def rejected(solution: Solution) -> dict[str, list[int]]:
+    """How many of each source's observations were, over all channels, and out of how many."""
+    if not solution.residuals:
+        return {}
+    source, weight = solution.residuals.source, solution.residuals.weight
+    tallies = {
+        name: [int(np.sum(test & (source == k))) for test in (weight == 0, np.isfinite(weight))]
+        for k, name in enumerate(solution.sources)
+    }
+    return {name: tally for name, tally in tallies.items() if tally[0]}
+
+
 def describe_solution(solution: Solution) -> dict[str, Any]:
     valid, errors = solution.valid, solution.errors
     fitted = valid & (solution.degrees_of_freedom > 0)
@@ -58,9 +70,10 @@ def describe_solution(solution: Solution) -> dict[str, Any]:
     notes = list(solution.notes)
     if poor := np.sum(reduced > _POOR_FIT):
         notes.append(
-            f"χ²/ν is above {_POOR_FIT:g} in {poor} channel(s), whose errors are too small: "
-            "suspect interference, or drift that the model lacks"
+            f"χ²/ν is above {_POOR_FIT:g} in {poor} channel(s). A bright pulsar's jitter does "
+            "that; otherwise suspect interference, or a change that the model lacks"
         )
+    propagated = solution.propagated  # only if stored, since computing it would import JAX
     orders: dict[str, int] = {}
     steps: dict[str, set[float]] = {}
     for _, parameter, power, _, *ends in solution.variations:
@@ -81,12 +94,16 @@ def describe_solution(solution: Solution) -> dict[str, Any]:
             str(status): np.flatnonzero(solution.status == status).tolist()
             for status in Counter(solution.status[~valid])
         },
+        "filled": np.flatnonzero(solution.status == Status.FILLED).tolist(),
+        "rejected": rejected(solution),
         "sources": list(solution.sources),
         "assumptions": list(solution.assumptions),
         "drift": orders,
         "steps": {parameter: sorted(mjds) for parameter, mjds in steps.items()},
         "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),
+        "leakage": None if propagated is None else dict(zip("QUV", map(_median, propagated.T))),
+        "position_angle_error": None if propagated is None else _median(propagated[:, 3]),
         "degrees_of_freedom": _median(solution.degrees_of_freedom[fitted]),
         "free_parameters": _median(solution.free_parameters[solution.free_parameters > 0]),
         "parameters": {
@@ -156,8 +173,8 @@ def render(description: dict[str, Any]) -> str:
     for key, value in description.items():
         label = "median χ²/ν" if key == "reduced_chi_squared" else key.replace("_", " ")
         for k, text in enumerate(_texts(key, value)):
-            first = f"{'' if k else label:<20}"
-            lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 22)
+            first = f"{'' if k else label:<22}"
+            lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 24)
     if "parameters" in description:
         lines += ["", *_parameter_table(description["parameters"])]
     return "\n".join(lines)
@@ -179,6 +196,17 @@ def _texts(key: str, value: Any) -> list[str]:
             return [
                 f"{n} at MJD {', '.join(f'{t:.4f}' for t in mjds)}" for n, mjds in value.items()
             ]
+        case "filled", _:
+            return [f"{len(value)} ({_ranges(value)}) from their neighbours"] if value else []
+        case "rejected", _:
+            return [
+                f"{n} of {of} observations of {name}, over all channels"
+                for name, (n, of) in value.items()
+            ]
+        case "leakage", _:
+            return [", ".join(f"I→{name} ±{x:.3%}" for name, x in value.items() if x is not None)]
+        case "position_angle_error", _:
+            return [f"±{np.degrees(value):.3f}°"]
         case "sources", _:
             return [", ".join(value)]
         case _, list():

@@ -11,15 +11,27 @@ from jaxpolcal.formats.archive_writer import write_archive
 from jaxpolcal.formats.fits import table_bytes
 from jaxpolcal.observing.geometry import pointing
 from jaxpolcal.observing.sites import SITES
+from jaxpolcal.simulation.blemishes import amplified, bursts, jittered
 from jaxpolcal.simulation.truth import Instrument
 
 DAY = 52839  # 19 July 2003, as in the paper
 TRANSIT = 82_500.0  # seconds into that day at which the pulsar crosses Parkes's meridian
+STEP_TIME = 1.0  # hours after transit
 DIODE_FLUX, SYSTEM_FLUX = 2.0, 30.0  # Jy
 _ANTENNA = np.array(SITES[0].position)
 _POSITION = np.radians(69.316233), np.radians(-47.252528)
 _SPIN, _DISPERSION_MEASURE, _DIODE_RATE = 173.687946, 2.64476, 11.123
 _SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
+
+
+class Blemishes(NamedTuple):
+    """What makes data less than ideal."""
+
+    self_noise: bool = False
+    jitter: float = 0.0
+    jitter_bandwidth: float = np.inf
+    interference: float = 0.0
+    step: float = 0.0  # radians added to φ from STEP_TIME on
 
 
 class Scan(NamedTuple):
@@ -42,6 +54,7 @@ class Telescope:
     instrument: Instrument
     profile: np.ndarray  # (4, bins) in units of the diode
     drift: np.ndarray  # of φ, in radians for each power of the hours from transit
+    blemishes: Blemishes
 
     def noise(self, seconds: float) -> float:
         """Of one Stokes parameter in one bin, in units of the diode."""
@@ -68,13 +81,19 @@ class Telescope:
             angles = pointing(_ANTENNA, _POSITION, DAY + times / 86400).parallactic_angle
         for time, angle in zip(times, angles):
             if scan.mode == "PSR":
-                signal = self._pulse(time) * flux[:, None, None].astype("f4")
+                signal = self._pulse(time, rng) * flux[:, None, None].astype("f4")
             else:
                 signal = (
                     instrument.diode[..., None] * (np.arange(bins) * 4 // bins % 3 > 0)
                 ).astype("f4")
             noise = rng.standard_normal(signal.shape, "f4")
             noise *= self.noise(scan.seconds) * sky[:, :1] / (SYSTEM_FLUX / DIODE_FLUX)
+            if self.blemishes.self_noise:
+                noise = amplified(noise, 1 + signal[:, :1] / sky[:, :1], signal[:, 1:] / sky[:, :1])
+            if self.blemishes.interference and scan.mode == "PSR":
+                signal += self.profile[0].max() * bursts(
+                    signal.shape, self.blemishes.interference, rng
+                )
             matrix = self._to_products(scan.mode, (time - TRANSIT) / 3600, angle)
             data.append((matrix.astype("f4") @ (signal + noise) + matrix @ sky).swapaxes(0, 1))
 
@@ -94,14 +113,18 @@ class Telescope:
         tables = self._polyco() if scan.mode == "PSR" else b""
         write_archive(path, self._header(scan, start), cards, columns, np.stack(data), tables)
 
-    def _pulse(self, time: float) -> np.ndarray:
+    def _pulse(self, time: float, rng: np.random.Generator) -> np.ndarray:
         """(channels, 4, bins), dispersed, and with bin 0 at the phase predicted for `time`."""
         frequency, bins = self.instrument.frequency, self.profile.shape[1]
         centre: Any = self.instrument.cards["OBSFREQ"]
         delay = _DISPERSION_MEASURE / 2.41e-4 * (frequency**-2 - centre**-2)
         phase = (time - 86400 - delay) * _SPIN % 1
         turn = np.exp(2j * np.pi * phase[:, None, None] * np.arange(bins // 2 + 1))
-        return fft.irfft(fft.rfft(self.profile).astype("c8") * turn.astype("c8"), bins)
+        profile = self.profile
+        if self.blemishes.jitter:
+            memory = np.exp(-abs(self.channel_width) / self.blemishes.jitter_bandwidth)
+            profile = jittered(profile, len(frequency), self.blemishes.jitter, memory, rng)
+        return fft.irfft(fft.rfft(profile).astype("c8") * turn.astype("c8"), bins)
 
     def _to_products(self, mode: str, hours: float, parallactic_angle: float) -> np.ndarray:
         """(channels, 4, 4) from I, Q, U, V to AA, BB, CR, CI."""
@@ -111,7 +134,8 @@ class Telescope:
         sky = np.cos(angle) * basis[0] + 1j * np.sin(angle) * basis[3]
         if receiver.hand < 0:
             sky = sky[::-1]
-        exponent = 1j * np.polynomial.polynomial.polyval(hours, self.drift) * np.array([1, -1])
+        phase = np.polyval(self.drift[::-1], hours) + self.blemishes.step * (hours > STEP_TIME)
+        exponent = 1j * phase * np.array([1, -1])
         if mode == "FON":  # the samplers turn their gains down on a bright source
             exponent = np.log(0.65) + (0.02 + 0.05j) * np.array([1, -1])
         jones = (np.exp(exponent)[:, None] * np.nan_to_num(instrument.jones) @ sky)[:, None]

@@ -1,0 +1,140 @@
+"""Fits a batch again and again, until the weights that its residuals call for settle."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolcal.calibration.plan import counts
+from jaxpolcal.calibration.search import Layout, Piece, search
+from jaxpolcal.fitting.local import Rows, level_rows, track_rows
+from jaxpolcal.fitting.pooled import Evidence, evidence
+from jaxpolcal.fitting.problem import Fit, Problem
+from jaxpolcal.fitting.robust import extra_variance, first_weights, level_weights, track_weights
+from jaxpolcal.observing.run import diode_rows
+
+_MAX_ROUNDS = 6
+_SETTLED = 1.3  # the factor within which no weight changes
+
+
+class Cleaned(NamedTuple):
+    """Its χ² and degrees of freedom are for the original weights, less what was rejected."""
+
+    problem: Problem
+    fit: Fit
+    weights: list[np.ndarray]  # (channels, n) for the levels, then each track
+    rows: list[Rows]  # likewise; none for the paper's normalized data
+
+
+def clean(pieces: Sequence[Piece], layout: Layout) -> list[Cleaned]:
+    reject = pieces[0].plan.options.reject
+    weights = [
+        [
+            np.ones(piece.problem.levels.fit_flux.shape),
+            *(first_weights(t) if reject else np.ones(t.flux.shape) for t in piece.problem.tracks),
+        ]
+        for piece in pieces
+    ]
+    fits = search([_weighted(*pair) for pair in zip(pieces, weights)], layout)
+    rows = list(map(_rows, pieces, fits, weights))
+    for _ in range(_MAX_ROUNDS if reject else 0):
+        updates = [_update(*arguments) for arguments in zip(pieces, fits, rows, weights)]
+        changed = [moved for _, moved in updates]
+        if not any(moved.any() for moved in changed):
+            break
+        weights = [new for new, _ in updates]
+        fits = search(
+            [_weighted(*pair) for pair in zip(pieces, weights)], layout, list(zip(fits, changed))
+        )
+        rows = list(map(_rows, pieces, fits, weights))
+    return [_finished(*arguments) for arguments in zip(pieces, fits, weights, rows)]
+
+
+def _weighted(piece: Piece, weights: Sequence[np.ndarray]) -> Piece:
+    if all(np.all(weight == 1) for weight in weights):
+        return piece
+    problem = piece.problem
+    first, *others = (np.sqrt(weight)[..., None, None] for weight in weights)
+    problem = problem._replace(
+        levels=problem.levels._replace(whitening=problem.levels.whitening * first),
+        tracks=tuple(
+            track._replace(
+                data=track.data * root.astype(track.data.dtype),
+                whitening=track.whitening * root,
+                weights=None if track.weights is None else track.weights * root,
+            )
+            for track, root in zip(problem.tracks, others)
+        ),
+    )
+    return piece._replace(
+        problem=problem._replace(degrees_of_freedom=np.subtract(*counts(problem)))
+    )
+
+
+def _rows(piece: Piece, fit: Fit, weights: Sequence[np.ndarray]) -> list[Rows]:
+    problem = piece.problem
+    if any(track.weights is not None for track in problem.tracks):
+        return []
+    with np.errstate(all="ignore"):  # flagged channels hold zeros
+        levels = level_rows(problem.levels, fit.levels, weights[0])
+        return [levels, *map(track_rows, problem.tracks, fit.tracks)]
+
+
+def _update(
+    piece: Piece, fit: Fit, rows: Sequence[Rows], weights: Sequence[np.ndarray]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """New weights, and the channels in which they differ enough for another fit."""
+    run, levels = piece.plan.run, piece.problem.levels
+    new = [np.ones(weights[0].shape), *map(track_weights, rows[1:], weights[1:])]
+    sensitivity = np.nan_to_num(fit.sensitivity)
+    for k, source in enumerate(run.sources):
+        if source.kind != "candle":  # which has too few rows to tell good from bad
+            member = diode_rows(levels) if source.kind == "diode" else levels.mix[..., k] > 0
+            outlier, scatter = level_weights(
+                rows[0], weights[0], sensitivity, member, run.errors_known
+            )
+            # Gains wander more than a strong diode's tiny errors allow. A table's are the user's.
+            new[0] = np.where(member, ~outlier / (scatter if source.kind == "diode" else 1), new[0])
+    moved = [np.any((a > _SETTLED * b) | (b > _SETTLED * a), axis=1) for a, b in zip(new, weights)]
+    changed = (
+        np.any(moved, axis=0) & np.isfinite(fit.chi_squared) & ~piece.plan.suspect[piece.channels]
+    )
+    return [np.where(changed[:, None], *pair) for pair in zip(new, weights)], changed
+
+
+def _finished(piece: Piece, fit: Fit, weights: list[np.ndarray], rows: list[Rows]) -> Cleaned:
+    if not rows or piece.plan.options.paper:
+        return Cleaned(_weighted(piece, weights).problem, fit, weights, rows)
+    sensitivity = np.nan_to_num(fit.sensitivity)
+    extra = sum(extra_variance(*pair, sensitivity) for pair in zip(rows[1:], weights[1:]))
+    restored = sum(np.sum(((w > 0) - w) * r.chi_squared, axis=1) for r, w in zip(rows, weights))
+    fit = fit._replace(
+        covariance=fit.sensitivity @ (fit.curvature + extra) @ fit.sensitivity,
+        chi_squared=fit.chi_squared + restored,
+        tracks=tuple(
+            found._replace(flux=np.where(w == 1, found.flux, r.flux), chi_squared=r.chi_squared)
+            for found, r, w in zip(fit.tracks, rows[1:], weights[1:])
+        ),
+    )
+    problem, rejecting = piece.problem, [1.0 * (weight > 0) for weight in weights]
+    freedom = _weighted(piece, rejecting).problem.degrees_of_freedom
+    return Cleaned(problem._replace(degrees_of_freedom=freedom), fit, weights, rows)
+
+
+def drift_evidence(piece: Piece, cleaned: Cleaned, solved: np.ndarray) -> Evidence:
+    plan, (problem, fit, weights, rows) = piece.plan, cleaned
+    first, count = len(plan.response.names), problem.reference.basis.shape[-1]
+    values = np.where(solved[:, None], fit.values, 0)[:, first : first + count]
+    settings = [problem.levels.setting, *(track.setting for track in problem.tracks)]
+    fitted = [np.einsum("cnij,cj->cni", setting.basis, values) for setting in settings]
+    for offsets in fitted:
+        offsets[..., 0] = np.log(np.maximum(1 + offsets[..., 0], 1e-3))
+    # A diode observation that strays in every channel is evidence, and is not rejected here.
+    strays = np.nan_to_num(rows[0].chi_squared)
+    usual = np.median(strays[solved], axis=0) if solved.any() else 0
+    weights = [1.0 * (strays < 10 * np.maximum(usual, 4)), *weights[1:]]
+    others = np.delete(problem.directions, np.s_[first : first + len(plan.slots)], axis=2)
+    kept = [Rows(*(np.where(solved, x.T, 0).T for x in r)) if not solved.all() else r for r in rows]
+    return evidence(
+        kept, [w * solved[:, None] for w in weights], fitted, others[..., others.any((0, 1))]
+    )
