@@ -23,6 +23,7 @@ from .model.responses import Response as Response
 from .model.responses import algebraic as algebraic
 from .model.responses import phenomenological as phenomenological
 from .observing.arrays import Observations as Observations
+from .report.page import write_report as write_report
 from .report.plot import plot as plot
 from .report.summary import show as show
 from .solution import Solution as Solution

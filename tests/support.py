@@ -77,6 +77,10 @@ def assert_recovers(solution, truth, names=NAMES):
     assert 0.9 < solution.chi_squared.sum() / solution.degrees_of_freedom.sum() < 1.1
 
 
+def warnings_of(solution):
+    return [note for note in solution.notes if not note.startswith("--drift auto")]
+
+
 def assert_same(first, second, sigmas=0.05):
     """The two responses agree to a fraction of their errors."""
     assert list(first.status) == list(second.status)

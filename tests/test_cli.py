@@ -40,6 +40,7 @@ def test_an_error_is_one_line(tmp_path):
 def test_demo(tmp_path):
     result = run("demo", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
+    assert "<h1>Usable</h1>" in (tmp_path / result.stdout.split()[-1]).read_text("utf-8")
     assert (tmp_path / "jaxpolcal-demo/demo.png").read_bytes().startswith(b"\x89PNG")
     assert len(list((tmp_path / "jaxpolcal-demo/calibrated").iterdir())) == 32
 

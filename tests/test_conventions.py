@@ -19,6 +19,7 @@ from support import (
     profiles,
     set_columns,
     set_profiles,
+    warnings_of,
 )
 
 import jaxpolcal
@@ -125,7 +126,7 @@ def test_equivalent_recordings(copy, solution, change):
         change(units)
     (found,) = jaxpolcal.solve(copy)
     assert_same(found, solution)
-    assert found.notes == ()
+    assert not warnings_of(found)
     np.testing.assert_allclose(*(s.profiles["J0437-4715"] for s in (found, solution)), atol=1e-3)
 
 
@@ -139,7 +140,7 @@ def test_alignment_without_a_predictor(copy, solution):
     for units in each(copy, "*.ar"):
         del units["POLYCO"]
     (found,) = jaxpolcal.solve(copy)
-    assert found.notes == ("J0437-4715 was aligned by cross-correlation",)
+    assert warnings_of(found) == ["J0437-4715 was aligned by cross-correlation"]
     assert_same(found, solution, 0.5)
 
 

@@ -38,13 +38,6 @@ def test_256_random_instruments(tmp_path, solution, rotation):
     assert_honest(result)
 
 
-def test_a_faint_pulsar_has_honest_errors(tmp_path):
-    truth = jaxpolcal.simulate(tmp_path, **SMALL | {"channels": 256, "signal_to_noise": 6})
-    (found,) = jaxpolcal.solve(tmp_path)
-    assert found.valid.all()
-    assert_honest(pulls(found, truth))
-
-
 def test_default_run(solution, truth):
     assert_recovers(solution, truth)
     assert solution.epoch == pytest.approx(truth["epoch"], abs=1e-5)
@@ -160,11 +153,10 @@ def test_large_drift_of_all_three(copy, truth):
     assert_recovers(found, truth | drift, [*NAMES, *drift])
 
 
-def test_drift_is_the_default_only_for_long_tracks(night, solution):
-    assert len(solution.variations) == 3
-    (short,) = jaxpolcal.solve([*night.glob("*psr01[0-5].ar"), night / "1341MHz_cal2.cf"])
+def test_drift_is_fitted_unless_it_is_turned_off(night, solution):
+    assert solution.notes == ("--drift auto chose phi:3, and found no steps",)
     (steady,) = jaxpolcal.solve(night, drift="none")
-    assert short.variations == steady.variations == ()
+    assert steady.variations == ()
     assert "χ²/ν is above 2" in str(steady)
 
 

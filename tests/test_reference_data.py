@@ -5,7 +5,16 @@ import json
 import numpy as np
 import pytest
 from astropy.io import fits
-from support import britton, editing, equation_18, mueller_error, profiles, shared_truth, to_mueller
+from support import (
+    britton,
+    editing,
+    equation_18,
+    mueller_error,
+    profiles,
+    shared_truth,
+    to_mueller,
+    warnings_of,
+)
 
 import jaxpolcal
 
@@ -21,10 +30,18 @@ def test_w49(data):
 
 
 def test_3c286(data):
-    (solution,) = jaxpolcal.solve(data / "real/tracks/gbt_3C286_4700MHz.csv", assume="source-v")
-    found = solution.parameters
-    assert np.degrees(found["differential_phase"]) == pytest.approx(-3.06, abs=0.2)
-    assert np.hypot(found["source.Q"], found["source.U"]) == pytest.approx(0.1093, abs=1e-4)
+    path = data / "real/tracks/gbt_3C286_4700MHz.csv"
+    (plain,), (robust,) = (
+        jaxpolcal.solve(path, assume="source-v", reject=x) for x in (False, None)
+    )
+    for solution in (plain, robust):
+        assert np.degrees(solution.parameters["differential_phase"]) == pytest.approx(
+            -3.06, abs=0.2
+        )
+    linear = [np.hypot(s.parameters["source.Q"], s.parameters["source.U"]) for s in (plain, robust)]
+    assert linear[0] == pytest.approx(0.1093, abs=1e-4)
+    # The observers' 11.01% is from a robust loss, which only partly discounts the outliers.
+    assert linear[0] < 0.1101 < linear[1] < 0.1101 + (0.1101 - linear[0])
 
 
 @pytest.mark.parametrize(
@@ -42,14 +59,15 @@ def test_simulated_runs(data, name, assumptions):
     assert np.median(mueller_error(solution.mueller(epoch), true)[solution.valid]) < 4e-3
     assert np.flatnonzero(~solution.valid).tolist() == ([0] if name == "linear" else [])
     assert [text.split(":")[0] for text in solution.assumptions] == assumptions
-    assert solution.notes == ()
+    assert not warnings_of(solution)
 
     with np.load(folder / "truth.npz") as truth:
         diode = truth["diode"][[2, 3, 1] if name == "circular" else [1, 2, 3]]
         drift, profile = truth["drift"][1:] / 4.0 ** np.arange(1, 4), truth["profile"]
     found = {key: np.nanmedian(values) for key, values in solution.parameters.items()}
     assert [found[f"diode.{stokes}"] for stokes in "QUV"] == pytest.approx(diode, abs=2e-3)
-    terms = [found[f"drift{k}.differential_phase"] for k in (1, 2, 3)]
+    assert len(solution.variations) == np.count_nonzero(drift)
+    terms = [found.get(f"drift{k}.differential_phase", 0) for k in (1, 2, 3)]
     assert np.abs((terms - drift) * 4.0 ** np.arange(1, 4)).max() < 3e-3
     # Dispersion, Faraday rotation and the predictor all have to be right for this.
     mean = np.nanmean(solution.profiles["J0437-4715"], axis=0)

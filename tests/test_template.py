@@ -73,7 +73,7 @@ def test_a_whole_track_against_a_template(night, solution, truth, tmp_path):
 def test_a_template_shows_a_wrong_cross_phase(night, solution, tmp_path):
     standard = jaxpolcal.make_template(solution, tmp_path / "standard.fits")
     (found,) = jaxpolcal.solve(night, template=standard, cards={"BE_PHASE": -1})
-    assert "far better with the opposite cross-phase (--set BE_PHASE=1)" in found.notes[-1]
+    assert "far better with the opposite cross-phase (--set BE_PHASE=1)" in " ".join(found.notes)
 
 
 def test_unusable_templates(data, night, tmp_path):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.calibration.plan import counts
-from jaxpolcal.calibration.search import Layout, Piece, search
+from jaxpolcal.calibration.search import Layout, Piece, in_doubt, search
 from jaxpolcal.fitting.local import Rows, level_rows, track_rows
 from jaxpolcal.fitting.pooled import Evidence, evidence
 from jaxpolcal.fitting.problem import Fit, Problem
@@ -24,6 +24,7 @@ class Cleaned(NamedTuple):
     fit: Fit
     weights: list[np.ndarray]  # (channels, n) for the levels, then each track
     rows: list[Rows]  # likewise; none for the paper's normalized data
+    weighted_fit: Fit  # as the solver left it
 
 
 def clean(pieces: Sequence[Piece], layout: Layout) -> list[Cleaned]:
@@ -35,19 +36,46 @@ def clean(pieces: Sequence[Piece], layout: Layout) -> list[Cleaned]:
         ]
         for piece in pieces
     ]
-    fits = search([_weighted(*pair) for pair in zip(pieces, weights)], layout)
+    # Interference would put every fit in doubt, so other starts wait until it is gone.
+    patient = reject and bool(pieces[0].problem.tracks)
+    fits = search(list(map(_weighted, pieces, weights)), layout, retry=not patient)
+    results = _reweighted(pieces, layout, fits, weights)
+    doubts = [
+        in_doubt(_weighted(piece, _hard(r.weights)).problem, r.fit)
+        & np.isfinite(r.fit.chi_squared)
+        & ~piece.plan.suspect[piece.channels]
+        for piece, r in zip(pieces, results)
+        if patient
+    ]
+    if not any(doubt.any() for doubt in doubts):
+        return results
+    # Weights below 1 would hide a false minimum.
+    weights = [
+        [np.where(doubt[:, None], w > 0, w) for w in r.weights] for r, doubt in zip(results, doubts)
+    ]
+    earlier = [(r.weighted_fit, doubt) for r, doubt in zip(results, doubts)]
+    return _reweighted(
+        pieces, layout, search(list(map(_weighted, pieces, weights)), layout, earlier), weights
+    )
+
+
+def _reweighted(
+    pieces: Sequence[Piece], layout: Layout, fits: list[Fit], weights: list[list[np.ndarray]]
+) -> list[Cleaned]:
     rows = list(map(_rows, pieces, fits, weights))
-    for _ in range(_MAX_ROUNDS if reject else 0):
-        updates = [_update(*arguments) for arguments in zip(pieces, fits, rows, weights)]
-        changed = [moved for _, moved in updates]
-        if not any(moved.any() for moved in changed):
+    for _ in range(_MAX_ROUNDS if pieces[0].plan.options.reject else 0):
+        updates = list(map(_update, pieces, fits, rows, weights))
+        if not any(changed.any() for _, changed in updates):
             break
         weights = [new for new, _ in updates]
-        fits = search(
-            [_weighted(*pair) for pair in zip(pieces, weights)], layout, list(zip(fits, changed))
-        )
+        earlier = [(fit, changed) for fit, (_, changed) in zip(fits, updates)]
+        fits = search(list(map(_weighted, pieces, weights)), layout, earlier, not fits[0].tracks)
         rows = list(map(_rows, pieces, fits, weights))
-    return [_finished(*arguments) for arguments in zip(pieces, fits, weights, rows)]
+    return list(map(_finished, pieces, fits, weights, rows))
+
+
+def _hard(weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [1.0 * (weight > 0) for weight in weights]
 
 
 def _weighted(piece: Piece, weights: Sequence[np.ndarray]) -> Piece:
@@ -104,11 +132,11 @@ def _update(
 
 def _finished(piece: Piece, fit: Fit, weights: list[np.ndarray], rows: list[Rows]) -> Cleaned:
     if not rows or piece.plan.options.paper:
-        return Cleaned(_weighted(piece, weights).problem, fit, weights, rows)
+        return Cleaned(_weighted(piece, weights).problem, fit, weights, rows, fit)
     sensitivity = np.nan_to_num(fit.sensitivity)
     extra = sum(extra_variance(*pair, sensitivity) for pair in zip(rows[1:], weights[1:]))
     restored = sum(np.sum(((w > 0) - w) * r.chi_squared, axis=1) for r, w in zip(rows, weights))
-    fit = fit._replace(
+    final = fit._replace(
         covariance=fit.sensitivity @ (fit.curvature + extra) @ fit.sensitivity,
         chi_squared=fit.chi_squared + restored,
         tracks=tuple(
@@ -116,13 +144,12 @@ def _finished(piece: Piece, fit: Fit, weights: list[np.ndarray], rows: list[Rows
             for found, r, w in zip(fit.tracks, rows[1:], weights[1:])
         ),
     )
-    problem, rejecting = piece.problem, [1.0 * (weight > 0) for weight in weights]
-    freedom = _weighted(piece, rejecting).problem.degrees_of_freedom
-    return Cleaned(problem._replace(degrees_of_freedom=freedom), fit, weights, rows)
+    freedom = _weighted(piece, _hard(weights)).problem.degrees_of_freedom
+    return Cleaned(piece.problem._replace(degrees_of_freedom=freedom), final, weights, rows, fit)
 
 
 def drift_evidence(piece: Piece, cleaned: Cleaned, solved: np.ndarray) -> Evidence:
-    plan, (problem, fit, weights, rows) = piece.plan, cleaned
+    plan, (problem, fit, weights, rows, _) = piece.plan, cleaned
     first, count = len(plan.response.names), problem.reference.basis.shape[-1]
     values = np.where(solved[:, None], fit.values, 0)[:, first : first + count]
     settings = [problem.levels.setting, *(track.setting for track in problem.tracks)]
@@ -133,6 +160,8 @@ def drift_evidence(piece: Piece, cleaned: Cleaned, solved: np.ndarray) -> Eviden
     strays = np.nan_to_num(rows[0].chi_squared)
     usual = np.median(strays[solved], axis=0) if solved.any() else 0
     weights = [1.0 * (strays < 10 * np.maximum(usual, 4)), *weights[1:]]
+    if not plan.options.reject:  # bursts that are left in the fit are still no sign of drift
+        weights[1:] = map(track_weights, rows[1:], weights[1:])
     others = np.delete(problem.directions, np.s_[first : first + len(plan.slots)], axis=2)
     kept = [Rows(*(np.where(solved, x.T, 0).T for x in r)) if not solved.all() else r for r in rows]
     return evidence(

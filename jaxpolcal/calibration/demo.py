@@ -14,6 +14,7 @@ from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.report.figures import demo_figure
+from jaxpolcal.report.page import write_report
 from jaxpolcal.report.plot import style
 
 log = logging.getLogger(__name__)
@@ -22,13 +23,20 @@ log = logging.getLogger(__name__)
 def demo(
     folder: PathLike = "jaxpolcal-demo", *, overwrite: bool = False, progress: bool = False
 ) -> Path:
-    """Simulates, solves and applies a small run, and returns the path of its plot."""
+    """Simulates, solves and applies a small run, and returns the path of its report."""
     raw, solution_path, picture = (Path(folder) / n for n in ("raw", "solution.fits", "demo.png"))
     options: dict[str, Any] = {"overwrite": overwrite, "progress": progress}
-    check_outputs([solution_path, picture], overwrite)
+    check_outputs([solution_path, picture, page := Path(folder) / "report.html"], overwrite)
     log.info(f"simulating eight hours of a pulsar, a diode and Hydra A in {raw}")
     truth = simulate(
-        raw, bands=[1341], channels=64, subintegrations=32, bins=512, signal_to_noise=100, **options
+        raw,
+        bands=[1341],
+        channels=64,
+        subintegrations=32,
+        bins=512,
+        signal_to_noise=100,
+        interference=0.03,
+        **options,
     )
     (solution,) = solve(raw, solution_path, **options)
     log.info(f"\n{solution}\n")
@@ -42,4 +50,5 @@ def demo(
     before, after = (mean_profile([open_archive(p) for p in ps]) for ps in (pulsar, calibrated))
     with style(), staged([picture], overwrite) as (draft,):
         demo_figure(solution, truth, before, after).savefig(draft, format="png")
-    return picture
+    log.info(f"the fit beside the truth: {picture}")
+    return write_report(solution_path, page, overwrite=overwrite)

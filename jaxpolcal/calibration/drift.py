@@ -25,6 +25,18 @@ class Changes:
         tuple[str, float], ...
     ] = ()  # parameter and hours, besides those that were asked for
 
+    def describe(self, epoch: float) -> str:
+        """In the words of --drift and --step."""
+        short = dict(zip(BACKEND, ["gain", "gamma", "phi"]))
+        several = any(night for _, night in self.orders)
+        orders = [
+            f"{short[p]}:{n}" + f" on night {k + 1}" * several
+            for (p, k), n in sorted(self.orders.items())
+        ]
+        steps = [f"{short[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
+        found = f"steps at {', '.join(steps)}" if steps else "no steps"
+        return f"{', '.join(orders) or 'no drift'}, and found {found}"
+
 
 def is_automatic(run: Run, options: Options) -> bool:
     """Whether the data are to choose. The paper's normalized data cannot."""

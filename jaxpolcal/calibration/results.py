@@ -190,8 +190,16 @@ def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
             status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
     if plan.options.reject:
         status = np.where(spoilt(outcome, status), Status.INTERFERENCE, status)
+    for order in (slice(None), slice(None, None, -1)):
+        # A poor fit that adjoins a depolarized edge is more of the same.
+        inwards = status[order]
+        edge = np.logical_and.accumulate(inwards != Status.OK)
+        edge &= np.logical_or.accumulate(inwards == Status.DEPOLARIZED)
+        inwards[edge & np.isin(inwards, [Status.INTERFERENCE, Status.NOT_CONVERGED])] = (
+            Status.DEPOLARIZED
+        )
     if plan.automatic:
-        notes.append("drift and steps were chosen from the data")
+        notes.append(f"--drift auto chose {plan.changes.describe(run.epoch)}")
     if run.spikes:
         notes.append(f"left out {run.spikes} bins of the diode's observations as spikes")
     if not run.errors_known:

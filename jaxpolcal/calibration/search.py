@@ -38,10 +38,14 @@ class Layout(NamedTuple):
 
 
 def search(
-    pieces: Sequence[Piece], layout: Layout, earlier: Sequence[tuple[Fit, np.ndarray]] = ()
+    pieces: Sequence[Piece],
+    layout: Layout,
+    earlier: Sequence[tuple[Fit, np.ndarray]] = (),
+    retry: bool = True,
 ) -> list[Fit]:
     """The fit of each piece. Given an `earlier` one for each, with the channels whose weights have
-    changed since, it redoes only those, and starts them from there."""
+    changed since, it redoes only those, and starts them from there. `retry` tries other starts
+    where a fit is in doubt."""
     size, rows = layout
     response, device = pieces[0].plan.response, pieces[0].plan.options.device
     edges = np.cumsum([0, *(len(piece.problem.start) for piece in pieces)])
@@ -89,8 +93,10 @@ def search(
     best = refit(batch.steps > 0, start=first)
     worth_retrying = (batch.steps > 1) & ~gather(lambda p: p.plan.suspect[p.channels])
     # The diode alone fits as well with φ turned by 90° and its own sign reversed.
-    for offset in PHASE_OFFSETS[0 if earlier else 1 :] if pieces[0].plan.run.angles else ():
-        doubtful = worth_retrying & _doubtful(batch, best)
+    for offset in (
+        PHASE_OFFSETS[0 if earlier else 1 :] if retry and pieces[0].plan.run.angles else ()
+    ):
+        doubtful = worth_retrying & in_doubt(batch, best)
         if doubtful.any():
             other = refit(doubtful, start=start(offset))
             margin = _EQUAL * best.chi_squared / np.maximum(batch.degrees_of_freedom, 1)
@@ -116,10 +122,10 @@ def search(
     return [_select(changed, new, old) for new, (old, changed) in zip(fits, earlier)] or fits
 
 
-def _doubtful(problem: Problem, fit: Fit) -> np.ndarray:
+def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
     """Whether a fit could be in a false minimum.
 
-    A false minimum leaves a fair part of a pulsar's linear polarization unexplained. Fits without
+    A false minimum leaves a fair part of a pulsar's turning polarization unexplained. Fits without
     a pulsar are so cheap that they always try every start.
     """
     if not problem.tracks:
@@ -130,9 +136,13 @@ def _doubtful(problem: Problem, fit: Fit) -> np.ndarray:
         if track.weights is not None:
             whitening = whitening * track.weights.mean(-1, keepdims=True)
         design = found.flux[..., None, None] * whitening @ found.paths[..., 1:3]
-        linear += np.einsum("cnij,cj->c", design**2, np.sum(found.states[:, 1:3] ** 2, axis=-1))
+        power = np.einsum("cnij,cj->cn", design**2, np.sum(found.states[:, 1:3] ** 2, axis=-1))
+        total = power.sum(1)
+        mean = np.einsum("cn,cnk->ck", power, track.setting.projection[..., 2, 1:3])
+        steady = np.sum(mean**2, axis=1) / np.where(total > 0, total, 1)
+        linear += total - steady * (track.template is None)
     expected = np.maximum(problem.degrees_of_freedom, 1)
-    allowed = 1.03 * expected + 4 * np.sqrt(2 * expected) + 1e-3 * linear
+    allowed = 1.03 * expected + 4 * np.sqrt(2 * expected) + 0.03 * linear
     return ~(fit.converged & (fit.chi_squared < allowed))
 
 

@@ -16,10 +16,13 @@ from jaxpolcal.fitting.local import pseudo_inverse_root
 from jaxpolcal.fitting.pooled import Evidence
 from jaxpolcal.solution import BACKEND
 
-# About the logarithm of the number of values, as in the BIC. A step pays for its epoch too, unless
-# another parameter has already paid for it.
-_TERM, _EPOCH = 11.0, 11.0
+# About the logarithm of the number of values, as in the BIC. A step pays as much again for its
+# epoch, unless a step in another parameter already has.
+_TERM = 11.0
+# With many channels, χ² for each of them below which a term would not move any by a third of σ.
+_NEGLIGIBLE = 0.12
 _WORTH_A_FIT = 3.0
+_GENEROUS = 4
 _HIGHEST_ORDER = dict(zip(BACKEND, (3, 5, 5)))
 _MOST_STEPS = 4  # for each parameter
 
@@ -58,10 +61,17 @@ class _Criterion:
         self.times = np.concatenate([levels, *(track.times for track in plan.run.tracks)])
         self.informative = evidence.information > 1e-9 * evidence.information.max(initial=0)
         tracked = np.arange(len(self.times)) >= len(levels)
-        scale = np.array([self._scatter(evidence, k, tracked) for k in range(3)]) ** -0.5
-        scale = (self.informative * scale).ravel()
-        self.descent = evidence.descent * scale
-        self.curvature = evidence.curvature * scale * scale[:, None]
+        scatter = np.array([self._scatter(evidence, k, tracked) for k in range(3)])
+        # Jitter's share differs from term to term, so where it shows, it is taken generously.
+        scatter[1:] = np.maximum(scatter[1:], _GENEROUS * (scatter[1:].max() - 2))
+        self.price = dict(
+            zip(BACKEND, np.maximum(_TERM * scatter, _NEGLIGIBLE * evidence.channels))
+        )
+        kept = self.informative.ravel()
+        self.descent, self.curvature = (
+            evidence.descent * kept,
+            evidence.curvature * kept * kept[:, None],
+        )
         self.steps = {parameter: self._candidates(k) for k, parameter in enumerate(BACKEND)}
 
     def _scatter(self, evidence: Evidence, k: int, tracked: np.ndarray) -> float:
@@ -93,9 +103,13 @@ class _Criterion:
             len(self.descent), len(variations)
         )
         columns = columns @ pseudo_inverse_root(columns.T @ self.curvature @ columns)
-        terms = sum(changes.orders.values()) + len(changes.steps)
-        epochs = len({edge for _, edge in changes.steps})
-        return _TERM * terms + _EPOCH * epochs - np.sum((self.descent @ columns) ** 2), columns
+        penalty = sum(self.price[name] * order for (name, _), order in changes.orders.items())
+        penalty += sum(self.price[name] for name, _ in changes.steps)
+        penalty += sum(self._epoch_price(changes, edge) for edge in {e for _, e in changes.steps})
+        return penalty - np.sum((self.descent @ columns) ** 2), columns
+
+    def _epoch_price(self, changes: Changes, edge: float) -> float:
+        return max((self.price[name] for name, at in changes.steps if at == edge), default=0.0)
 
     def options(self, changes: Changes, parameter: str) -> Iterator[tuple[float, Changes]]:
         """Those changes as they are, and with the best further step in `parameter`."""
@@ -108,10 +122,12 @@ class _Criterion:
         information = whole - np.sum(overlap**2, axis=0)
         pull = self.descent @ columns - self.descent @ basis @ overlap
         distinct = information > 1e-7 * np.maximum(whole, 1e-6 * whole.max())
-        paid = np.isin(edges, [edge for _, edge in changes.steps])
-        gains = pull**2 / np.where(distinct, information, np.inf) + _EPOCH * paid
+        paid = np.minimum(
+            [self._epoch_price(changes, edge) for edge in edges], self.price[parameter]
+        )
+        gains = pull**2 / np.where(distinct, information, np.inf) + paid - 2 * self.price[parameter]
         # Only the diode sees a step in gain, so many epochs tie: the middle one is taken.
-        ties = np.flatnonzero(gains >= gains.max() * (1 - 1e-9) - 1e-6)
+        ties = np.flatnonzero(gains >= gains.max() - 1e-9 * abs(gains.max()) - 1e-6)
         best = ties[len(ties) // 2]
         steps = tuple(sorted([*changes.steps, (parameter, float(edges[best]))]))
-        yield score + _TERM + _EPOCH - gains[best], replace(changes, steps=steps)
+        yield score - gains[best], replace(changes, steps=steps)

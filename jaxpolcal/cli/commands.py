@@ -9,7 +9,7 @@ import click
 
 import jaxpolcal
 from jaxpolcal.cli.fit_options import cards, fit_options, reading_options
-from jaxpolcal.cli.shared import examples, given, output, overwrite, own_model, report, summaries
+from jaxpolcal.cli.shared import examples, given, output, overwrite, own_model, run, summaries
 from jaxpolcal.formats.output import check_outputs
 
 
@@ -48,7 +48,7 @@ def solve(**options: Any) -> None:
     calibrator, told apart by their headers; or a table (CSV or ECSV) with the columns
     parallactic_angle and either I, Q, U, V or Q/I, U/I, V/I.
     """
-    report(lambda: jaxpolcal.solve(**given(options), progress=True), summaries)
+    run(lambda: jaxpolcal.solve(**given(options), progress=True), summaries)
 
 
 @commands.command(
@@ -75,7 +75,7 @@ def apply(**options: Any) -> None:
     was given. It may also be a raw observation of the diode, to assume an ideal feed, or a folder
     of calibrators or a database.txt to choose from. Each FILE is a raw archive or a folder of them.
     """
-    report(
+    run(
         lambda: jaxpolcal.apply(**given(options), progress=True),
         lambda paths: f"wrote {len(paths)} file(s) in {options['output']}",
     )
@@ -133,7 +133,16 @@ def fluxcal(**options: Any) -> None:
 
     Each FILE is an observation of the diode on or off a standard candle, or a folder of them.
     """
-    report(lambda: jaxpolcal.fluxcal(**given(options)), summaries)
+    run(lambda: jaxpolcal.fluxcal(**given(options)), summaries)
+
+
+@commands.command(epilog=examples("report solution.fits -o report.html"))
+@click.argument("solution")
+@output("FILE", "The web page, which needs no other file.")
+@overwrite
+def report(**options: Any) -> None:
+    """Say whether a solution is usable, and show the evidence."""
+    click.echo(f"wrote {jaxpolcal.write_report(**options)}")
 
 
 @commands.command(
@@ -287,8 +296,8 @@ def simulate(**options: Any) -> None:
 @click.argument("folder", required=False)
 @overwrite
 def demo(**options: Any) -> None:
-    """Simulate, solve, apply and plot a small run.
+    """Simulate, solve, apply and report on a small run.
 
     It all goes in FOLDER, which is jaxpolcal-demo by default.
     """
-    click.echo(f"The fit beside the truth: {jaxpolcal.demo(**given(options), progress=True)}")
+    click.echo(f"The report: {jaxpolcal.demo(**given(options), progress=True)}")

@@ -51,7 +51,7 @@ def summaries(records: list) -> str:
     return "\n".join(f"\n{record}" for record in records)
 
 
-def report(job: Callable[[], list], describe: Callable[[list], str]) -> None:
+def run(job: Callable[[], list], describe: Callable[[list], str]) -> None:
     """Prints what a job did, even if it skipped some files."""
     try:
         click.echo(describe(job()))

@@ -16,6 +16,7 @@ class Evidence(NamedTuple):
     curvature: np.ndarray  # (3n, 3n)
     left_over: np.ndarray  # (n, 3) the descent that the fitted changes leave
     information: np.ndarray  # (n, 3) its variance
+    channels: int
 
 
 def evidence(
@@ -56,4 +57,10 @@ def evidence(
     curvature = -shared_part @ shared_part.T
     curvature.reshape(len(own), 3, len(own), 3)[range(len(own)), :, range(len(own))] += own
     descent = np.concatenate(scores) - shared_part @ (pull[:, None] @ root).ravel()
-    return Evidence(descent, curvature, np.concatenate(lefts), np.diagonal(own, axis1=1, axis2=2))
+    return Evidence(
+        descent,
+        curvature,
+        np.concatenate(lefts),
+        np.diagonal(own, axis1=1, axis2=2),
+        int(np.any(np.hstack(weights), axis=1).sum()),
+    )

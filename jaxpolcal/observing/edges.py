@@ -22,7 +22,7 @@ def aliased_edges(polarization: np.ndarray, error: np.ndarray) -> np.ndarray:
             continue
         level = np.median(polarization[inner])
         scatter = 1.5 * np.median(np.abs(polarization[inner] - level))
-        low = level - polarization[edge] > 3 * np.maximum(scatter, error[edge])
+        low = level - polarization[edge] > 3 * max(scatter, np.median(error[inner]))
         if polarization[edge[0]] < 0.9 * level:
             aliased[edge[np.logical_and.accumulate(low)]] = True
     return aliased

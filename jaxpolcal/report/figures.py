@@ -36,18 +36,18 @@ def symbol(parameter: str) -> str:
     return _SYMBOLS.get(parameter, plain(parameter).replace("_", "\n", 1))
 
 
-def _stack(figure: FigureBase, count: int, label: str, **options: Any) -> list[Axes]:
+def stack(figure: FigureBase, count: int, label: str, **options: Any) -> list[Axes]:
     axes = list(figure.subplots(count, sharex=True, squeeze=False, **options)[:, 0])
     axes[-1].set_xlabel(label)
     return axes
 
 
-def _points(axis: Axes, x: Any, y: Any, error: Any, colour: str, label: str | None = None) -> None:
+def points(axis: Axes, x: Any, y: Any, error: Any, colour: str, label: str | None = None) -> None:
     size = 3.5 if np.size(x) < 200 else 1.5
     axis.errorbar(x, y, error, fmt="o", color=colour, ms=size, mew=0, elinewidth=0.6, label=label)
 
 
-def _frequency_axis(solution: Solution | FluxScale) -> tuple[np.ndarray, str]:
+def frequency_axis(solution: Solution | FluxScale) -> tuple[np.ndarray, str]:
     if solution.frequency.any():
         return solution.frequency, "Frequency (MHz)"
     return np.arange(len(solution.frequency)), "Channel"
@@ -82,10 +82,10 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
     measured, model, error = (x[rows][:, order] for x in (measured, model, error))
     shown = [k for k in range(4) if error[:, k].any()]
     unit = model[:, 0].mean()
-    axes = _stack(figure, len(shown) + 1, "Parallactic angle (°)")
+    axes = stack(figure, len(shown) + 1, "Parallactic angle (°)")
     for axis, k in zip(axes, shown):
         name, colour = list(COLOURS.items())[k]
-        _points(axis, degrees, measured[:, k] / unit, error[:, k] / unit, colour)
+        points(axis, degrees, measured[:, k] / unit, error[:, k] / unit, colour)
         axis.plot(degrees, model[:, k] / unit, color="0.3", linewidth=0.9)
         axis.set_ylabel(rf"${name}\,/\,\langle I\rangle$")
         # Set by the typical point, since one from a fade can be far off and have no weight.
@@ -93,7 +93,7 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
         low, high = np.percentile(np.r_[measured[:, k], model[:, k]] / unit, [2, 98])
         axis.set_ylim(low - margin, high + margin)
         pull = (measured[:, k] - model[:, k]) / error[:, k]
-        _points(axes[-1], degrees, pull, None, colour)
+        points(axes[-1], degrees, pull, None, colour)
     axes[-1].axhspan(-1, 1, color="0.9", zorder=0)
     axes[-1].set_ylabel(r"Residual ($\sigma$)")
     frequency = solution.frequency[channel]
@@ -102,43 +102,45 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
 
 def diode_figure(figure: FigureBase, solution: Solution) -> None:
     """Figure 2: the diode against frequency."""
-    x, label = _frequency_axis(solution)
-    axes = _stack(figure, 3, label)
+    x, label = frequency_axis(solution)
+    axes = stack(figure, 3, label)
     for axis, name in zip(axes, "QUV"):
         values, errors = (100 * d[f"diode.{name}"] for d in (solution.parameters, solution.errors))
-        _points(axis, x, values, errors, COLOURS[name])
+        points(axis, x, values, errors, COLOURS[name])
         axis.set_ylabel(f"${name}/I$ (%)")
     axes[0].set_title("Noise diode")
-    _shade_flagged(axes, x, solution.valid)
+    shade_flagged(axes, x, solution.valid)
 
 
 def instrument_figure(
     figure: FigureBase, solution: Solution, truth: Mapping[str, np.ndarray] | None = None
 ) -> None:
     """Figure 3: the response against frequency. A parameter held at zero is left out."""
-    x, label = _frequency_axis(solution)
+    x, label = frequency_axis(solution)
     parameters, errors = solution.parameters, solution.errors
     panels: dict[str, list[str]] = {}
     for name in response_names(solution)[::-1]:
         if np.any(np.abs(parameters[name]) > 1e-12) or not solution.valid.any():
             paired = name.startswith(("ellipticity_", "orientation_"))
             panels.setdefault(name[:-1] if paired else name, []).insert(0, name)
-    axes = _stack(figure, len(panels), label)
+    axes = stack(figure, len(panels), label)
     for axis, names in zip(axes, panels.values()):
         unit = np.degrees(1) if is_angle(names[0]) else 1
         symbols = list(map(symbol, names))
         for name, text, colour in zip(names, symbols, _PAIR):
-            _points(axis, x, unit * parameters[name], unit * errors[name], colour, text)
+            points(axis, x, unit * parameters[name], unit * errors[name], colour, text)
+            if (filled := solution.status == Status.FILLED).any():
+                axis.plot(x[filled], unit * parameters[name][filled], "o", ms=2, color="w", mew=0)
             if truth:
                 axis.plot(x, unit * truth[name], color="0.5", linewidth=0.9)
         axis.set_ylabel(", ".join(symbols) + " (°)" * is_angle(names[0]))
         if len(names) > 1:
             axis.legend(ncols=2, loc="best", handletextpad=0, columnspacing=0.5, borderpad=0.2)
     axes[0].set_title(f"Instrument ({plain(solution.model)})")
-    _shade_flagged(axes, x, solution.valid)
+    shade_flagged(axes, x, solution.valid)
 
 
-def _shade_flagged(axes: list[Axes], x: np.ndarray, valid: np.ndarray) -> None:
+def shade_flagged(axes: list[Axes], x: np.ndarray, valid: np.ndarray) -> None:
     if len(x) > 1:
         half = np.median(np.diff(x)) / 2
         edges = np.flatnonzero(np.diff(np.r_[True, valid, True])).reshape(-1, 2)
@@ -152,7 +154,7 @@ def _shade_flagged(axes: list[Axes], x: np.ndarray, valid: np.ndarray) -> None:
 def profile_figure(figure: FigureBase, stokes: np.ndarray, title: str) -> None:
     """Figure 4: a mean profile (4, bins), or (1, bins) of total intensity, in polar coordinates.
 
-    Angles are drawn where the polarization is above 4σ. Bins that were not fitted hold NaN.
+    Angles are drawn where the polarization is above 5σ. Bins that were not fitted hold NaN.
     """
     bins = stokes.shape[1]
     complete = np.isfinite(stokes).all() and bins >= 32
@@ -161,7 +163,7 @@ def profile_figure(figure: FigureBase, stokes: np.ndarray, title: str) -> None:
     turn *= complete and abs(turn) > bins // 4  # keeps a pulse at phase 0 in one piece
     phase, stokes = (np.arange(bins) - turn) / bins, np.roll(stokes, turn, axis=1)
     ratios = [1, 1, 2.2] if len(stokes) == 4 else [1]
-    *angles, flux = _stack(figure, len(ratios), "Pulse phase (turns)", height_ratios=ratios)
+    *angles, flux = stack(figure, len(ratios), "Pulse phase (turns)", height_ratios=ratios)
     style: dict[str, Any] = {"linewidth": 0.9} if complete else {"marker": "o", "ms": 2.5, "ls": ""}
     unit = noise or np.nanmax(stokes[0])
     flux.plot(phase, stokes[0] / unit, color=COLOURS["I"], label="$S_0$", **style)
@@ -171,9 +173,9 @@ def profile_figure(figure: FigureBase, stokes: np.ndarray, title: str) -> None:
         orientation = np.arctan2(stokes[2], stokes[1]), linear, r"$\theta$ (°)", 90
         ellipticity = np.arctan2(stokes[3], linear), polarized, r"$\epsilon$ (°)", 45
         for axis, (twice, strength, label, limit) in zip(angles, (orientation, ellipticity)):
-            sure = strength > 4 * noise
+            sure = strength > 5 * noise
             error = np.degrees(noise / strength[sure]) / 2
-            _points(axis, phase[sure], np.degrees(twice[sure]) / 2, error, COLOURS["V"])
+            points(axis, phase[sure], np.degrees(twice[sure]) / 2, error, COLOURS["V"])
             axis.set(ylabel=label, ylim=(-limit, limit), yticks=np.array([-2, 0, 2]) * limit / 3)
         flux.legend(loc="best")
     peak = np.nanmax(stokes[0]) / unit
@@ -184,19 +186,19 @@ def profile_figure(figure: FigureBase, stokes: np.ndarray, title: str) -> None:
 
 
 def flux_figure(figure: FigureBase, scale: FluxScale) -> None:
-    x, label = _frequency_axis(scale)
-    axes = _stack(figure, 2, label)
+    x, label = frequency_axis(scale)
+    axes = stack(figure, 2, label)
     for axis, name in zip(axes, ("diode", "system")):
         values, errors = getattr(scale, name) / 1000, getattr(scale, f"{name}_error") / 1000
         for k, colour in zip(range(len(values)), _PAIR):
-            _points(axis, x, values[k], np.abs(errors[k]), colour, f"Receptor {k}")
+            points(axis, x, values[k], np.abs(errors[k]), colour, f"Receptor {k}")
         axis.set_ylabel(f"{name.capitalize()} (Jy)")
         if np.isfinite(values).any():  # interference would flatten the rest
             axis.set_ylim(0, 1.5 * np.nanpercentile(values, 97))
     if len(scale.diode) > 1:
         axes[0].legend(ncols=2)
     axes[0].set_title("Flux scale")
-    _shade_flagged(axes, x, scale.valid)
+    shade_flagged(axes, x, scale.valid)
 
 
 def correlation_figure(figure: FigureBase, solution: Solution) -> None:
@@ -221,7 +223,7 @@ def demo_figure(
     figure.suptitle("A simulated run: the fit in colour, the truth in grey")
     grid = figure.add_gridspec(1, 2)
     instrument_figure(figure.add_subfigure(grid[0]), solution, truth)
-    axes = _stack(figure.add_subfigure(grid[1]), 2, "Pulse phase (turns)", sharey=True)
+    axes = stack(figure.add_subfigure(grid[1]), 2, "Pulse phase (turns)", sharey=True)
     phase = np.arange(raw.shape[1]) / raw.shape[1]
     for axis, profile, title in zip(axes, (raw, calibrated), ("As recorded", "Calibrated")):
         axis.plot(phase, truth["profile"].T / truth["profile"][0].max(), color="0.8", linewidth=3)

@@ -16,7 +16,7 @@ from jaxpolcal.formats.output import PathLike
 from jaxpolcal.formats.reading import make_reading
 from jaxpolcal.solution import Solution, Status
 
-_POOR_FIT = 2.0  # χ²/ν
+POOR_FIT = 2.0  # χ²/ν
 
 
 def show(path: PathLike, *, cards: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -51,6 +51,12 @@ def _median(values: np.ndarray) -> float | None:
     return float(np.median(finite)) if finite.size else None
 
 
+def reduced_chi_squared(solution: Solution) -> np.ndarray:
+    """NaN where a channel has no χ², or nothing left over to test it with."""
+    freedom = solution.degrees_of_freedom
+    return solution.chi_squared / np.where(solution.valid & (freedom > 0), freedom, np.nan)
+
+
 def rejected(solution: Solution) -> dict[str, list[int]]:
     """How many of each source's observations were, over all channels, and out of how many."""
     if not solution.residuals:
@@ -65,12 +71,12 @@ def rejected(solution: Solution) -> dict[str, list[int]]:
 
 def describe_solution(solution: Solution) -> dict[str, Any]:
     valid, errors = solution.valid, solution.errors
-    fitted = valid & (solution.degrees_of_freedom > 0)
-    reduced = solution.chi_squared[fitted] / solution.degrees_of_freedom[fitted]
+    reduced = reduced_chi_squared(solution)
+    fitted = np.isfinite(reduced)
     notes = list(solution.notes)
-    if poor := np.sum(reduced > _POOR_FIT):
+    if poor := np.sum(reduced > POOR_FIT):
         notes.append(
-            f"χ²/ν is above {_POOR_FIT:g} in {poor} channel(s). A bright pulsar's jitter does "
+            f"χ²/ν is above {POOR_FIT:g} in {poor} channel(s). A bright pulsar's jitter does "
             "that; otherwise suspect interference, or a change that the model lacks"
         )
     propagated = solution.propagated  # only if stored, since computing it would import JAX
@@ -167,16 +173,32 @@ def _describe_archive(archive: Archive) -> dict[str, Any]:
     }
 
 
+def rows(description: dict[str, Any]) -> list[tuple[str, list[str]]]:
+    """A label and its lines of text, for each entry but the parameters."""
+    labels = {key: key.replace("_", " ") for key in description} | {
+        "reduced_chi_squared": "median χ²/ν"
+    }
+    return [
+        (labels[key], texts) for key, value in description.items() if (texts := _texts(key, value))
+    ]
+
+
 def render(description: dict[str, Any]) -> str:
     """A description as text for a terminal."""
     lines = []
-    for key, value in description.items():
-        label = "median χ²/ν" if key == "reduced_chi_squared" else key.replace("_", " ")
-        for k, text in enumerate(_texts(key, value)):
+    for label, texts in rows(description):
+        for k, text in enumerate(texts):
             first = f"{'' if k else label:<22}"
             lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 24)
     if "parameters" in description:
-        lines += ["", *_parameter_table(description["parameters"])]
+        table = [
+            ["", "median", "error", "lowest", "highest"],
+            *parameter_rows(description["parameters"]),
+        ]
+        lines += [
+            "",
+            *(f"{name:<26}" + "".join(f"{x:>12}" for x in cells) for name, *cells in table),
+        ]
     return "\n".join(lines)
 
 
@@ -218,15 +240,20 @@ def _texts(key: str, value: Any) -> list[str]:
     return [str(value)]
 
 
-def _ranges(channels: list[int]) -> str:
+def ranges(channels: Any, most: int | None = None) -> str:
+    """As in "0–3, 7"."""
     runs = np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)
     texts = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return f"channel{'s' * (len(channels) > 1)} " + ", ".join(texts[:6]) + ", …" * (len(runs) > 6)
+    return ", ".join(texts[:most]) + ", …" * (len(texts[:most]) < len(texts))
 
 
-def _parameter_table(parameters: dict[str, dict[str, Any]]) -> list[str]:
+def _ranges(channels: list[int]) -> str:
+    return f"channel{'s' * (len(channels) > 1)} {ranges(channels, 6)}"
+
+
+def parameter_rows(parameters: dict[str, dict[str, Any]]) -> list[list[str]]:
     """Leaves out drift and the flux calibrator, which `--json` gives."""
-    lines = [f"{'':<26}{'median':>12}{'error':>12}{'lowest':>12}{'highest':>12}"]
+    lines = []
     for name, figures in parameters.items():
         if re.match(r"(drift|segment|night|candle|off)\d*\.", name) or name.endswith(".I"):
             continue
@@ -237,5 +264,5 @@ def _parameter_table(parameters: dict[str, dict[str, Any]]) -> list[str]:
         ]
         if figures["median_error"] == 0:
             cells[1] = "held"
-        lines.append(f"{name + ' (°)' * angle:<26}" + "".join(f"{cell:>12}" for cell in cells))
+        lines.append([name + " (°)" * angle, *cells])
     return lines

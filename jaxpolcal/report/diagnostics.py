@@ -1,0 +1,129 @@
+"""Figures that show how a fit went. Each draws on a figure that it is given."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import FigureBase
+
+from jaxpolcal.report.figures import COLOURS, frequency_axis, plain, points, shade_flagged, stack
+from jaxpolcal.report.summary import reduced_chi_squared
+from jaxpolcal.solution import BACKEND, Solution, Status
+
+_REJECTED = "#D00000"
+
+
+def quality_figure(figure: FigureBase, solution: Solution, leakage: bool) -> None:
+    x, label = frequency_axis(solution)
+    axes = stack(figure, 3 if leakage else 1, label)
+    reduced = reduced_chi_squared(solution)
+    points(axes[0], x, reduced, None, COLOURS["I"])
+    axes[0].axhline(1, color="0.6", linewidth=0.8, zorder=0)
+    axes[0].set(ylabel=r"$\chi^2/\nu$", title="Fit, and the errors that it leaves")
+    if np.any(reduced > 10):
+        axes[0].set_yscale("log")
+    if leakage:
+        for name, values in zip("QUV", solution.leakage.T):
+            points(axes[1], x, 100 * values, None, COLOURS[name], f"$I \\to {name}$")
+        axes[1].legend(ncols=3, handletextpad=0, columnspacing=0.6)
+        points(axes[2], x, np.degrees(solution.position_angle_error), None, COLOURS["I"])
+        for axis, title in zip(axes[1:], ["Leakage (%)", "Position angle (°)"]):
+            axis.set(ylabel=title, ylim=(0, 1.25 * axis.get_ylim()[1]))
+    shade_flagged(axes, x, solution.valid)
+
+
+def _tracked_rows(solution: Solution, name: str) -> np.ndarray:
+    assert solution.residuals
+    return solution.residuals.source == solution.sources.index(name)
+
+
+def coverage_figure(figure: FigureBase, solution: Solution) -> None:
+    assert solution.residuals
+    residuals = solution.residuals
+    channel = np.isfinite(residuals.weight).sum(1).argmax()
+    time, degrees = residuals.time[channel], np.degrees(residuals.parallactic_angle[channel])
+    timed = np.isfinite(time).all()
+    track, spread = figure.subplots(2)
+    for k, name in enumerate(solution.tracked):
+        rows = _tracked_rows(solution, name)[channel] & np.isfinite(residuals.weight[channel])
+        x = time[rows] if timed else np.flatnonzero(rows)
+        points(track, x, degrees[rows], None, f"C{k}", plain(name))
+        spread.hist(
+            (degrees[rows] + 90) % 180 - 90, np.arange(-90, 91, 10), color=f"C{k}", alpha=0.8
+        )
+    if "diode" in solution.sources and timed:
+        moments = np.unique(time[_tracked_rows(solution, "diode")[channel]])
+        track.plot(
+            moments,
+            0 * moments + 0.03,
+            "|",
+            color="0.3",
+            label="Diode",
+            transform=track.get_xaxis_transform(),
+        )
+    track.set(xlabel="Hours from the epoch" if timed else "Row", ylabel="Parallactic angle (°)")
+    track.set_title("Coverage in parallactic angle")
+    if len(solution.tracked) < 8:
+        track.legend()
+    spread.set(xlabel="Parallactic angle, modulo 180° (°)", ylabel="Observations", xlim=(-90, 90))
+
+
+def residual_figure(figure: FigureBase, solution: Solution, name: str) -> None:
+    """Each observation's χ² for each value, with those rejected in red, and its mean each way."""
+    assert solution.residuals
+    residuals, own = solution.residuals, _tracked_rows(solution, name)
+    columns = own.any(0)
+    chi_squared = np.where(
+        own & (solution.status == Status.OK)[:, None], residuals.chi_squared, np.nan
+    )[:, columns]
+    rejected = (own & (residuals.weight == 0))[:, columns]
+    kept = np.ma.masked_invalid(np.where(rejected, np.nan, chi_squared))
+    grid = figure.add_gridspec(2, 2, width_ratios=[4, 1], height_ratios=[3, 1])
+    image = figure.add_subplot(grid[0, 0], facecolor="0.93")
+    by_time, by_frequency = (
+        figure.add_subplot(grid[1, 0], sharex=image),
+        figure.add_subplot(grid[0, 1], sharey=image),
+    )
+
+    y, label = frequency_axis(solution)
+    x = np.arange(1, columns.sum() + 1)
+    reach = max(float(np.percentile(kept.compressed(), 99)), 1.5) if kept.count() else 2
+    cells: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+    mesh = image.pcolormesh(x, y, kept, cmap="BrBG_r", norm=LogNorm(1 / reach, reach), **cells)
+    image.pcolormesh(
+        x, y, np.ma.masked_equal(rejected, 0), cmap=ListedColormap([_REJECTED]), **cells
+    )
+    bar = figure.colorbar(
+        mesh, ax=image, location="top", label=f"{plain(name)}: $\\chi^2$ per value; red is rejected"
+    )
+    bar.set_ticks([1 / reach, 1, reach], labels=[f"{x:.2g}" for x in (1 / reach, 1, reach)])
+    bar.minorticks_off()
+    image.set_ylabel(label)
+    image.tick_params(labelbottom=False)
+    points(by_time, x, kept.mean(0).filled(np.nan), None, COLOURS["I"])
+    by_time.set(xlabel="Observation, in order of time" if solution.epoch else "Row", ylabel="Mean")
+    points(by_frequency, kept.mean(1).filled(np.nan), y, None, COLOURS["I"])
+    by_frequency.set_xlabel("Mean")
+    by_frequency.tick_params(labelleft=False)
+
+
+def drift_figure(figure: FigureBase, solution: Solution) -> None:
+    """The median change over channels, with the range that holds two thirds of them."""
+    hours = np.concatenate([[*np.linspace(*span, 200), np.nan] for span in solution.spans])
+    varying = [
+        k for k, name in enumerate(BACKEND) if any(v.parameter == name for v in solution.variations)
+    ]
+    coefficients = np.stack(
+        [solution.parameters[v.name][solution.valid] for v in solution.variations]
+    )
+    changes = np.stack([v.basis(hours) for v in solution.variations], axis=-1) @ coefficients
+    axes = stack(figure, len(varying), "Hours from the epoch")
+    labels = [r"$\Delta G/G$ (%)", r"$\Delta\gamma$", r"$\Delta\varphi$ (°)"]
+    for axis, k in zip(axes, varying):
+        low, middle, high = [100, 1, np.degrees(1)][k] * np.percentile(
+            changes[:, k], [16, 50, 84], axis=1
+        )
+        axis.fill_between(hours, low, high, color=COLOURS["V"], alpha=0.25, linewidth=0)
+        axis.plot(hours, middle, color=COLOURS["V"])
+        axis.set_ylabel(labels[k])
+    axes[0].set_title("Change with time")
