@@ -86,7 +86,7 @@ def test_a_bad_file_among_many_is_skipped(copy, tmp_path):
     for result in (solved, applied):
         assert result.returncode == 3
         assert result.stderr.count(f"{NAME}: the file is cut short") == 1
-    assert "valid channels      16" in solved.stdout
+    assert "valid channels 16" in " ".join(solved.stdout.split())
     assert len(list((tmp_path / "out").iterdir())) == 23
 
 

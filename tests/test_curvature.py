@@ -26,7 +26,7 @@ def batch(tmp_path_factory, request):
     folder = tmp_path_factory.mktemp("tiny")
     jaxpolcal.simulate(folder, bands=[1341], channels=2, subintegrations=10, bins=32)
     options = Options(
-        drift="phi:3,gain:1,gamma:1",
+        drift="phi:2,gain:1,gamma:1",
         flux=request.param,
         bins=4 if request.param == "invariant" else None,
         prior={"orientation_1": (0.01, 0.002)},

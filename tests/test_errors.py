@@ -14,12 +14,21 @@ def all_pulls(found, truth):
     return pulls(found, truth, [name for name in found.names if name in truth])
 
 
-@pytest.mark.parametrize("ratio", [5, 30, 1000])
-def test_from_faint_to_bright(tmp_path, ratio):
-    truth = jaxpolcal.simulate(tmp_path, **MANY | {"signal_to_noise": ratio})
+@pytest.mark.parametrize(("ratio", "subintegrations"), [(5, 97), (30, 24), (1000, 24)])
+def test_from_faint_to_bright(tmp_path, ratio, subintegrations):
+    size = {"signal_to_noise": ratio, "subintegrations": subintegrations}
+    truth = jaxpolcal.simulate(tmp_path, **MANY | size)
     (found,) = jaxpolcal.solve(tmp_path)
     assert found.valid.all()
     assert_honest(all_pulls(found, truth))
+
+
+def test_a_faint_pulsar_in_a_short_run(tmp_path):
+    """The response only: with angles this uncertain, the diode's U is not linear in them."""
+    truth = jaxpolcal.simulate(tmp_path, **MANY | {"signal_to_noise": 5})
+    (found,) = jaxpolcal.solve(tmp_path)
+    assert found.valid.all()
+    assert_honest(pulls(found, truth))
 
 
 @pytest.mark.parametrize(("ratio", "jitter"), [(100, 0.03), (1000, 0.0), (1000, 0.03)])

@@ -71,7 +71,7 @@ def test_bins_without_a_predictor(copy, truth):
 
 
 def test_constant_flux_cannot_follow_scintillation(night, solution):
-    (found,) = jaxpolcal.solve(night, flux="constant")
+    (found,) = jaxpolcal.solve(night, flux="constant", drift="phi:3", reject=False)
     assert set(solution.free_parameters - found.free_parameters) == {23}
     assert np.all(found.chi_squared > 5 * solution.chi_squared)
 

@@ -61,7 +61,7 @@ def observe(channels=16, after=lambda elevation: np.eye(4), noise=0.01, pulse=PU
 
 def test_arrays_and_the_forecast_agree_with_simulation():
     pulse = PULSE - PULSE.mean(1, keepdims=True)  # as a pulsar without its baseline is
-    (found,) = jaxpolcal.solve(observe(256, pulse=pulse))
+    (found,) = jaxpolcal.solve(observe(256, pulse=pulse), drift="phi:3")
     assert_honest(pulls(found, TRUE))
     expected = jaxpolcal.forecast(
         HOURS,
@@ -173,8 +173,9 @@ def test_hold_tie_and_prior(night, solution):
     assert found.correlation[:, *index] == pytest.approx(1)
     assert set(solution.free_parameters - found.free_parameters) == {1}
 
+    (solution,) = jaxpolcal.solve(night, reject=False)  # whose errors are the curvature's alone
     value, error = solution.parameters["diode.V"], solution.errors["diode.V"]
-    (found,) = jaxpolcal.solve(night, prior={"diode.V": (value + 2 * error, error)})
+    (found,) = jaxpolcal.solve(night, prior={"diode.V": (value + 2 * error, error)}, reject=False)
     assert (found.parameters["diode.V"] - value) / error == pytest.approx(1, abs=0.02)
     assert found.errors["diode.V"] == pytest.approx(error / np.sqrt(2), rel=0.01)
     assert found.chi_squared - solution.chi_squared == pytest.approx(2, abs=0.05)

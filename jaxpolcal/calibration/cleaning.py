@@ -131,7 +131,7 @@ def _update(
 
 
 def _finished(piece: Piece, fit: Fit, weights: list[np.ndarray], rows: list[Rows]) -> Cleaned:
-    if not rows or piece.plan.options.paper:
+    if not piece.plan.options.reject:
         return Cleaned(_weighted(piece, weights).problem, fit, weights, rows, fit)
     sensitivity = np.nan_to_num(fit.sensitivity)
     extra = sum(extra_variance(*pair, sensitivity) for pair in zip(rows[1:], weights[1:]))

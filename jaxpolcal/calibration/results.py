@@ -168,7 +168,7 @@ def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
 def spoilt(outcome: Outcome, status: np.ndarray) -> np.ndarray:
     """Channels that are bad all night: too much is rejected, or the rest still fits far worse than
     in other channels, for the pulsar's strength."""
-    fitted = np.isin(status, [Status.OK, Status.NOT_CONVERGED, Status.DEGENERATE])
+    fitted = np.isin(status, [Status.OK, Status.NOT_CONVERGED])
     weight, solved = outcome.residuals.weight, status == Status.OK
     mostly = np.sum(weight == 0, axis=1) > np.isfinite(weight).sum(1) / 3
     if not outcome.profiles or solved.sum() < 4:

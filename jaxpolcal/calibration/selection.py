@@ -94,7 +94,9 @@ class _Criterion:
         edges = (moments[1:] + moments[:-1]) / 2
         after = (self.times[:, None] >= edges)[:, None] * np.eye(3)[k, :, None]
         columns = after.reshape(len(self.descent), len(edges))
-        return edges, columns, self.curvature @ columns
+        order = np.argsort(-self.times)
+        running = np.cumsum(self.curvature[:, k::3][:, order], axis=1)
+        return edges, columns, running[:, np.sum(self.times[:, None] >= edges, axis=0) - 1]
 
     def score(self, changes: Changes) -> tuple[float, np.ndarray]:
         """The criterion, and columns for those changes that are orthonormal in the curvature."""

@@ -83,7 +83,7 @@ def simulate(
     for name, valid, allowed in [
         ("channels", 1 <= channels * bins <= 2**26, "at least 1, and at most 2²⁶ over the bins"),
         ("subintegrations", 1 <= subintegrations <= 10_000, "from 1 to 10000"),
-        ("bins", 16 <= bins <= 2**14, "from 16 to 16384"),
+        ("bins", 16 <= bins <= 2**16, "from 16 to 65536"),
         ("hours", 0 < hours <= 24, "above 0 and at most 24"),
         ("signal-to-noise", 0 < signal_to_noise < np.inf, "positive"),
         ("jitter", 0 <= jitter <= 1 and jitter_bandwidth > 0, "from 0 to 1, over a bandwidth"),

@@ -9,7 +9,7 @@ from jaxpolcal.errors import CalibrationError
 
 _CPU_CHANNELS = 16  # more would only wait longer for the slowest channel
 _GPU_CHANNELS = 512
-_HOST_BYTES = 2**29  # for one batch, in the fit or on its way there
+_HOST_BYTES = 3 * 2**29  # for one batch, in the fit or on its way there
 
 
 def find_devices(kind: str | None = None) -> tuple[Any, ...]:
@@ -30,7 +30,7 @@ def batch_size(devices: Sequence[Any], channels: int, channel_bytes: int) -> int
     most, memory = _CPU_CHANNELS, _HOST_BYTES // len(devices)
     if devices[0].platform != "cpu":
         most = _GPU_CHANNELS
-        memory = min(4 * memory, (devices[0].memory_stats() or {}).get("bytes_limit", 2**32) // 4)
+        memory = min(2 * memory, (devices[0].memory_stats() or {}).get("bytes_limit", 2**32) // 4)
     needed = 2 ** (-(-channels // len(devices)) - 1).bit_length()
     fitting = 2 ** max((memory // channel_bytes).bit_length() - 1, 0)
     return min(most, needed, fitting) * len(devices)

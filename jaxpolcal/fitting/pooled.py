@@ -54,7 +54,8 @@ def evidence(
         (np.concatenate(crosses, axis=1) @ root).swapaxes(0, 1).reshape(-1, root[:, 0].size)
     )
     own = np.concatenate(owns)
-    curvature = -shared_part @ shared_part.T
+    curvature = shared_part @ shared_part.T
+    curvature *= -1
     curvature.reshape(len(own), 3, len(own), 3)[range(len(own)), :, range(len(own))] += own
     descent = np.concatenate(scores) - shared_part @ (pull[:, None] @ root).ravel()
     return Evidence(

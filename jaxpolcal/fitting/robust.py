@@ -136,15 +136,17 @@ def extra_variance(rows: Rows, weight: np.ndarray, sensitivity: np.ndarray) -> n
     )
     left, axes = np.linalg.eigh(np.eye(16) - (absorbed + absorbed.swapaxes(1, 2)) / 2)
     residual = residual @ (axes * np.maximum(left, 0.2)[:, None] ** -0.5) @ axes.swapaxes(1, 2)
-    pooled = residual.swapaxes(1, 2) @ residual
+    # An error bar from few observations is itself uncertain, as with Student's t.
+    effective = 1 / np.maximum(np.sum(share**2, axis=1), 1e-9)
+    pooled = residual.swapaxes(1, 2) @ residual * (1 + 1 / effective)[:, None, None]
     extra = summed(jacobian, (pooled - np.eye(16))[:, None] @ jacobian)
 
-    effective = 1 / np.maximum(np.sum(share**2, axis=1), 1e-9)
     excess = np.sum(extra * sensitivity[:, :count, :count], (1, 2)) / np.maximum(
         total[:, 0], 1e-300
     )
-    sigmas = np.maximum(excess / np.sqrt(2 / (6 * effective)), 1)
-    belief = np.where(np.any((weight > 0) & (weight < 1), axis=1), 1, 1 - sigmas**-2.0)
+    sigmas = excess / np.sqrt(2 / (6 * effective))
+    weighed = np.any((weight > 0) & (weight < 1), axis=1)
+    belief = np.where(weighed, 1, np.clip(sigmas - 1.2, 0, 1))
     enough = np.sum((weight > 0) & (rows.values > 0), axis=1) >= _FEWEST
     missing = sensitivity.shape[-1] - count
     return np.pad((belief * enough)[:, None, None] * extra, [(0, 0), (0, missing), (0, missing)])
