@@ -32,7 +32,8 @@ def compare(solutions: Mapping[str, Solution] | Sequence[Solution]) -> Table:
     if len(counts := {int(values(solution)) for solution in fits}) > 1:
         raise CalibrationError(
             f"the fits used different data ({' and '.join(map(str, counts))} values), so their "
-            "χ² cannot be compared; keep the inputs and the choice of bins the same"
+            "χ² cannot be compared; keep the inputs and the choice of bins the same, and solve "
+            "with --no-reject"
         )
     columns = ["chi_squared", "degrees_of_freedom", "free_parameters", "aic", "bic"]
     rows = [[name, *(getattr(s, key)[common].sum() for key in columns)] for name, s in named]
