@@ -36,6 +36,7 @@ class Cost(NamedTuple):
 
 def measure(command: list, cwd: Path | None = None, **variables: object) -> Cost:
     """The time and peak memory of a whole process."""
+    os.sync()  # or writing out the last command's files would slow this one
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     with tempfile.NamedTemporaryFile("r") as record:
         words = [sys.executable, "-c", _LAUNCHER, record.name, *map(str, command)]

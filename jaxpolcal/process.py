@@ -3,6 +3,7 @@
 The library never calls this for a user's own program.
 """
 
+import atexit
 import contextlib
 import ctypes
 import gc
@@ -20,6 +21,7 @@ def prepare_process() -> None:
     _use_compilation_cache()
     _reuse_memory()
     gc.set_threshold(50_000)  # importing and tracing make many objects and little garbage
+    atexit.register(gc.freeze)  # collecting them at exit would take half a second
     # Work is spread over threads above the level of NumPy, whose matrices here are all small.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -17,7 +17,6 @@ from jaxpolcal.calibration.reader import Reader
 from jaxpolcal.calibration.results import Outcome, assemble, cross_spectra, digest, join_outcomes
 from jaxpolcal.calibration.search import Layout, Piece
 from jaxpolcal.calibration.selection import select
-from jaxpolcal.calibration.smoothing import smooth
 from jaxpolcal.fitting.batch import bucket
 from jaxpolcal.fitting.devices import batch_size, find_devices
 from jaxpolcal.fitting.pooled import Evidence
@@ -65,7 +64,7 @@ def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
         outcome = join_outcomes([band.outcomes.pop(first) for first in sorted(band.outcomes)])
         notes = band.notes + suspicions(band.plan, outcome, layouts[band])
         solution = assemble(band.plan, outcome, notes)
-        solutions.append(smooth(solution) if band.plan.options.smooth else solution)
+        solutions.append(solution.smooth() if band.plan.options.smooth else solution)
     return solutions
 
 

@@ -22,7 +22,8 @@ from jaxpolcal.fitting.problem import Fit, LevelsFit, Problem, TrackFit
 from jaxpolcal.model.responses import RESPONSES, Response
 
 # XLA's older code generator compiles this program in half the time, and it runs as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Optimizing it further would take longer than a night's fit gains.
+_CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _compiling = threading.Lock()
 
 
