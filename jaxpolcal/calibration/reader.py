@@ -30,10 +30,6 @@ class Reader:
                 mine.set_exception(error)
         return future.result()
 
-    def forget(self) -> None:
-        """After the pulses have been moved."""
-        self._kept, self._bytes = {}, 0
-
     @contextmanager
     def ahead(self, parts: Iterable[tuple[Run, slice]]) -> Iterator[None]:
         """Reads in the background, which keeps a core busy while the fit is being compiled."""

@@ -56,7 +56,7 @@ def coverage_figure(figure: FigureBase, solution: Solution) -> None:
         track.plot(
             moments,
             0 * moments + 0.03,
-            "|",
+            "^",
             color="0.3",
             label="Diode",
             transform=track.get_xaxis_transform(),
