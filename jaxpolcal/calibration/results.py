@@ -173,6 +173,7 @@ def spoilt(outcome: Outcome, status: np.ndarray) -> np.ndarray:
     mostly = np.sum(weight == 0, axis=1) > np.isfinite(weight).sum(1) / 3
     if not outcome.profiles or solved.sum() < 4:
         return fitted & mostly
+    fitted |= status == Status.DEGENERATE  # as errors that allow for the misfit can make it seem
     poor = outcome.chi_squared > 2 * outcome.degrees_of_freedom
     return fitted & (mostly | (poor & (outcome.misfit > 10 * np.median(outcome.misfit[solved]))))
 
