@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     profiles: tuple[np.ndarray, ...]
     residuals: Residuals
     propagated: np.ndarray
-    misfit: np.ndarray  # χ² in excess of ν, as a fraction of the pulsar's power
+    misfit: np.ndarray  # χ² in excess of ν, over the pulsar's power; 0 for a singular fit
 
 
 def digest(
@@ -84,7 +84,9 @@ def digest(
             propagated=published_errors(
                 fit.mueller, fit.mueller_jacobian, fit.covariance, run.receiver
             ),
-            misfit=(fit.chi_squared - problem.degrees_of_freedom) / power,
+            misfit=(fit.chi_squared - problem.degrees_of_freedom)
+            / power
+            * ~fit.undetermined.any(1),
         )
 
 
@@ -173,9 +175,10 @@ def spoilt(outcome: Outcome, status: np.ndarray) -> np.ndarray:
     mostly = np.sum(weight == 0, axis=1) > np.isfinite(weight).sum(1) / 3
     if not outcome.profiles or solved.sum() < 4:
         return fitted & mostly
-    fitted |= status == Status.DEGENERATE  # as errors that allow for the misfit can make it seem
     poor = outcome.chi_squared > 2 * outcome.degrees_of_freedom
-    return fitted & (mostly | (poor & (outcome.misfit > 10 * np.median(outcome.misfit[solved]))))
+    poor &= outcome.misfit > 10 * max(np.median(outcome.misfit[solved]), 0)
+    # Errors that allow for the misfit can be so large that the channel seems degenerate.
+    return (fitted & (mostly | poor)) | (poor & (status == Status.DEGENERATE))
 
 
 def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
