@@ -8,7 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.fits import BLOCK, edited, escape, primary_bytes, table_bytes
+from jaxpolcal.formats.fits import BLOCK, edited, escape
+from jaxpolcal.formats.fits_writer import primary_bytes, table_bytes
 
 # Each column of HISTORY: its type, and its value in a file that nothing has been done to.
 _HISTORY: dict[str, tuple[str, Any]] = {

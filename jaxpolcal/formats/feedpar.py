@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolcal.formats.fits import FitsFile, Unit, table_bytes
+from jaxpolcal.formats.fits import FitsFile, Unit
+from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.receiver import read_receiver
 from jaxpolcal.solution import BACKEND, Solution, Status
 

@@ -26,7 +26,7 @@ from jaxpolcal.errors import CalibrationError, WrongKind
 BLOCK = 2880
 _MAX_HEADER_BLOCKS = 1000
 _MAX_ROWS = 2**20
-_TYPES = {
+COLUMN_TYPES = {
     **{"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"},
     **{"C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"},
 }
@@ -131,9 +131,9 @@ class Unit:
                 raise self.error(f"{self.name} column {k} ({name}, {form!r}) is malformed")
             repeat, code = int(match[1] or 1), match[2]
             repeat = -(-repeat // 8) if code == "X" else repeat
-            width += repeat * np.dtype(_TYPES.get(code, "u1")).itemsize
+            width += repeat * np.dtype(COLUMN_TYPES.get(code, "u1")).itemsize
             fields[name or f"_{k}"] = (
-                (f"S{repeat}",) if code == "A" else (_TYPES.get(code, "u1"), (repeat,))
+                (f"S{repeat}",) if code == "A" else (COLUMN_TYPES.get(code, "u1"), (repeat,))
             )
             if self.number(f"TSCAL{k}") not in (None, 1) or self.number(f"TZERO{k}"):
                 raise self.error(f"{self.name} column {name} uses TSCAL or TZERO: not supported")
@@ -300,20 +300,13 @@ def is_fits(path: Path) -> bool:
     return start.startswith(b"SIMPLE  =")
 
 
-_values: dict[bytes, Any] = {}
-
-
+@lru_cache(maxsize=20_000)  # the files of a run repeat nearly every card
 def _value(image: bytes) -> Any:
-    """Remembered, because the files of a run repeat nearly every card."""
-    if image not in _values:
-        if len(_values) > 20_000:
-            _values.clear()
-        try:
-            value = Card.fromstring(_printable(image)).value if image[8:10] == b"= " else ""
-            _values[image] = value if isinstance(value, str | int | float) else ""
-        except VerifyError as error:
-            _values[image] = error
-    return _values.get(image, "")
+    try:
+        value = Card.fromstring(_printable(image)).value if image[8:10] == b"= " else ""
+    except VerifyError as error:
+        return error
+    return value if isinstance(value, str | int | float) else ""
 
 
 def _printable(text: bytes) -> str:
@@ -334,11 +327,6 @@ def header_bytes(header: Header) -> bytes:
         return header.tostring().encode("ascii")
 
 
-@lru_cache(maxsize=64)  # the files of a run repeat their tables' headers, and astropy is slow
-def _formatted(cards: tuple[tuple[str, Any], ...]) -> bytes:
-    return header_bytes(Header(dict(cards)))
-
-
 @lru_cache(maxsize=64)
 def edited(text: bytes, cards: tuple[tuple[str, Any], ...] = ()) -> bytes:
     """A header with those cards set, or removed where the value is None."""
@@ -353,11 +341,6 @@ def edited(text: bytes, cards: tuple[tuple[str, Any], ...] = ()) -> bytes:
     return header_bytes(header)
 
 
-def primary_bytes(cards: Mapping[str, Any]) -> bytes:
-    start = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
-    return header_bytes(Header(start | dict(cards)))
-
-
 def padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % BLOCK)
 
@@ -369,27 +352,3 @@ def escape(text: str) -> str:
 
 def unescape(text: str) -> str:
     return text.encode("latin-1").decode("unicode_escape", errors="replace")
-
-
-def table_bytes(name: str, columns: Mapping[str, Any], cards: Mapping[str, Any] = {}) -> bytes:
-    """A binary table. Each column is an array with one entry a row, or a list of strings."""
-    arrays = {key: np.asarray(column) for key, column in columns.items()}
-    arrays = {key: a.astype("S") if a.dtype.kind == "U" else a for key, a in arrays.items()}
-    layout = [(key, a.dtype.newbyteorder(">"), a.shape[1:]) for key, a in arrays.items()]
-    records = np.empty(len(next(iter(arrays.values()))), layout)
-    header: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
-    header |= {"NAXIS1": records.itemsize, "NAXIS2": len(records), "PCOUNT": 0, "GCOUNT": 1}
-    header["TFIELDS"] = len(arrays)
-    codes = {np.dtype(kind).newbyteorder("="): code for code, kind in _TYPES.items()}
-    for k, (key, array) in enumerate(arrays.items(), 1):
-        records[key] = array
-        header[f"TTYPE{k}"] = key
-        header[f"TFORM{k}"] = (
-            f"{array.itemsize}A"
-            if array.dtype.kind == "S"
-            else f"{math.prod(array.shape[1:])}{codes[array.dtype.newbyteorder('=')]}"
-        )
-        if array.ndim > 2:
-            header[f"TDIM{k}"] = f"({','.join(map(str, array.shape[:0:-1]))})"
-    header |= {"EXTNAME": name, **cards}
-    return _formatted(tuple(header.items())) + padded(records.tobytes())

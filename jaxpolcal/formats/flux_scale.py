@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxpolcal.errors import WrongKind
 from jaxpolcal.formats.feedpar import positive, read_array, read_frequency
-from jaxpolcal.formats.fits import FitsFile, table_bytes
+from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.formats.solution_file import primary_and_history
 

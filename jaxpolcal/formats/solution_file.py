@@ -14,15 +14,8 @@ from jaxpolcal import __version__
 from jaxpolcal.errors import WrongKind
 from jaxpolcal.formats.archive_writer import history_bytes
 from jaxpolcal.formats.feedpar import feedpar_bytes, read_feedpar
-from jaxpolcal.formats.fits import (
-    FitsFile,
-    Unit,
-    escape,
-    header_bytes,
-    parse_header,
-    table_bytes,
-    unescape,
-)
+from jaxpolcal.formats.fits import FitsFile, Unit, escape, header_bytes, parse_header, unescape
+from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.solution import Residuals, Solution, Status, Variation
 
 VERSION = 1

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxpolcal.formats.fits import escape, primary_bytes
+from jaxpolcal.formats.fits import escape
+from jaxpolcal.formats.fits_writer import primary_bytes
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.measurements import Levels, Setting
 from jaxpolcal.observing.channels import channel_width
