@@ -11,7 +11,7 @@ import numpy as np
 from harness import HAVE_PEER, heading, mueller_errors, row, run_pcm, simulate_for_pcm
 
 import jaxpolcal
-from jaxpolcal.process import prepare_process
+from jaxpolcal.jobs.process import prepare_process
 
 CHANNELS = 64
 METHODS = {"default": {}, "`--paper`": {"paper": True}, "`--smooth`": {"smooth": True}}

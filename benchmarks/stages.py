@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jaxpolcal
-from jaxpolcal.process import prepare_process
+from jaxpolcal.jobs.process import prepare_process
 
 BATCH = 16
 
@@ -24,9 +24,9 @@ def timed(function: Callable[[], object]) -> float:
 
 def stages(folder: str) -> dict[str, float]:
     importing = timed(lambda: jaxpolcal.solve)
-    from jaxpolcal.calibration.options import Options
-    from jaxpolcal.calibration.planning import make_plans
-    from jaxpolcal.calibration.reader import Reader
+    from jaxpolcal.fitting.driver.prefetch import Reader
+    from jaxpolcal.fitting.intake import make_plans
+    from jaxpolcal.fitting.options import Options
 
     def read(plan: Any) -> None:
         reader = Reader()
@@ -48,11 +48,11 @@ def solvers(folder: str) -> dict[str, float]:
     import jax.numpy as jnp
     import numpy as np
 
-    from jaxpolcal.calibration.options import Options
-    from jaxpolcal.calibration.planning import make_plans
-    from jaxpolcal.calibration.starts import starting_values
-    from jaxpolcal.fitting.batch import fit_channels
-    from jaxpolcal.fitting.reference import residual
+    from jaxpolcal.fitting.intake import make_plans
+    from jaxpolcal.fitting.options import Options
+    from jaxpolcal.fitting.starts import starting_values
+    from jaxpolcal.solver.chunks import fit_channels
+    from jaxpolcal.solver.reference import residual
 
     plan = make_plans(folder, Options(drift="phi:3", bins=65))[0]
     plan.run.tracks[0].align()

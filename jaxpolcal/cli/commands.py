@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 import jaxpolcal
+from jaxpolcal.cli.common import examples, given, output, overwrite, own_model, run, summaries
 from jaxpolcal.cli.fit_options import cards, fit_options, reading_options
-from jaxpolcal.cli.shared import examples, given, output, overwrite, own_model, run, summaries
 from jaxpolcal.formats.output import check_outputs
 
 
@@ -244,7 +244,7 @@ def check_derivatives(models: tuple[str, ...], **options: Any) -> None:
 @cards
 def show(file: str, as_json: bool, cards: dict | None) -> None:
     """Summarise a solution, a flux scale or an archive."""
-    from jaxpolcal.report.summary import render
+    from jaxpolcal.solution.summary import render
 
     description = jaxpolcal.show(file, cards=cards)
     click.echo(json.dumps(description, indent=2) if as_json else render(description))

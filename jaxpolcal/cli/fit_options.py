@@ -2,7 +2,7 @@
 
 import click
 
-from jaxpolcal.cli.shared import pairs, several
+from jaxpolcal.cli.common import pairs, several
 
 
 def _bins(_: click.Context, __: click.Parameter, text: str | None) -> int | list[int] | None:

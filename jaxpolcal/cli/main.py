@@ -7,7 +7,7 @@ import sys
 
 from jaxpolcal.cli.commands import commands
 from jaxpolcal.errors import CalibrationError, SkippedFiles
-from jaxpolcal.process import COMMAND, prepare_process
+from jaxpolcal.jobs.process import COMMAND, prepare_process
 
 
 def main() -> None:

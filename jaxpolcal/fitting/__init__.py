@@ -1,1 +1,1 @@
-"""Least squares for every channel at once. Knows no file format and no particular response."""
+"""From measurements to a solution: options, assumptions, drift, starts and flags."""

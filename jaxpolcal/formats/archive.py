@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.fits import FitsFile, remedy
+from jaxpolcal.formats.overrides import Reading
 from jaxpolcal.formats.predictors import Prediction, read_predictor
-from jaxpolcal.formats.reading import Reading
 from jaxpolcal.formats.receiver import read_antenna, read_position, read_receiver
 
 log = logging.getLogger(__name__)

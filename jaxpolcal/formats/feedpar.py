@@ -8,7 +8,7 @@ import numpy as np
 from jaxpolcal.formats.fits import FitsFile, Unit
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.receiver import read_receiver
-from jaxpolcal.solution import BACKEND, Solution, Status
+from jaxpolcal.solution.solution import BACKEND, Solution, Status
 
 
 class Layout(NamedTuple):

@@ -10,7 +10,7 @@ from jaxpolcal.formats.feedpar import positive, read_array, read_frequency
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.output import PathLike, staged
-from jaxpolcal.formats.solution_file import primary_and_history
+from jaxpolcal.solution.extensions import primary_and_history
 
 _COLUMNS = {"system": "S_SYS", "diode": "S_CAL", "scale": "SCALE", "ratio": "RATIO"}
 
@@ -42,7 +42,7 @@ class FluxScale:
             draft.write_bytes(flux_scale_bytes(self))
 
     def __str__(self) -> str:
-        from jaxpolcal.report.summary import describe_flux_scale, render
+        from jaxpolcal.solution.summary import describe_flux_scale, render
 
         return render(describe_flux_scale(self))
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpolcal.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.algebra import mueller, product
+from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.responses import Response, backend
 
 

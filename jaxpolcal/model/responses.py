@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpolcal.measurements import Coordinates
 from jaxpolcal.model import decompositions as invert
 from jaxpolcal.model.algebra import S0, S1, S2, S3, boost, rotation
+from jaxpolcal.model.measurements import Coordinates
 
 
 @dataclass(frozen=True, eq=False)

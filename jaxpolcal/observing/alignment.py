@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from jaxpolcal.measurements import Track
+from jaxpolcal.model.measurements import Track
 from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.pulsar import Pulsar
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.measurements import Coordinates, Levels, Setting
 from jaxpolcal.observing.diode import Level, measure_levels
 from jaxpolcal.observing.geometry import Geometry, join_settings
 from jaxpolcal.observing.pulsar import Pulsar

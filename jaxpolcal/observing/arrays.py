@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.measurements import Coordinates, Levels, Setting, Track
+from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.run import (

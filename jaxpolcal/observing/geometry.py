@@ -7,7 +7,7 @@ import erfa
 import numpy as np
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.measurements import Coordinates, Setting
+from jaxpolcal.model.measurements import Coordinates, Setting
 from jaxpolcal.observing.sites import locate
 
 LIGHT = 299.792458  # metres × MHz

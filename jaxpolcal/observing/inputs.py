@@ -10,7 +10,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.fits import is_fits
-from jaxpolcal.formats.reading import Reading
+from jaxpolcal.formats.overrides import Reading
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable, read_table
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.measurements import Setting, Track
+from jaxpolcal.model.measurements import Setting, Track
 from jaxpolcal.observing.geometry import Geometry, join_settings
 from jaxpolcal.observing.tracks import whiten_track
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpolcal.formats.fits import escape
 from jaxpolcal.formats.fits_writer import primary_bytes
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.measurements import Levels, Setting
+from jaxpolcal.model.measurements import Levels, Setting
 from jaxpolcal.observing.channels import channel_width
 from jaxpolcal.observing.geometry import join_settings
 from jaxpolcal.observing.states import States

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.measurements import Track
+from jaxpolcal.model.measurements import Track
 from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import colouring

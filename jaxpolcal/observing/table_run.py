@@ -9,7 +9,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable
-from jaxpolcal.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.measurements import Coordinates, Levels, Setting
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.run import Run, Source, bare_header

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.measurements import Track
+from jaxpolcal.model.measurements import Track
 from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
 from jaxpolcal.observing.channels import channel_width, pair_channels
 from jaxpolcal.observing.geometry import LIGHT

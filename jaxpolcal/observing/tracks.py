@@ -7,7 +7,7 @@ those three terms therefore separates signal from noise before anything has been
 import numpy as np
 from scipy import fft
 
-from jaxpolcal.measurements import Setting, Track
+from jaxpolcal.model.measurements import Setting, Track
 from jaxpolcal.observing.noise import pooled_whitening
 
 # A harmonic helps the fit once its signal is about as strong as the noise in its four fitted

@@ -7,8 +7,8 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import FigureBase
 
 from jaxpolcal.report.figures import COLOURS, frequency_axis, plain, points, shade_flagged, stack
-from jaxpolcal.report.summary import reduced_chi_squared
-from jaxpolcal.solution import BACKEND, Solution, Status
+from jaxpolcal.solution.solution import BACKEND, Solution, Status
+from jaxpolcal.solution.summary import reduced_chi_squared
 
 _REJECTED = "#D00000"
 

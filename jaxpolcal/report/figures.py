@@ -10,8 +10,8 @@ from matplotlib.figure import Figure, FigureBase
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.observing.profiles import off_pulse
-from jaxpolcal.report.summary import is_angle, response_names
-from jaxpolcal.solution import Solution, Status
+from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solution.summary import is_angle, response_names
 
 # Told apart with any colour vision, and in grey.
 COLOURS = dict(zip("IQUV", ["#222222", "#D55E00", "#009E73", "#0072B2"]))

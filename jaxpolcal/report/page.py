@@ -11,19 +11,19 @@ import jinja2
 import numpy as np
 
 from jaxpolcal import __version__
-from jaxpolcal.calibration.storage import load_solution
 from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.report import diagnostics
 from jaxpolcal.report.plot import Drawing, drawings, sheet, style
-from jaxpolcal.report.summary import (
+from jaxpolcal.report.verdict import judge
+from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solution.storage import load_solution
+from jaxpolcal.solution.summary import (
     describe_solution,
     parameter_rows,
     ranges,
     reduced_chi_squared,
     rows,
 )
-from jaxpolcal.report.verdict import judge
-from jaxpolcal.solution import Solution, Status
 
 _CAPTIONS = {
     "stokes": "The source against parallactic angle, with the model and its residuals",

@@ -11,16 +11,16 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
-from jaxpolcal.calibration.options import words
 from jaxpolcal.errors import CalibrationError, WrongKind
-from jaxpolcal.formats.any_file import read_any
+from jaxpolcal.fitting.options import words
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.formats.output import PathLike, as_paths, staged
 from jaxpolcal.observing.inputs import list_files, split_bands
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.report import figures as draw
-from jaxpolcal.solution import Solution, Status
+from jaxpolcal.solution.any_file import read_any
+from jaxpolcal.solution.solution import Solution, Status
 
 Drawing = Callable[[FigureBase], None]
 

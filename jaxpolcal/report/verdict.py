@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.report.summary import POOR_FIT, reduced_chi_squared, rejected
-from jaxpolcal.solution import Solution, Status
+from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solution.summary import POOR_FIT, reduced_chi_squared, rejected
 
 # Thresholds for care, and for not using the solution at all.
 _LEAKAGE = 0.01, 0.05

@@ -7,7 +7,7 @@ from scipy import fft
 
 from jaxpolcal.formats.fits import parse_header
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.solution import Solution
+from jaxpolcal.solution.solution import Solution
 
 _BANDWIDTH = 64.0  # MHz
 _ALIASED = 7.0  # MHz at each edge

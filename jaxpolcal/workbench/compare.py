@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.solution import Solution
+from jaxpolcal.solution.solution import Solution
 
 
 def compare(solutions: Mapping[str, Solution] | Sequence[Solution]) -> Table:

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpolcal.calibration.convert import linearized
-from jaxpolcal.calibration.models import find_response
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.curvature import linearize
-from jaxpolcal.fitting.problem import Problem
-from jaxpolcal.fitting.reference import residual
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.measurements import Coordinates, Levels, Setting
 from jaxpolcal.model import analytic
+from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.measurements import Coordinates, Levels, Setting
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.noise import diagonal_whitening
-from jaxpolcal.solution import BACKEND
+from jaxpolcal.solution.convert import linearized
+from jaxpolcal.solution.solution import BACKEND
+from jaxpolcal.solver.curvature import linearize
+from jaxpolcal.solver.problem import Problem
+from jaxpolcal.solver.reference import residual
 
 _FINITE = "finite-differences"
 _SOURCES = ("diode", "pulsar", "candle")

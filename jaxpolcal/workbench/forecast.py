@@ -8,20 +8,20 @@ import erfa
 import jax
 import numpy as np
 
-from jaxpolcal.calibration.assumptions import nominal_diode
-from jaxpolcal.calibration.options import Options
-from jaxpolcal.calibration.plan import Plan
-from jaxpolcal.calibration.planning import make_plans
-from jaxpolcal.calibration.results import assemble, digest
-from jaxpolcal.calibration.solve import require_solved
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.batch import fit_channels
-from jaxpolcal.fitting.constraints import position
-from jaxpolcal.fitting.problem import Problem
+from jaxpolcal.fitting.assumptions import nominal_diode
+from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.fitting.results import assemble, digest
+from jaxpolcal.jobs.solve import require_solved
 from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten
 from jaxpolcal.observing.arrays import Observations
 from jaxpolcal.simulation.truth import model_profile
-from jaxpolcal.solution import Solution
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solver.chunks import fit_channels
+from jaxpolcal.solver.constraints import position
+from jaxpolcal.solver.problem import Problem
 
 _CANDLE = 30.0  # the sky and system towards a flux calibrator, in units of the diode
 _DIODE_POLARIZATION = 0.9

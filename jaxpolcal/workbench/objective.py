@@ -9,16 +9,16 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxpolcal.calibration.flags import status_before
-from jaxpolcal.calibration.options import Options
-from jaxpolcal.calibration.planning import Inputs, make_plans
-from jaxpolcal.calibration.results import assemble, digest
-from jaxpolcal.calibration.starts import starting_values
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.batch import fit_channels
-from jaxpolcal.fitting.problem import Fit, Problem
-from jaxpolcal.fitting.reference import best_states, residual
-from jaxpolcal.solution import Solution, Status
+from jaxpolcal.fitting.flags import status_before
+from jaxpolcal.fitting.intake import Inputs, make_plans
+from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.results import assemble, digest
+from jaxpolcal.fitting.starts import starting_values
+from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solver.chunks import fit_channels
+from jaxpolcal.solver.problem import Fit, Problem
+from jaxpolcal.solver.reference import best_states, residual
 
 _ALL = slice(None)
 

@@ -1,0 +1,1 @@
+"""Which calibrator suits an observation, and the flux scale from a standard candle."""

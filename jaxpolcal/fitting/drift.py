@@ -1,0 +1,169 @@
+"""Which of G, γ and φ change with time, and how: polynomials within a night, and steps."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.options import Options, words
+from jaxpolcal.observing.run import Run, split_at_gaps
+from jaxpolcal.solution.solution import BACKEND, Variation
+
+_PARAMETERS = dict(zip(["g", "gamma", "phi", *BACKEND], 2 * BACKEND))
+_MAX_ORDER = 9
+_LONG_TRACK = 2.0  # hours
+_BEFORE_DIODE = 5 / 3600  # hours by which a step comes before a diode observation starts
+_SCAN = 0.1  # hours; diode observations nearer than this are one point on a polynomial
+
+
+@dataclass(frozen=True)
+class Changes:
+    orders: dict[tuple[str, int], int]  # of each polynomial, by parameter and night
+    steps: tuple[
+        tuple[str, float], ...
+    ] = ()  # parameter and hours, besides those that were asked for
+
+    def describe(self, epoch: float) -> str:
+        """In the words of --drift and --step."""
+        short = dict(zip(BACKEND, ["gain", "gamma", "phi"]))
+        several = any(night for _, night in self.orders)
+        orders = [
+            f"{short[p]}:{n}" + f" on night {k + 1}" * several
+            for (p, k), n in sorted(self.orders.items())
+        ]
+        steps = [f"{short[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
+        found = f"steps at {', '.join(steps)}" if steps else "no steps"
+        return f"{', '.join(orders) or 'no drift'}, and found {found}"
+
+
+def is_automatic(run: Run, options: Options) -> bool:
+    """Whether the data are to choose. The paper's normalized data cannot."""
+    times = np.concatenate([run.tracked_times, run.diode_times])
+    wanted = words(options.drift) in ([], ["auto"]) and options.flux != "invariant"
+    return wanted and bool(np.isfinite(times).all()) and run.errors_known and len(times) > 1
+
+
+def nights(run: Run) -> list[tuple[float, float]]:
+    """Each one's window in hours from the epoch, which reaches half way to the next."""
+    parts = split_at_gaps(np.concatenate([run.tracked_times, run.diode_times]))
+    gaps = [(before[-1] + after[0]) / 2 for before, after in zip(parts, parts[1:])]
+    return list(zip([-np.inf, *gaps], [*gaps, np.inf]))
+
+
+def first_changes(run: Run, options: Options) -> Changes:
+    """Those asked for, or else a cubic in φ on each long night."""
+    requested, orders = _orders(words(options.drift)), {}
+    if not np.isfinite(np.concatenate([run.tracked_times, run.diode_times])).all():
+        if any((requested or {}).values()) or any((_steps(run, options.steps) or {}).values()):
+            raise CalibrationError("drift and steps cannot be fitted: the input gives no times")
+        return Changes({})
+    for night, window in enumerate(nights(run)):
+        times = _times_in(run, window)
+        points = len(times if run.angles else split_at_gaps(times, _SCAN))
+        long = len(times) and np.ptp(times) > _LONG_TRACK
+        default = {"differential_phase": min(3, points - 1)} if long else {}
+        for parameter, order in (default if requested is None else requested).items():
+            orders[parameter, night] = order
+    return Changes({key: order for key, order in orders.items() if order})
+
+
+def variations_for(run: Run, options: Options, changes: Changes) -> tuple[Variation, ...]:
+    times = np.concatenate([run.tracked_times, run.diode_times])
+    if not np.isfinite(times).all():
+        return ()
+    windows, steps = nights(run), _steps(run, options.steps)
+    variations = []
+    for parameter in BACKEND:
+        for night, window in enumerate(windows):
+            order = changes.orders.get((parameter, night), 0)
+            variations += _polynomial(run, parameter, order, window, f"night{night + 1}.")
+        # Backends are set up afresh each night, so every one of the three may jump in between.
+        edges = [] if steps is None else [*(start for start, _ in windows[1:]), *steps[parameter]]
+        edges += [edge for name, edge in changes.steps if name == parameter]
+        # With the source's flux free, only the diode measures the gain.
+        by_diode = parameter == "gain" and options.flux != "constant"
+        variations += _segments(parameter, edges, run.diode_times if by_diode else times)
+    return tuple(variations)
+
+
+def _times_in(run: Run, window: tuple[float, float]) -> np.ndarray:
+    times = run.tracked_times if run.angles else run.diode_times
+    return times[(times >= window[0]) & (times < window[1])]
+
+
+def _orders(requested: Sequence[str]) -> dict[str, int] | None:
+    """None leaves them to the default."""
+    if requested in ([], ["auto"]):
+        return None
+    orders = {}
+    for word in requested if requested != ["none"] else []:
+        match = re.fullmatch(r"(\w+):(\d+)", word.lower())
+        if not match or match[1] not in _PARAMETERS or int(match[2]) > _MAX_ORDER:
+            raise CalibrationError(
+                f"cannot read the drift {word!r}: give gain, gamma or phi with an order up to "
+                f"{_MAX_ORDER}, as in phi:3, or else auto or none"
+            )
+        orders[_PARAMETERS[match[1]]] = int(match[2])
+    return orders
+
+
+def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, list[float]] | None:
+    """Hours from the epoch, by parameter. None means no steps even between nights."""
+    requested = words(list(map(str, np.ravel(option))))
+    if requested == ["none"]:
+        return None
+    steps: dict[str, list[float]] = {parameter: [] for parameter in BACKEND}
+    for word in requested:
+        match = re.fullmatch(r"(?:(\w+)@)?(diode|\d+\.?\d*)", word.lower())
+        if not match or match[1] not in (None, *_PARAMETERS):
+            raise CalibrationError(
+                f"cannot read the step {word!r}: give an MJD or diode, alone or as in phi@diode"
+            )
+        if match[2] == "diode":
+            if not run.diode_starts:
+                raise CalibrationError("steps at each diode observation need diode files")
+            hours = [start - _BEFORE_DIODE for start in run.diode_starts]
+        else:
+            hours = [24 * (float(match[2]) - run.epoch)]
+            times = np.concatenate([run.tracked_times, run.diode_times])
+            if hours[0] <= times.min() or hours[0] > times.max():
+                first, last = run.epoch + np.array([times.min(), times.max()]) / 24
+                raise CalibrationError(
+                    f"the step {word} is outside the data, from MJD {first:.4f} to {last:.4f}"
+                )
+        for parameter in [_PARAMETERS[match[1]]] if match[1] else BACKEND:
+            steps[parameter] += hours
+    return steps
+
+
+def _polynomial(
+    run: Run, parameter: str, order: int, window: tuple[float, float], night: str
+) -> list[Variation]:
+    """In one night. That of the epoch has no prefix to its names."""
+    start, stop = window
+    times = _times_in(run, window)
+    if not len(times):
+        return []
+    prefix, origin = "", 0.0
+    if not start <= 0 < stop:
+        prefix, origin, order = night, (times.min() + times.max()) / 2, min(order, len(times) - 1)
+    return [
+        Variation(f"{prefix}drift{power}.{parameter}", parameter, power, origin, start, stop)
+        for power in range(1, order + 1)
+    ]
+
+
+def _segments(parameter: str, edges: Sequence[float], evidence: np.ndarray) -> list[Variation]:
+    """An offset for each stretch between steps, but that of the epoch. A stretch without any of
+    the `evidence` is joined to its neighbour."""
+    kept = [-np.inf]
+    for edge in sorted(edges):
+        if np.any((evidence >= kept[-1]) & (evidence < edge)) and np.any(evidence >= edge):
+            kept.append(edge)
+    return [
+        Variation(f"segment{k}.{parameter}", parameter, 0, 0.0, start, stop)
+        for k, (start, stop) in enumerate(zip(kept, [*kept[1:], np.inf]), 1)
+        if not start <= 0 < stop
+    ]

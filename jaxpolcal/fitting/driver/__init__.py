@@ -1,0 +1,1 @@
+"""Leads the solver through a band: rejection, realignment and the choice of drift."""

@@ -1,0 +1,122 @@
+"""From a user's inputs and options to a plan for each band."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.options import Options, words
+from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.formats.archive import Archive, open_archive
+from jaxpolcal.formats.output import PathLike, as_paths
+from jaxpolcal.formats.overrides import Reading, make_reading
+from jaxpolcal.formats.receiver import read_receiver
+from jaxpolcal.model.loading import find_response
+from jaxpolcal.observing.archive_run import archive_run
+from jaxpolcal.observing.arrays import Observations, array_run
+from jaxpolcal.observing.inputs import open_inputs, split_bands
+from jaxpolcal.observing.run import Run
+from jaxpolcal.observing.states import Bins, Harmonics, States
+from jaxpolcal.observing.table_run import table_run
+from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.regrid import named, stored_for
+
+log = logging.getLogger(__name__)
+
+Inputs = PathLike | Sequence[PathLike] | Observations | Sequence[Observations]
+
+_FRESH = 2 / 24  # days within which a diode observation goes with a file that is solved alone
+
+
+def make_plans(
+    inputs: Any, options: Options, skipped: list[CalibrationError] | None = None
+) -> list[Plan]:
+    """Bad files among several are added to `skipped`, if that is given, and otherwise raise."""
+    single = isinstance(inputs, Observations | str | os.PathLike)
+    listed: list[Any] = [inputs] if single else list(inputs)
+    arrays = [item for item in listed if isinstance(item, Observations)]
+    if arrays and len(arrays) < len(listed):
+        raise CalibrationError("Observations cannot be fitted together with files")
+    reading = make_reading(options.cards, options.parallactic_angle, options.ionosphere)
+    archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed), reading, skipped)
+    options = options.completed(bool(archives))
+    invariant = options.flux == "invariant"
+    if arrays:
+        return [_plan(array_run(arrays, invariant), options)]
+    if tables:
+        receiver = read_receiver(reading.primary(next(iter(tables))))
+        return [_plan(table_run(tables, receiver, invariant), options)]
+    if not options.each:
+        return [plan_for(band, options) for band in split_bands(archives)]
+    plans = []
+    kind = "pulsar" if any(archive.kind == "pulsar" for archive in archives) else "diode"
+    for archive in (archive for archive in archives if archive.kind == kind):
+        diodes = [
+            other
+            for other in archives
+            if (kind, other.kind) == ("pulsar", "diode")
+            and abs(other.times[0] - archive.times[0]) < _FRESH
+            and other.same_channels(archive.frequency)
+        ]
+        try:
+            plans.append(plan_for(split_bands([archive, *diodes])[0], options))
+        except CalibrationError as error:
+            if skipped is None:
+                raise
+            skipped.append(error)
+    return plans
+
+
+def plan_for(band: Sequence[Archive], options: Options) -> Plan:
+    after_feed = options.diode_after_feed or (
+        options.feed is not None
+        and any(solution.coupling == "BeforeIdeal" for solution in named(options.feed).values())
+    )
+    run = archive_run(band, "on-off-v" in words(options.assume), after_feed, bool(options.reject))
+    templates = [_template(path) for path in as_paths(options.template)] if options.template else []
+    if templates and not run.tracks:
+        raise CalibrationError(f"{band[0].path}: there is no pulsar to match with the template")
+    tracks: list[States] = []
+    for track in run.tracks:
+        assert isinstance(track, Harmonics)
+        own = [t for t in templates if _same_pulsar(t.source, track.name)]
+        if templates and not own and len(run.tracks) == 1:
+            own = templates
+            if own[0].source:
+                log.warning(
+                    f"{own[0].path}: is of {own[0].source}, but the data are of {track.name}"
+                )
+        if own:
+            nearest = min(own, key=lambda t: abs(t.centre_frequency - np.mean(run.frequency)))
+            tracks.append(Matched(track.pulsar, nearest))
+        elif options.bins is not None:
+            tracks.append(Bins(track.pulsar, options.bins, options.flux == "invariant"))
+        else:
+            tracks.append(track)
+    if templates and not any(isinstance(track, Matched) for track in tracks):
+        pulsars = ", ".join(track.name for track in tracks)
+        raise CalibrationError(f"{templates[0].path}: its SRC_NAME is none of {pulsars}")
+    return _plan(replace(run, tracks=tuple(tracks)), options)
+
+
+def _same_pulsar(first: str, second: str) -> bool:
+    return first.upper().lstrip("PSRJB ") == second.upper().lstrip("PSRJB ")
+
+
+def _template(path: Path) -> Archive:
+    archive = open_archive(path, Reading())
+    archive.require_full_polarization()
+    if not archive.calibrated:
+        log.warning(f"{path}: HISTORY does not say that this template is calibrated")
+    return archive
+
+
+def _plan(run: Run, options: Options) -> Plan:
+    feed, start = (None if s is None else stored_for(s, run) for s in (options.feed, options.start))
+    model = options.model or ("phenomenological" if run.angles or feed else "single")
+    return Plan(run, find_response(model), options, feed, start)

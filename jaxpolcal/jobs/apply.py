@@ -1,0 +1,130 @@
+"""Calibrates archives."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal import __version__
+from jaxpolcal.calibrators.choice import Calibrators, Choice
+from jaxpolcal.errors import CalibrationError, WrongKind, finish
+from jaxpolcal.formats.archive_writer import write_transformed
+from jaxpolcal.formats.feedpar import LAYOUTS
+from jaxpolcal.formats.flux_scale import FluxScale
+from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
+from jaxpolcal.formats.overrides import make_reading
+from jaxpolcal.model.measurements import Coordinates
+from jaxpolcal.model.responses import Response
+from jaxpolcal.observing.geometry import Geometry
+from jaxpolcal.observing.inputs import list_files, open_raw
+from jaxpolcal.parallel import in_parallel
+from jaxpolcal.solution.evaluate import evaluate, within_spans
+from jaxpolcal.solution.regrid import paired_mueller
+from jaxpolcal.solution.solution import Solution
+
+log = logging.getLogger(__name__)
+
+
+def apply(
+    solution: Solution | PathLike | Sequence[Solution],
+    files: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    diode: PathLike | None = None,
+    flux: FluxScale | PathLike | Sequence[FluxScale] | None = None,
+    model: str | Response | None = None,
+    cards: Mapping[str, Any] | None = None,
+    parallactic_angle: str = "exact",
+    ionosphere: float | PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> list[Path]:
+    """Writes a calibrated copy of each archive, under its own name, and returns their paths.
+
+    This undoes the backend's conjugation, the response with its drift, the feed's basis and the
+    parallactic rotation. Like `pac`, it leaves dispersion and interstellar Faraday rotation in.
+
+    Args:
+        solution: A solution, the list that `solve` returned, or the `output` given to `solve`. Or
+            a raw observation of the diode, to assume an ideal feed. Or a folder of calibrators or
+            PSRCHIVE's database.txt, to choose from for each file.
+        files: Raw PSRFITS archives, or folders of them.
+        output: The folder to write to.
+        diode: A raw observation of the diode, to take gain and phase from. `solution` then gives
+            only the feed.
+        flux: A flux scale from `fluxcal`, to give mJy. "none" stops one from being chosen.
+        model: The user's own model that a solution file was fitted with.
+        cards, parallactic_angle, ionosphere: As for `solve`.
+        overwrite: Whether to replace files in `output`. An input is never replaced.
+        progress: Whether to show a progress bar on a terminal.
+
+    Raises:
+        SkippedFiles: At the end, if some files were bad and the rest were written.
+    """
+    reading = make_reading(cards, parallactic_angle, ionosphere)
+    calibrators = Calibrators(solution, diode, flux, model, reading)
+    paths = as_paths(files)
+    inputs, errors = list_files(paths), []
+    jobs: dict[Path, tuple[Geometry, Choice, Choice | None]] = {}
+    for path, named in inputs.items():
+        target = Path(output) / path.name.removesuffix(".gz")
+        try:
+            archive = open_raw(path, reading)
+            if target in jobs:
+                raise CalibrationError(f"{path}: {jobs[target][0].archive.path} has the same name")
+            check_outputs(
+                [target], overwrite, [*inputs, *calibrators.paths] if overwrite else [path]
+            )
+            jobs[target] = Geometry(archive), *calibrators.choose(archive)
+        except CalibrationError as error:
+            if isinstance(error, WrongKind) and not named:
+                log.info(f"passed over {error}")
+            else:
+                errors.append(error)
+    if not jobs and not errors:
+        raise CalibrationError(f"{', '.join(map(str, paths))}: holds no raw archive")
+
+    def write(target: Path) -> Path | CalibrationError:
+        try:
+            with staged([target], overwrite) as (draft,):
+                _calibrate(*jobs[target], draft)
+        except CalibrationError as error:
+            return error
+        return target
+
+    results = list(in_parallel(write, list(jobs), "calibrating", progress))
+    errors += [result for result in results if isinstance(result, CalibrationError)]
+    errors += [error for error in calibrators.errors if str(error) not in map(str, errors)]
+    return finish([result for result in results if isinstance(result, Path)], errors)
+
+
+def _calibrate(geometry: Geometry, chosen: Choice, scale: Choice | None, path: Path) -> None:
+    archive, (_, solution, pairing) = geometry.archive, chosen
+    hours = 24 * (archive.times - solution.epoch)
+    if solution.variations and not within_spans(solution, hours).all():
+        log.warning(f"{archive.path}: lies outside the solution's track, so drift is not applied")
+    to_stored = np.linalg.inv(archive.to_stokes) @ archive.receiver.projection(basis=False)
+    factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
+
+    def matrices(rows: slice) -> np.ndarray:
+        setting = geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
+        time, _, *angles = (values[:1] for values in setting.coordinates)
+        at = Coordinates(*np.broadcast_arrays(time, solution.frequency[:, None], *angles))
+        response = evaluate(solution, at)
+        paths = (paired_mueller(solution, pairing, response) @ setting.projection).swapaxes(0, 1)
+        with np.errstate(invalid="ignore"):
+            good = (np.abs(np.linalg.det(paths)) > 0)[..., None, None]
+        inverse = np.where(good, np.linalg.inv(np.where(good, paths, np.eye(4))), np.nan)
+        return to_stored @ inverse @ archive.to_receptors * factor
+
+    used = " ".join(Path(word).name for c in (chosen, scale) if c for word in c.name.split(" "))
+    history = {
+        "PROC_CMD": f"jaxpolcal {__version__} apply {used}",
+        "SCALE": "Jansky" if scale else "RefFlux" if solution.in_diode_units else archive.scale,
+        "CAL_MTHD": LAYOUTS.get(solution.model, LAYOUTS["phenomenological"]).methods[0],
+        "CAL_FILE": used,
+        **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR"], 1),
+    }
+    write_transformed(archive, path, matrices, history)

@@ -1,0 +1,54 @@
+"""The whole job, on a small simulated run."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal.formats.archive import open_archive
+from jaxpolcal.formats.output import PathLike, check_outputs, staged
+from jaxpolcal.jobs.apply import apply
+from jaxpolcal.jobs.solve import solve
+from jaxpolcal.model.algebra import mueller
+from jaxpolcal.observing.profiles import mean_profile
+from jaxpolcal.report.figures import demo_figure
+from jaxpolcal.report.page import write_report
+from jaxpolcal.report.plot import style
+from jaxpolcal.simulation.simulate import simulate
+
+log = logging.getLogger(__name__)
+
+
+def demo(
+    folder: PathLike = "jaxpolcal-demo", *, overwrite: bool = False, progress: bool = False
+) -> Path:
+    """Simulates, solves and applies a small run, and returns the path of its report."""
+    raw, solution_path, picture = (Path(folder) / n for n in ("raw", "solution.fits", "demo.png"))
+    options: dict[str, Any] = {"overwrite": overwrite, "progress": progress}
+    check_outputs([solution_path, picture, page := Path(folder) / "report.html"], overwrite)
+    log.info(f"simulating eight hours of a pulsar, a diode and Hydra A in {raw}")
+    truth = simulate(
+        raw,
+        bands=[1341],
+        channels=64,
+        subintegrations=32,
+        bins=512,
+        signal_to_noise=100,
+        interference=0.03,
+        **options,
+    )
+    (solution,) = solve(raw, solution_path, **options)
+    log.info(f"\n{solution}\n")
+    pulsar = sorted(raw.glob("*.ar"))
+    calibrated = apply(solution_path, pulsar, Path(folder) / "calibrated", **options)
+    log.info(f"wrote {len(calibrated)} files in {calibrated[0].parent}")
+
+    found, true = (m / m[:, :1, :1] for m in (solution.mueller(), mueller(truth["jones"])))
+    error = np.median(np.abs(found - true).max((1, 2))[solution.valid])
+    log.info(f"largest error in the Mueller matrix, against the truth: {error:.1e} (median)")
+    before, after = (mean_profile([open_archive(p) for p in ps]) for ps in (pulsar, calibrated))
+    with style(), staged([picture], overwrite) as (draft,):
+        demo_figure(solution, truth, before, after).savefig(draft, format="png")
+    log.info(f"the fit beside the truth: {picture}")
+    return write_report(solution_path, page, overwrite=overwrite)

@@ -1,0 +1,1 @@
+"""A solution or flux scale, and what can be done with one."""

@@ -1,0 +1,1 @@
+"""Least squares in JAX: curvature, Levenberg–Marquardt, compiled programs and devices."""

@@ -1,0 +1,42 @@
+import jax
+import numpy as np
+import pytest
+from support import equation_18, to_mueller, turn
+
+from jaxpolcal.model.algebra import mueller, nearest_jones
+from jaxpolcal.model.measurements import Coordinates, Setting
+from jaxpolcal.model.paths import Parameters, signal_paths
+from jaxpolcal.model.responses import RESPONSES, Phenomenological, phenomenological
+
+pytestmark = pytest.mark.usefixtures("x64")
+POINTS = np.random.default_rng(0).uniform(-0.7, 0.7, (20, 7)) + [1, 0, 0, 0, 0, 0, 0]
+
+
+def test_response_is_equation_18():
+    found = jax.vmap(phenomenological)(Phenomenological(*POINTS.T))
+    expected = np.array([equation_18(*p) for p in POINTS])
+    assert found.dtype == np.complex128
+    np.testing.assert_allclose(found, expected, atol=1e-14)
+    np.testing.assert_allclose(mueller(found), to_mueller(expected), atol=1e-13)
+
+
+def test_parameters_are_recovered_from_a_mueller_matrix():
+    jones = nearest_jones(to_mueller(np.array([equation_18(*p) for p in POINTS])))
+    np.testing.assert_allclose(RESPONSES["phenomenological"].from_jones(jones), POINTS, atol=1e-12)
+
+
+def test_signal_paths_are_table_1():
+    gain, gamma, phi, *feed = POINTS[0]
+    time, angle, drift, own = 1.7, 0.6, np.array([0.1, -0.02, 0.003]), np.array([-0.4, 0.1, 0.2])
+    basis = np.zeros((3, 3, 6))
+    basis[:2, 2, :3] = time ** np.arange(1, 4)
+    basis[2, :, 3:] = np.eye(3)
+    projection = np.array([np.eye(4), to_mueller(turn(3, angle)), np.eye(4)])
+    parameters = Parameters(Phenomenological(*POINTS[0]), np.r_[drift, own], np.zeros((0, 4)))
+    setting = Setting(Coordinates(*np.zeros((6, 3))), projection, basis)
+
+    drifted = equation_18(gain, gamma, phi + np.polyval([*drift[::-1], 0], time), *feed)
+    candle = equation_18(gain * (1 + own[0]), gamma + own[1], phi + own[2], *feed)
+    expected = to_mueller(np.array([drifted, drifted @ turn(3, angle), candle]))
+    found = signal_paths(phenomenological, parameters, setting)
+    np.testing.assert_allclose(found, expected, atol=1e-13)

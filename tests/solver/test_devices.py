@@ -1,0 +1,98 @@
+"""Sharding, lowering for a GPU, streaming, and the reuse of compiled code."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+from support import SMALL, assert_same, run
+
+import jaxpolcal
+from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.options import Options
+from jaxpolcal.solver.programs import export
+
+SHARDED = """
+import sys, jax, jaxpolcal
+from jaxpolcal.solver import programs
+jax.config.update("jax_num_cpu_devices", 3)
+put = jax.device_put
+def spy(leaves, sharding):
+    placed = put(leaves, sharding)
+    counts = {len(leaf.sharding.device_set) for leaf in placed}
+    print(sorted(counts), placed[0].sharding.is_fully_replicated)
+    return placed
+jax.device_put = spy
+jaxpolcal.solve(sys.argv[1], sys.argv[2], device="cpu")
+"""
+
+
+def test_sharding_over_three_devices_changes_nothing(night, solution, tmp_path):
+    command = [sys.executable, "-c", SHARDED, night, tmp_path / "s.fits"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert set(result.stdout.splitlines()) == {"[3] False"}
+    assert_same(jaxpolcal.load_solution(tmp_path / "s.fits"), solution, 1e-6)
+
+
+def test_an_absent_gpu_is_a_clear_error(night):
+    if jax.default_backend() == "gpu":
+        pytest.skip("there is a GPU")
+    with pytest.raises(jaxpolcal.CalibrationError, match="finds no GPU.*cuda"):
+        jaxpolcal.solve(night, device="gpu")
+
+
+@pytest.mark.parametrize("options", [{}, {"paper": True}])
+def test_the_fit_lowers_for_cuda_without_calling_the_host(night, x64, options):
+    (plan,) = make_plans(night, Options(**options))
+    leaves, structure = jax.tree.flatten(plan.problem(slice(None)))
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
+    exported = export(plan.response, structure, shapes, "gpu")
+    assert "cuda" in exported.platforms
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)|callback", text)
+
+
+def test_similar_runs_reuse_compiled_code_across_processes(copy, tmp_path):
+    def cached():
+        result = run("solve", copy, "-o", tmp_path / "s.fits", "--overwrite", env=env)
+        assert result.returncode == 0, result.stderr
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "jaxpolcal").iterdir()}
+
+    env = {"JAX_COMPILATION_CACHE_DIR": None, "XDG_CACHE_HOME": str(tmp_path)}
+    first = cached()
+    assert len(first) >= 2
+    for path in copy.glob("*psr00[357].ar"):
+        path.unlink()
+    assert cached() == first
+    for path in first:
+        path.write_bytes(path.read_bytes()[:100])
+    assert cached()
+
+
+def test_a_cache_that_cannot_be_written_stops_nothing(night, tmp_path):
+    (tmp_path / "file").touch()
+    env = {"JAX_COMPILATION_CACHE_DIR": None, "XDG_CACHE_HOME": str(tmp_path / "file")}
+    result = run("solve", night / "1341MHz_cal0.cf", "-o", tmp_path / "s.fits", env=env)
+    assert result.returncode == 0, result.stderr
+    assert "Warning" not in result.stderr
+
+
+def test_data_are_read_as_a_stream(tmp_path, monkeypatch, solution):
+    monkeypatch.setattr("jaxpolcal.fitting.driver.prefetch._BUDGET", 0)
+    monkeypatch.setattr("jaxpolcal.parallel._MAX_THREADS", 1)
+    peaks = []
+    for channels in (32, 320):
+        shutil.rmtree(tmp_path)
+        jaxpolcal.simulate(tmp_path, **SMALL | {"channels": channels})
+        tracemalloc.start()
+        jaxpolcal.solve(tmp_path)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    as_floats = (320 - 32) * 24 * 4 * 256 * np.float32().nbytes
+    assert peaks[1] - peaks[0] < as_floats / 2
