@@ -13,7 +13,7 @@ from typing import Any
 import jaxpolcal
 from jaxpolcal.jobs.process import prepare_process
 
-BATCH = 16
+CHUNK = 16
 
 
 def timed(function: Callable[[], object]) -> float:
@@ -24,16 +24,14 @@ def timed(function: Callable[[], object]) -> float:
 
 def stages(folder: str) -> dict[str, float]:
     importing = timed(lambda: jaxpolcal.solve)
-    from jaxpolcal.fitting.driver.prefetch import Reader
+    from jaxpolcal.fitting.driver.prefetch import Prefetcher
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
 
     def read(plan: Any) -> None:
-        reader = Reader()
-        for track in plan.run.tracks:
-            track.align()
-        for first in range(0, len(plan.run.frequency), BATCH):
-            reader.tracks(plan.run, slice(first, first + BATCH))
+        prefetcher = Prefetcher()
+        for first in range(0, len(plan.run.frequency), CHUNK):
+            prefetcher.tracks(plan.run, slice(first, first + CHUNK))
 
     first, second = (timed(lambda: jaxpolcal.solve(folder)) for _ in range(2))
     with ThreadPoolExecutor(2) as pool:
@@ -50,15 +48,15 @@ def solvers(folder: str) -> dict[str, float]:
 
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
+    from jaxpolcal.fitting.posing import pose
     from jaxpolcal.fitting.starts import starting_values
     from jaxpolcal.solver.chunks import fit_channels
     from jaxpolcal.solver.reference import residual
 
     plan = make_plans(folder, Options(drift="phi:3", bins=65))[0]
-    plan.run.tracks[0].align()
     middle = len(plan.run.frequency) // 2
-    channels = slice(middle, middle + BATCH)
-    problems = plan.problem(channels)
+    channels = slice(middle, middle + CHUNK)
+    problems = pose(plan, channels)
     problems = problems._replace(start=starting_values(plan, problems, channels))
     fit = fit_channels(plan.response, problems)
     blocks = timed(lambda: fit_channels(plan.response, problems)) / len(problems.start)

@@ -1,10 +1,10 @@
 from .errors import CalibrationError as CalibrationError
 from .errors import SkippedFiles as SkippedFiles
-from .formats.flux_scale import FluxScale as FluxScale
 from .jobs.apply import apply as apply
 from .jobs.batch import batch as batch
 from .jobs.demo import demo as demo
 from .jobs.fluxcal import fluxcal as fluxcal
+from .jobs.show import show as show
 from .jobs.solve import solve as solve
 from .jobs.template import make_template as make_template
 from .model.algebra import S1 as S1
@@ -23,11 +23,11 @@ from .observing.arrays import Observations as Observations
 from .report.page import write_report as write_report
 from .report.plot import plot as plot
 from .simulation.simulate import simulate as simulate
+from .solution.flux_scale import FluxScale as FluxScale
+from .solution.opening import load_flux_scale as load_flux_scale
+from .solution.opening import load_solution as load_solution
 from .solution.solution import Solution as Solution
-from .solution.solution import Status as Status
-from .solution.storage import load_flux_scale as load_flux_scale
-from .solution.storage import load_solution as load_solution
-from .solution.summary import show as show
+from .solution.status import Status as Status
 from .workbench.compare import compare as compare
 from .workbench.derivatives import check_derivatives as check_derivatives
 from .workbench.forecast import forecast as forecast

@@ -14,6 +14,10 @@ class WrongKind(CalibrationError):
     """A sound file, but not of the kind wanted. In a folder it is passed over."""
 
 
+class UnknownOption(CalibrationError, TypeError):
+    """A keyword that a function does not have, which Python itself would call a TypeError."""
+
+
 class SkippedFiles(CalibrationError):
     """Raised at the end of a run over many files, in which bad ones were left out.
 

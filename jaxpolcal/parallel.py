@@ -11,7 +11,7 @@ from tqdm import tqdm
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MAX_THREADS = 8  # each holds a batch in memory
+_MAX_THREADS = 8  # each holds a chunk of data in memory, and more would wait on Python's lock
 
 
 def in_parallel(

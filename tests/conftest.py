@@ -5,6 +5,7 @@ from pathlib import Path
 CACHE = Path(__file__).parents[1] / ".jax_cache"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already fill the cores
 
 import jax  # noqa: E402

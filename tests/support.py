@@ -101,6 +101,15 @@ def profiles(source):
     return values * table["DAT_SCL"].reshape(shape) + table["DAT_OFFS"].reshape(shape)
 
 
+def pulse(path):
+    values = profiles(path)
+    return values - values.mean(-1, keepdims=True)
+
+
+def difference(first, second):
+    return np.abs(first - second).max() / second.max()
+
+
 def units_table(units):
     return units["SUBINT"].data, units["SUBINT"].header
 

@@ -40,7 +40,7 @@ CANDLES = [
 
 
 def find_spectrum(candle: str | Sequence[float] | Spectrum) -> Spectrum:
-    """From a source's name, coefficients (as numbers or as text), or a function."""
+    """The spectrum meant by a name, coefficients (as numbers or as text), or a function."""
     if callable(candle):
         return candle
     if not isinstance(candle, str):

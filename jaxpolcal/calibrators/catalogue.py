@@ -7,33 +7,36 @@ import erfa
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.fitting.intake import FRESH
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.database import Entry, read_database
-from jaxpolcal.formats.fits import is_fits, parse_header
-from jaxpolcal.formats.overrides import Reading
+from jaxpolcal.formats.fits import is_fits
+from jaxpolcal.formats.headers import parse_header
+from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.observing.channels import band_edges, channel_width
 from jaxpolcal.observing.inputs import list_files
-from jaxpolcal.solution.any_file import read_any
+from jaxpolcal.solution.opening import open_any
 from jaxpolcal.solution.regrid import width_of
 from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
 
-FRESH = 2.0  # hours for which a gain and phase hold
-_STABLE = 28 * 24.0  # hours for which a feed or a flux scale does
-_NEARBY = 5.0  # degrees
-_EXPLAINED = 4  # candidates
+_STABLE = 28 * 24.0  # hours for which a feed or a flux scale holds, by pac's rule
+_NEARBY = 5.0  # degrees between a diode observation and its data, by the same
+_LEAST_COVERED = 0.5  # of the data's band; a neighbouring band may overlap it by less
+_COVERAGE_DECIMALS = 2  # calibrators that cover the band alike to this are ranked by time
+_EXPLAINED = 4  # candidates, which keeps a refusal to a few lines
 
 
-def read_catalogue(path: Path, reading: Reading) -> tuple[list[Entry], list[CalibrationError]]:
-    """With the errors of the files that are damaged."""
+def read_catalogue(path: Path, overrides: Overrides) -> tuple[list[Entry], list[CalibrationError]]:
+    """The entries of a folder or database, and the errors of the files that are damaged."""
     if not path.is_dir():
         return read_database(path), []
     entries, errors = [], []
     for file in list_files([path]):
         try:
             if is_fits(file):
-                entries.append(_entry(file, reading))
+                entries.append(_entry(file, overrides))
         except WrongKind as error:
             log.info(f"passed over {error}")
         except CalibrationError as error:
@@ -53,8 +56,8 @@ def archive_entry(archive: Archive) -> Entry:
     )
 
 
-def _entry(path: Path, reading: Reading) -> Entry:
-    record = read_any(path, reading)
+def _entry(path: Path, overrides: Overrides) -> Entry:
+    record = open_any(path, overrides)
     if isinstance(record, Archive):
         if record.kind != "pulsar":
             record.require_full_polarization()
@@ -70,16 +73,19 @@ def _entry(path: Path, reading: Reading) -> Entry:
 
 
 def suitable(entries: list[Entry], kinds: tuple[str, ...], data: Entry) -> list[Entry]:
-    """Of those kinds: first those that cover the most of the band, and then the nearest in time."""
+    """The suitable entries of those kinds: the widest in band first, then the nearest in time."""
     found = [entry for entry in entries if entry.kind in kinds and not _objections(entry, data)]
-    return sorted(found, key=lambda e: (-round(_covered(e, data), 2), abs(e.mjd - data.mjd)))
+    return sorted(
+        found, key=lambda e: (-round(_covered(e, data), _COVERAGE_DECIMALS), abs(e.mjd - data.mjd))
+    )
 
 
 def why_none(entries: list[Entry], kinds: tuple[str, ...], data: Entry) -> str:
     """What is wrong with the best few candidates."""
-    found = [(entry, _objections(entry, data)) for entry in entries if entry.kind in kinds]
-    found.sort(key=lambda item: (len(item[1]), abs(item[0].mjd - data.mjd)))
-    texts = [f"{entry.path.name} {' and '.join(why)}" for entry, why in found[:_EXPLAINED] if why]
+    found = [entry for entry in entries if entry.kind in kinds]
+    found.sort(key=lambda entry: (len(_objections(entry, data)), abs(entry.mjd - data.mjd)))
+    objections = [(entry, _objections(entry, data)) for entry in found[:_EXPLAINED]]
+    texts = [f"{entry.path.name} {' and '.join(why)}" for entry, why in objections if why]
     rest = [f"{len(found) - _EXPLAINED} more are no better"] if found[_EXPLAINED:] else []
     return "; ".join(texts + rest) or "there is none"
 
@@ -97,7 +103,7 @@ def _objections(entry: Entry, data: Entry) -> list[str]:
     for card, (theirs, ours) in cards.items():
         if theirs != ours and (fresh or card == "FRONTEND"):
             objections.append(f"has {card} = {theirs!r}, not {ours!r} (--set {card}={theirs})")
-    if _covered(entry, data) < 0.5:
+    if _covered(entry, data) < _LEAST_COVERED:
         bands = ("{:g} to {:g} MHz".format(*e.band) for e in (entry, data))
         objections.append("covers {}, not {}".format(*bands))
     if hours > limit:

@@ -8,8 +8,18 @@ from typing import Any
 import click
 
 import jaxpolcal
-from jaxpolcal.cli.common import examples, given, output, overwrite, own_model, run, summaries
-from jaxpolcal.cli.fit_options import cards, fit_options, reading_options
+from jaxpolcal.cli.common import (
+    SOME_SKIPPED,
+    examples,
+    given,
+    output,
+    overwrite,
+    own_model,
+    run,
+    summaries,
+)
+from jaxpolcal.cli.fit_options import flags
+from jaxpolcal.fitting.options import DECLARATIONS, OVERRIDING
 from jaxpolcal.formats.output import check_outputs
 
 
@@ -37,9 +47,7 @@ def commands() -> None:
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @output("FILE", "The solution. Several bands go to NAME.1341MHz.fits and so on.")
-@click.option("--each", is_flag=True, help="Solve each file alone, into the folder given by -o.")
-@fit_options
-@reading_options
+@flags(*DECLARATIONS)
 @overwrite
 def solve(**options: Any) -> None:
     """Fit the instrument's response in every channel.
@@ -66,7 +74,7 @@ def solve(**options: Any) -> None:
 @click.option("--diode", metavar="FILE", help="Take gain and phase from this raw observation.")
 @click.option("--flux", metavar="FILE|none", help="A flux scale from fluxcal, to give mJy.")
 @own_model
-@reading_options
+@flags(*OVERRIDING)
 @overwrite
 def apply(**options: Any) -> None:
     """Write calibrated copies of archives, under the same names.
@@ -90,8 +98,7 @@ def apply(**options: Any) -> None:
 @click.argument("runs", metavar="RUNS...", nargs=-1, required=True)
 @output("FOLDER", "Gets a folder for each run, outcomes.csv and instrument.png.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-@fit_options
-@reading_options
+@flags(*(name for name in DECLARATIONS if name != "each"))
 @click.option("--overwrite", is_flag=True, help="Redo finished runs too.")
 def batch(**options: Any) -> None:
     """Solve and apply many observing runs.
@@ -104,7 +111,7 @@ def batch(**options: Any) -> None:
     tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
     click.echo(f"{tally}; see {Path(options['output'], 'outcomes.csv')}")
     if set(outcomes) != {"ok"}:
-        raise SystemExit(1 if set(outcomes) == {"failed"} else 3)
+        raise SystemExit(1 if set(outcomes) == {"failed"} else SOME_SKIPPED)
 
 
 @commands.command(
@@ -126,7 +133,7 @@ def batch(**options: Any) -> None:
     help="The candle's name, or the coefficients of log10(S/Jy) in powers of log10(GHz). "
     "By default the name in the header.",
 )
-@cards
+@flags("cards")
 @overwrite
 def fluxcal(**options: Any) -> None:
     """Measure the flux densities of the diode and the system.
@@ -241,10 +248,10 @@ def check_derivatives(models: tuple[str, ...], **options: Any) -> None:
 @commands.command(epilog=examples("show solution.fits", "show night/psr000.ar --json"))
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with angles in radians.")
-@cards
+@flags("cards")
 def show(file: str, as_json: bool, cards: dict | None) -> None:
     """Summarise a solution, a flux scale or an archive."""
-    from jaxpolcal.solution.summary import render
+    from jaxpolcal.solution.printing import render
 
     description = jaxpolcal.show(file, cards=cards)
     click.echo(json.dumps(description, indent=2) if as_json else render(description))

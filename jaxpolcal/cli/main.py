@@ -6,6 +6,7 @@ import signal
 import sys
 
 from jaxpolcal.cli.commands import commands
+from jaxpolcal.cli.common import SOME_SKIPPED
 from jaxpolcal.errors import CalibrationError, SkippedFiles
 from jaxpolcal.jobs.process import COMMAND, prepare_process
 
@@ -25,7 +26,7 @@ def main() -> None:
         commands(prog_name="jaxpolcal")
     except SkippedFiles as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(3)
+        sys.exit(SOME_SKIPPED)
     except (CalibrationError, OSError) as error:
         sys.exit(f"error: {error}")
     except MemoryError:

@@ -8,12 +8,16 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Options, words
+from jaxpolcal.model.names import BACKEND
 from jaxpolcal.observing.run import Run, split_at_gaps
-from jaxpolcal.solution.solution import BACKEND, Variation
+from jaxpolcal.solution.drift import Variation
+from jaxpolcal.solution.statements import Finding, Statement, state
 
 _PARAMETERS = dict(zip(["g", "gamma", "phi", *BACKEND], 2 * BACKEND))
-_MAX_ORDER = 9
-_LONG_TRACK = 2.0  # hours
+_SHORT_NAMES = dict(zip(BACKEND, ["gain", "gamma", "phi"]))
+_MAX_ORDER = 9  # beyond which powers of time are too alike to tell apart
+_PAPER_ORDER = 3  # of φ
+_LONG_TRACK = 2.0  # hours: pac trusts a gain and phase for no longer
 _BEFORE_DIODE = 5 / 3600  # hours by which a step comes before a diode observation starts
 _SCAN = 0.1  # hours; diode observations nearer than this are one point on a polynomial
 
@@ -21,41 +25,45 @@ _SCAN = 0.1  # hours; diode observations nearer than this are one point on a pol
 @dataclass(frozen=True)
 class Changes:
     orders: dict[tuple[str, int], int]  # of each polynomial, by parameter and night
-    steps: tuple[
-        tuple[str, float], ...
-    ] = ()  # parameter and hours, besides those that were asked for
+    steps: tuple[tuple[str, float], ...] = ()  # parameter and hours, besides those asked for
 
-    def describe(self, epoch: float) -> str:
-        """In the words of --drift and --step."""
-        short = dict(zip(BACKEND, ["gain", "gamma", "phi"]))
+    def finding(self, epoch: float) -> Statement:
+        """That these were chosen, in the words of --drift and --step."""
         several = any(night for _, night in self.orders)
         orders = [
-            f"{short[p]}:{n}" + f" on night {k + 1}" * several
-            for (p, k), n in sorted(self.orders.items())
+            f"{_SHORT_NAMES[parameter]}:{order}" + (f" on night {night + 1}" if several else "")
+            for (parameter, night), order in sorted(self.orders.items())
         ]
-        steps = [f"{short[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
-        found = f"steps at {', '.join(steps)}" if steps else "no steps"
-        return f"{', '.join(orders) or 'no drift'}, and found {found}"
+        steps = [f"{_SHORT_NAMES[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
+        return state(
+            Finding.DRIFT_CHOSEN,
+            drift=", ".join(orders) or "no drift",
+            steps=f"steps at {', '.join(steps)}" if steps else "no steps",
+        )
+
+
+def _all_times(run: Run) -> np.ndarray:
+    return np.concatenate([run.tracked_times, run.diode_times])
 
 
 def is_automatic(run: Run, options: Options) -> bool:
     """Whether the data are to choose. The paper's normalized data cannot."""
-    times = np.concatenate([run.tracked_times, run.diode_times])
+    times = _all_times(run)
     wanted = words(options.drift) in ([], ["auto"]) and options.flux != "invariant"
     return wanted and bool(np.isfinite(times).all()) and run.errors_known and len(times) > 1
 
 
 def nights(run: Run) -> list[tuple[float, float]]:
-    """Each one's window in hours from the epoch, which reaches half way to the next."""
-    parts = split_at_gaps(np.concatenate([run.tracked_times, run.diode_times]))
+    """Each night's window in hours from the epoch, which reaches half way to the next."""
+    parts = split_at_gaps(_all_times(run))
     gaps = [(before[-1] + after[0]) / 2 for before, after in zip(parts, parts[1:])]
     return list(zip([-np.inf, *gaps], [*gaps, np.inf]))
 
 
 def first_changes(run: Run, options: Options) -> Changes:
-    """Those asked for, or else a cubic in φ on each long night."""
+    """The changes asked for, or else a cubic in φ on each long night."""
     requested, orders = _orders(words(options.drift)), {}
-    if not np.isfinite(np.concatenate([run.tracked_times, run.diode_times])).all():
+    if not np.isfinite(_all_times(run)).all():
         if any((requested or {}).values()) or any((_steps(run, options.steps) or {}).values()):
             raise CalibrationError("drift and steps cannot be fitted: the input gives no times")
         return Changes({})
@@ -63,14 +71,14 @@ def first_changes(run: Run, options: Options) -> Changes:
         times = _times_in(run, window)
         points = len(times if run.angles else split_at_gaps(times, _SCAN))
         long = len(times) and np.ptp(times) > _LONG_TRACK
-        default = {"differential_phase": min(3, points - 1)} if long else {}
+        default = {"differential_phase": min(_PAPER_ORDER, points - 1)} if long else {}
         for parameter, order in (default if requested is None else requested).items():
             orders[parameter, night] = order
     return Changes({key: order for key, order in orders.items() if order})
 
 
 def variations_for(run: Run, options: Options, changes: Changes) -> tuple[Variation, ...]:
-    times = np.concatenate([run.tracked_times, run.diode_times])
+    times = _all_times(run)
     if not np.isfinite(times).all():
         return ()
     windows, steps = nights(run), _steps(run, options.steps)
@@ -94,7 +102,7 @@ def _times_in(run: Run, window: tuple[float, float]) -> np.ndarray:
 
 
 def _orders(requested: Sequence[str]) -> dict[str, int] | None:
-    """None leaves them to the default."""
+    """The order of each parameter's polynomial, or None to leave them to the default."""
     if requested in ([], ["auto"]):
         return None
     orders = {}
@@ -110,7 +118,7 @@ def _orders(requested: Sequence[str]) -> dict[str, int] | None:
 
 
 def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, list[float]] | None:
-    """Hours from the epoch, by parameter. None means no steps even between nights."""
+    """Each parameter's steps, in hours from the epoch. None means none even between nights."""
     requested = words(list(map(str, np.ravel(option))))
     if requested == ["none"]:
         return None
@@ -127,7 +135,7 @@ def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, l
             hours = [start - _BEFORE_DIODE for start in run.diode_starts]
         else:
             hours = [24 * (float(match[2]) - run.epoch)]
-            times = np.concatenate([run.tracked_times, run.diode_times])
+            times = _all_times(run)
             if hours[0] <= times.min() or hours[0] > times.max():
                 first, last = run.epoch + np.array([times.min(), times.max()]) / 24
                 raise CalibrationError(
@@ -141,7 +149,7 @@ def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, l
 def _polynomial(
     run: Run, parameter: str, order: int, window: tuple[float, float], night: str
 ) -> list[Variation]:
-    """In one night. That of the epoch has no prefix to its names."""
+    """The terms of one night. Those of the epoch's night have no prefix to their names."""
     start, stop = window
     times = _times_in(run, window)
     if not len(times):

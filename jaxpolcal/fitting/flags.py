@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxpolcal.fitting.plan import Plan, stokes_names
+from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.observing.run import diode_rows, row_weights
-from jaxpolcal.solution.solution import Status
+from jaxpolcal.solution.statements import Assumption
+from jaxpolcal.solution.status import LARGEST_ERROR, Status
 from jaxpolcal.solver.problem import Fit, Problem
 
-_DIODE_DETECTION = 5  # σ
-_LEAST_POLARIZED = 0.5
-# An error this large in an element of the gain-free Mueller matrix leaves it unknown.
-_LARGEST_ERROR = 0.25
+_DIODE_DETECTION = 5  # σ, which noise reaches in no channel of the widest band
+_LEAST_POLARIZED = 0.5  # as in PSRCHIVE
 
 
 def status_before(plan: Plan, channels: slice, problem: Problem) -> np.ndarray:
@@ -26,7 +26,7 @@ def status_before(plan: Plan, channels: slice, problem: Problem) -> np.ndarray:
         weight = row_weights(levels, diode_rows(levels))
         total = np.sum(weight * levels.data[..., 0], axis=1)
         no_diode = ~(total > _DIODE_DETECTION * np.sqrt(weight.sum(1)))
-    if {"candle-v", "on-off-v"} & set(plan.assumptions.names):
+    if plan.assumptions.include(Assumption.CANDLE_V, Assumption.ON_OFF_V):
         candles = plan.index([f"{candle}.I" for candle in run.named("candle")])
         no_candle = ~plan.observed(levels)[:, candles].any(1)
     frequency = run.frequency
@@ -47,12 +47,12 @@ def status_before(plan: Plan, channels: slice, problem: Problem) -> np.ndarray:
 def status_after(plan: Plan, channels: slice, problem: Problem, fit: Fit) -> np.ndarray:
     jacobian = fit.mueller_jacobian.reshape(*fit.values.shape, 16)
     variance = np.einsum("cpk,cpq,cqk->ck", jacobian, fit.covariance, jacobian).max(1)
-    degenerate = fit.undetermined.any(1) | (variance > (_LARGEST_ERROR * fit.mueller[:, 0, 0]) ** 2)
+    degenerate = fit.undetermined.any(1) | (variance > (LARGEST_ERROR * fit.mueller[:, 0, 0]) ** 2)
     degenerate |= problem.degrees_of_freedom < (0 if plan.run.errors_known else 1)
     degenerate &= np.isfinite(fit.chi_squared)
     polarization = plan.run.diode_polarization[channels]
     if plan.run.named("diode") and not plan.feed:
-        fitted = np.linalg.norm(fit.values[:, plan.index(stokes_names("diode")[1:])], axis=1)
+        fitted = np.linalg.norm(fit.values[:, plan.index(DIODE_POLARIZATION)], axis=1)
         polarization = np.where(fit.converged & ~degenerate, fitted, polarization)
     depolarized = (polarization < _LEAST_POLARIZED) | (plan.suspect[channels] & ~fit.converged)
     before = status_before(plan, channels, problem)

@@ -11,26 +11,30 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Options, words
-from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.formats.archive import Archive, open_archive
+from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.formats.output import PathLike, as_paths
-from jaxpolcal.formats.overrides import Reading, make_reading
+from jaxpolcal.formats.overrides import Overrides, make_overrides
 from jaxpolcal.formats.receiver import read_receiver
 from jaxpolcal.model.loading import find_response
 from jaxpolcal.observing.archive_run import archive_run
 from jaxpolcal.observing.arrays import Observations, array_run
+from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.inputs import open_inputs, split_bands
 from jaxpolcal.observing.run import Run
-from jaxpolcal.observing.states import Bins, Harmonics, States
+from jaxpolcal.observing.states import Harmonics, States
 from jaxpolcal.observing.table_run import table_run
 from jaxpolcal.observing.template import Matched
-from jaxpolcal.solution.regrid import named, stored_for
+from jaxpolcal.solution.opening import labelled
+from jaxpolcal.solution.regrid import regrid
+from jaxpolcal.solution.statements import Assumption
 
 log = logging.getLogger(__name__)
 
 Inputs = PathLike | Sequence[PathLike] | Observations | Sequence[Observations]
 
-_FRESH = 2 / 24  # days within which a diode observation goes with a file that is solved alone
+FRESH = 2.0  # hours for which a diode's gain and phase hold, by pac's rule
 
 
 def make_plans(
@@ -42,17 +46,24 @@ def make_plans(
     arrays = [item for item in listed if isinstance(item, Observations)]
     if arrays and len(arrays) < len(listed):
         raise CalibrationError("Observations cannot be fitted together with files")
-    reading = make_reading(options.cards, options.parallactic_angle, options.ionosphere)
-    archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed), reading, skipped)
+    overrides = make_overrides(options.cards, options.parallactic_angle, options.ionosphere)
+    archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed), overrides, skipped)
     options = options.completed(bool(archives))
     invariant = options.flux == "invariant"
     if arrays:
         return [_plan(array_run(arrays, invariant), options)]
     if tables:
-        receiver = read_receiver(reading.primary(next(iter(tables))))
+        receiver = read_receiver(overrides.primary(next(iter(tables))))
         return [_plan(table_run(tables, receiver, invariant), options)]
     if not options.each:
         return [plan_for(band, options) for band in split_bands(archives)]
+    return _plans_for_each(archives, options, skipped)
+
+
+def _plans_for_each(
+    archives: Sequence[Archive], options: Options, skipped: list[CalibrationError] | None
+) -> list[Plan]:
+    """A plan for each pulsar file with the diode near it, or else for each diode file."""
     plans = []
     kind = "pulsar" if any(archive.kind == "pulsar" for archive in archives) else "diode"
     for archive in (archive for archive in archives if archive.kind == kind):
@@ -60,7 +71,7 @@ def make_plans(
             other
             for other in archives
             if (kind, other.kind) == ("pulsar", "diode")
-            and abs(other.times[0] - archive.times[0]) < _FRESH
+            and 24 * abs(other.times[0] - archive.times[0]) < FRESH
             and other.same_channels(archive.frequency)
         ]
         try:
@@ -75,9 +86,12 @@ def make_plans(
 def plan_for(band: Sequence[Archive], options: Options) -> Plan:
     after_feed = options.diode_after_feed or (
         options.feed is not None
-        and any(solution.coupling == "BeforeIdeal" for solution in named(options.feed).values())
+        and any(
+            solution.coupling == Coupling.AFTER_FEED for solution in labelled(options.feed).values()
+        )
     )
-    run = archive_run(band, "on-off-v" in words(options.assume), after_feed, bool(options.reject))
+    with_off = Assumption.ON_OFF_V in words(options.assume)
+    run = archive_run(band, with_off, after_feed, bool(options.reject))
     templates = [_template(path) for path in as_paths(options.template)] if options.template else []
     if templates and not run.tracks:
         raise CalibrationError(f"{band[0].path}: there is no pulsar to match with the template")
@@ -109,7 +123,7 @@ def _same_pulsar(first: str, second: str) -> bool:
 
 
 def _template(path: Path) -> Archive:
-    archive = open_archive(path, Reading())
+    archive = open_archive(path, Overrides())
     archive.require_full_polarization()
     if not archive.calibrated:
         log.warning(f"{path}: HISTORY does not say that this template is calibrated")
@@ -117,6 +131,6 @@ def _template(path: Path) -> Archive:
 
 
 def _plan(run: Run, options: Options) -> Plan:
-    feed, start = (None if s is None else stored_for(s, run) for s in (options.feed, options.start))
+    feed, start = (None if s is None else regrid(s, run) for s in (options.feed, options.start))
     model = options.model or ("phenomenological" if run.angles or feed else "single")
-    return Plan(run, find_response(model), options, feed, start)
+    return make_plan(run, find_response(model), options, feed, start)

@@ -1,15 +1,21 @@
 """From the fits of a band's channels to its `Solution`."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpolcal.arrays import where_leading
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import coverage
 from jaxpolcal.fitting.flags import status_after
-from jaxpolcal.fitting.plan import SPARE, Plan, counts, stokes_names
+from jaxpolcal.fitting.plan import SPARE, Plan
+from jaxpolcal.fitting.posing import counts
+from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.model.measurements import Levels, Track
+from jaxpolcal.model.names import DIODE_POLARIZATION, JONES_PARAMETERS
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.alignment import model_cross_spectrum
 from jaxpolcal.observing.edges import aliased_edges
@@ -17,11 +23,21 @@ from jaxpolcal.observing.noise import colouring
 from jaxpolcal.observing.states import Harmonics, States, pulsar_of
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.leakage import published_errors
-from jaxpolcal.solution.solution import Residuals, Solution, Status
+from jaxpolcal.solution.record import Residuals
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.statements import WRONG_SIGNS, Finding, Statement, state, statements
+from jaxpolcal.solution.status import Status
+from jaxpolcal.solution.summary import POOR_FIT
 from jaxpolcal.solver.problem import Fit, Problem, TrackFit
 
+_LEAST_FLUX = 0.3  # of the mean: a misplaced pulse fits as faint, yet must still have a say
+_GOOD_COVERAGE = 45  # degrees of parallactic angle: a quarter turn of the polarization
+# A channel is spoilt if it loses this share of its observations, or misfits this many times worse
+# than the median of at least so many others.
+_MOSTLY_REJECTED, _FAR_WORSE, _FEWEST_COMPARED = 1 / 3, 10, 4
 
-class Outcome(NamedTuple):
+
+class Fitted(NamedTuple):
     """What is kept of some channels once their data are let go."""
 
     values: np.ndarray
@@ -41,7 +57,7 @@ class Outcome(NamedTuple):
 
 def digest(
     plan: Plan, channels: slice, problem: Problem, fit: Fit, weights: Sequence[np.ndarray] = ()
-) -> Outcome:
+) -> Fitted:
     """`weights` are those that the levels and then each track were fitted with."""
     run = plan.run
     scatter = np.ones(len(fit.values))
@@ -69,15 +85,15 @@ def digest(
                 rows._replace(weight=rows.weight * w) for rows, w in zip(residuals, listed)
             ]
         joined = Residuals(*(np.concatenate(x, axis=1, dtype="f4") for x in zip(*residuals)))
-        return Outcome(
+        return Fitted(
             values=np.where(plan.observed(problem.levels), fit.values, np.nan),
             covariance=fit.covariance,
             status=status,
             chi_squared=fit.chi_squared if run.errors_known else 1.0 * problem.degrees_of_freedom,
             degrees_of_freedom=problem.degrees_of_freedom,
-            free_parameters=counts(problem)[1] - rejected_fluxes,
+            free_parameters=counts(problem).free - rejected_fluxes,
             scatter=np.sqrt(scatter),
-            pointing=np.concatenate(problem.reference.coordinates[2:], axis=1),
+            pointing=np.concatenate(problem.reference.coordinates.pointing, axis=1),
             mueller=fit.mueller,
             profiles=tuple(profiles),
             residuals=joined._replace(source=joined.source.astype(np.int16)),
@@ -93,16 +109,18 @@ def digest(
 def cross_spectra(
     plan: Plan, problem: Problem, fit: Fit, weights: Sequence[np.ndarray]
 ) -> tuple[np.ndarray | None, ...]:
-    """Of each track that can be aligned with its model, summed over these channels."""
+    """The cross spectrum of each track that can be aligned, summed over these channels."""
 
     def spectrum(track: Track, found: TrackFit, weight: np.ndarray) -> np.ndarray:
         good = fit.converged
         # Rejection in most channels is no burst, but may well be a pulse in the wrong place.
         kept = (weight > 0) | (np.sum(weight[good] == 0, axis=0) > max(good.sum() / 2, 1))
         reduced = found.chi_squared / np.maximum(4 * track.states, 1)[:, None]
-        design = np.maximum(found.flux, 0.3)[..., None, None] * track.whitening @ found.paths
+        design = (
+            np.maximum(found.flux, _LEAST_FLUX)[..., None, None] * track.whitening @ found.paths
+        )
         arrays = design, found.states, kept / np.maximum(reduced, 1)
-        design, states, weight = (np.where(good, x.T, 0).T for x in arrays)
+        design, states, weight = (where_leading(good, x, 0) for x in arrays)
         return model_cross_spectrum(track, design, states, weight)
 
     with np.errstate(all="ignore"):
@@ -163,93 +181,112 @@ def _track_residuals(
     return profile * mean_flux, residuals
 
 
-def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
+def join_fitted(parts: Sequence[Fitted]) -> Fitted:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def spoilt(outcome: Outcome, status: np.ndarray) -> np.ndarray:
+def _spoilt(fitted: Fitted, status: np.ndarray) -> np.ndarray:
     """Channels that are bad all night: too much is rejected, or the rest still fits far worse than
     in other channels, for the pulsar's strength."""
-    fitted = np.isin(status, [Status.OK, Status.NOT_CONVERGED])
-    weight, solved = outcome.residuals.weight, status == Status.OK
-    mostly = np.sum(weight == 0, axis=1) > np.isfinite(weight).sum(1) / 3
-    if not outcome.profiles or solved.sum() < 4:
-        return fitted & mostly
-    poor = outcome.chi_squared > 2 * outcome.degrees_of_freedom
-    poor &= outcome.misfit > 10 * max(np.median(outcome.misfit[solved]), 0)
+    tried = np.isin(status, [Status.OK, Status.NOT_CONVERGED])
+    weight, solved = fitted.residuals.weight, status == Status.OK
+    mostly = np.sum(weight == 0, axis=1) > _MOSTLY_REJECTED * np.isfinite(weight).sum(1)
+    if not fitted.profiles or solved.sum() < _FEWEST_COMPARED:
+        return tried & mostly
+    poor = fitted.chi_squared > POOR_FIT * fitted.degrees_of_freedom
+    poor &= fitted.misfit > _FAR_WORSE * max(np.median(fitted.misfit[solved]), 0)
     # Errors that allow for the misfit can be so large that the channel seems degenerate.
-    return (fitted & (mostly | poor)) | (poor & (status == Status.DEGENERATE))
+    return (tried & (mostly | poor)) | (poor & (status == Status.DEGENERATE))
 
 
-def assemble(plan: Plan, outcome: Outcome, notes: Sequence[str]) -> Solution:
-    run, status, notes = plan.run, outcome.status, list(notes)
-    if run.named("diode"):
-        index = plan.index(stokes_names("diode")[1:])
-        diode, solved = outcome.values[:, index], status == Status.OK
+def _band_status(plan: Plan, fitted: Fitted) -> np.ndarray:
+    """Each channel's status, with what shows only beside the other channels."""
+    status = fitted.status.copy()
+    if plan.run.named("diode") and plan.options.trim_edges is None:
+        index = plan.index(DIODE_POLARIZATION)
+        diode, solved = fitted.values[:, index], status == Status.OK
         # Amplifiers change the measured polarization, so the fitted one is used where it exists.
-        measured = np.where(status == Status.DEPOLARIZED, run.diode_polarization, np.nan)
+        measured = np.where(status == Status.DEPOLARIZED, plan.run.diode_polarization, np.nan)
         polarization = np.where(solved, np.linalg.norm(diode, axis=1), measured)
-        error = np.sqrt(np.abs(outcome.covariance[:, index, index]).max(1)) * solved
-        if plan.options.trim_edges is None:
-            status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
+        error = np.sqrt(np.abs(fitted.covariance[:, index, index]).max(1)) * solved
+        status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
     if plan.options.reject:
-        status = np.where(spoilt(outcome, status), Status.INTERFERENCE, status)
-    for order in (slice(None), slice(None, None, -1)):
+        status = np.where(_spoilt(fitted, status), Status.INTERFERENCE, status)
+    for inwards in (status, status[::-1]):
         # A poor fit that adjoins a depolarized edge is more of the same.
-        inwards = status[order]
         edge = np.logical_and.accumulate(inwards != Status.OK)
         edge &= np.logical_or.accumulate(inwards == Status.DEPOLARIZED)
-        inwards[edge & np.isin(inwards, [Status.INTERFERENCE, Status.NOT_CONVERGED])] = (
-            Status.DEPOLARIZED
-        )
+        poor = np.isin(inwards, [Status.INTERFERENCE, Status.NOT_CONVERGED])
+        inwards[edge & poor] = Status.DEPOLARIZED
+    return status
+
+
+def _findings(plan: Plan) -> Iterator[Statement]:
+    run = plan.run
     if plan.automatic:
-        notes.append(f"--drift auto chose {plan.changes.describe(run.epoch)}")
+        yield plan.changes.finding(run.epoch)
     if run.spikes:
-        notes.append(f"left out {run.spikes} bins of the diode's observations as spikes")
+        yield state(Finding.SPIKES, count=run.spikes)
     if not run.errors_known:
-        notes.append("the input gives no errors, so they are scaled by the scatter: χ²/ν is 1")
-    matched = any(isinstance(track, Matched) for track in run.tracks)
-    if len(plan.response.names) >= 7 and coverage(run) < 45 and not (matched or plan.feed):
-        notes.append(
-            f"only {coverage(run):.0f}° of parallactic angle: the feed is nearly degenerate, and "
-            "sensitive to systematic errors. 90° is good"
-        )
+        yield state(Finding.NO_ERRORS)
+    feed_known = plan.feed or any(isinstance(track, Matched) for track in run.tracks)
+    has_feed = len(plan.response.names) >= JONES_PARAMETERS
+    if has_feed and not feed_known and coverage(run) < _GOOD_COVERAGE:
+        yield state(Finding.SHORT_TRACK, degrees=float(coverage(run)))
+
+
+def assemble(plan: Plan, fitted: Fitted, findings: Sequence[Statement]) -> Solution:
+    run, status = plan.run, _band_status(plan, fitted)
 
     def masked(array: np.ndarray) -> np.ndarray:
-        blank = np.nan if array.dtype.kind == "f" else 0
-        return np.where(status == Status.OK, array.T, blank).T
+        return where_leading(status == Status.OK, array, np.nan if array.dtype.kind == "f" else 0)
 
-    residuals = outcome.residuals
+    residuals, lag = fitted.residuals, fitted.residuals.lag.copy()
     for k, pulsar in enumerate(map(pulsar_of, run.tracks), len(run.sources)):
-        residuals.lag[:, residuals.source[0] == k] = pulsar.lag if pulsar else 0
+        lag[:, residuals.source[0] == k] = pulsar.lag if pulsar else 0
+    residuals = residuals._replace(
+        lag=lag,
+        measured=masked(residuals.measured),
+        model=masked(residuals.model),
+        error=masked(residuals.error),
+    )
     real = [k for k, name in enumerate(plan.names) if not name.startswith(SPARE)]
-    covariance = outcome.covariance[:, real][..., real]
+    covariance = fitted.covariance[:, real][..., real]
     pulsars = [track.name for track in run.tracks]
     return Solution(
         model=plan.response.name,
         frequency=run.frequency,
         names=tuple(plan.names[k] for k in real),
-        values=masked(outcome.values[:, real]),
+        values=masked(fitted.values[:, real]),
         covariance=masked((covariance + covariance.swapaxes(1, 2)) / 2),
-        propagated=masked(outcome.propagated),
+        propagated=masked(fitted.propagated),
         status=status,
-        chi_squared=masked(outcome.chi_squared),
-        degrees_of_freedom=masked(outcome.degrees_of_freedom),
-        free_parameters=masked(outcome.free_parameters),
+        chi_squared=masked(fitted.chi_squared),
+        degrees_of_freedom=masked(fitted.degrees_of_freedom),
+        free_parameters=masked(fitted.free_parameters),
         epoch=run.epoch,
         receiver=run.receiver,
         header=run.header,
         spans=run.spans,
-        coupling="BeforeIdeal" if run.after_feed else "BeforeBasis",
+        coupling=(Coupling.AFTER_FEED if run.after_feed else Coupling.BEFORE_BASIS).value,
         periods={p.name: p.period for p in map(pulsar_of, run.tracks) if p and p.period},
         variations=plan.variations,
-        assumptions=plan.descriptions,
+        assumptions=plan.statements,
         sources=(*(source.name for source in run.sources), *pulsars),
-        profiles=dict(zip(pulsars, map(masked, outcome.profiles))),
-        residuals=Residuals._make([*residuals[:4], *map(masked, residuals[4:7]), *residuals[7:]]),
+        profiles=dict(zip(pulsars, map(masked, fitted.profiles))),
+        residuals=residuals,
         inputs=tuple(map(str, run.inputs)),
-        notes=tuple(notes),
-        scatter=None if run.errors_known else masked(outcome.scatter),
-        pointing=tuple(outcome.pointing[0].tolist()),
+        notes=(*findings, *_findings(plan)),
+        scatter=None if run.errors_known else masked(fitted.scatter),
+        pointing=tuple(fitted.pointing[0].tolist()),
         response=None if plan.response in RESPONSES.values() else plan.response,
     )
+
+
+def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
+    """Raises, with the reasons, unless some channel was solved."""
+    if not any(solution.valid.any() for solution in solutions):
+        tally = Counter(status for solution in solutions for status in solution.status)
+        reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
+        reasons += map(str, statements(solutions[0], *WRONG_SIGNS))
+        raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")

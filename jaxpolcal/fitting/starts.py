@@ -1,20 +1,28 @@
 """Where each channel's fit starts, and which of its equivalent answers is reported."""
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxpolcal.arrays import or_one, wrap_phase
 from jaxpolcal.fitting.assumptions import nominal_diode
-from jaxpolcal.fitting.plan import Plan, gain_names, stokes_names
+from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
 from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.model.matrices import match
 from jaxpolcal.model.measurements import Levels, Track
+from jaxpolcal.model.names import DIODE_POLARIZATION, gain_names
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.template import Matched
-from jaxpolcal.solution.convert import match
+from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solver.problem import Fit, Problem
 
 # Added to the first guess of φ in turn, for as long as a channel's fit is in doubt.
 PHASE_OFFSETS = np.radians([0, 90, 45, -45])
+_MOST_IMBALANCE = 0.999  # of the receptors' powers, so that a dead one starts at a finite γ
+# Ridges on the diode's mean phase, and on its drift, which few observations may leave undetermined.
+_PHASE_RIDGE, _DRIFT_RIDGE = 1e-9, 1e-3
+_EMPTY_TERM = 1e-9  # the size given to a term that is zero at every diode observation
 
 
 def mean_level(levels: Levels, rows: np.ndarray) -> np.ndarray:
@@ -26,16 +34,17 @@ def mean_level(levels: Levels, rows: np.ndarray) -> np.ndarray:
 
 def _ideal_feed(stokes: np.ndarray) -> np.ndarray:
     """G, γ and φ (channels, 3) that turn an ideal diode of zero phase into `stokes`."""
-    total = np.where(stokes[:, 0] > 0, stokes[:, 0], 1)
-    imbalance = np.clip(stokes[:, 1] / total, -0.999, 0.999)
+    total = or_one(stokes[:, 0])
+    imbalance = np.clip(stokes[:, 1] / total, -_MOST_IMBALANCE, _MOST_IMBALANCE)
     gain = np.sqrt(total) * (1 - imbalance**2) ** 0.25
-    return np.stack([gain, np.arctanh(imbalance) / 2, -np.arctan2(*stokes.T[:1:-1]) / 2], -1)
+    phase = -np.arctan2(stokes[:, 3], stokes[:, 2]) / 2
+    return np.stack([gain, np.arctanh(imbalance) / 2, phase], -1)
 
 
 def starting_values(
     plan: Plan, problem: Problem, channels: slice, offset: float = 0.0
-) -> np.ndarray:
-    """(channels, p): an ideal or stored feed, amplifiers that explain the diode, and sources."""
+) -> Float[np.ndarray, "channels p"]:
+    """An ideal or stored feed, amplifiers that explain the diode, and sources."""
     levels, run = problem.levels, plan.run
     values = np.zeros_like(problem.start)
     count = len(plan.response.names)
@@ -75,11 +84,11 @@ def starting_values(
 
 
 def _template_gain(track: Track) -> np.ndarray:
-    """From total intensity alone."""
-    model = track.flux[..., None, None] * track.whitening[..., :1] * track.template[:, None, :1]
+    """The G that matches a template's total intensity."""
+    model = track.flux[..., None, None] * track.whitening[..., :1] * track.template[:, None, 0, :1]
     power = np.sum(model**2, (1, 2, 3))
-    ratio = np.sum(model * track.data, (1, 2, 3)) / np.where(power > 0, power, 1)
-    return np.sqrt(np.where(ratio > 0, ratio, 1))
+    ratio = np.sum(model * track.data, (1, 2, 3)) / or_one(power)
+    return np.sqrt(or_one(ratio))
 
 
 def _phase_drift(levels: Levels) -> tuple[np.ndarray, Levels]:
@@ -90,11 +99,10 @@ def _phase_drift(levels: Levels) -> tuple[np.ndarray, Levels]:
     last_good = np.maximum.accumulate((weight > 0) * np.arange(weight.shape[1]), axis=1)
     phase = -np.unwrap(np.angle(np.take_along_axis(cross, last_good, axis=1))) / 2
     basis = levels.setting.basis[:, :, 2]
-    size = np.maximum(np.abs(basis).max(1, keepdims=True), 1e-9)
+    size = np.maximum(np.abs(basis).max(1, keepdims=True), _EMPTY_TERM)
     terms = np.concatenate([np.ones_like(phase)[..., None], basis / size], axis=-1)
-    weighted = terms.swapaxes(1, 2) * (weight / (weight.sum(1, keepdims=True) + 1e-300))[:, None]
-    # The ridge keeps small the terms that few diode observations leave undetermined.
-    ridge = np.diag([1e-9] + [1e-3] * basis.shape[-1])
+    weighted = terms.swapaxes(1, 2) * (weight / or_one(weight.sum(1, keepdims=True)))[:, None]
+    ridge = np.diag([_PHASE_RIDGE] + [_DRIFT_RIDGE] * basis.shape[-1])
     fitted = np.linalg.solve(weighted @ terms + ridge, weighted @ phase[..., None])[:, 1:]
     coefficients = fitted[..., 0] / size[:, 0]
     cross = cross * np.exp(2j * np.einsum("cnj,cj->cn", basis, coefficients))
@@ -102,19 +110,21 @@ def _phase_drift(levels: Levels) -> tuple[np.ndarray, Levels]:
     return coefficients, levels._replace(data=data)
 
 
-def _sources(plan: Plan, levels: Levels, paths: np.ndarray) -> np.ndarray:
-    """(channels, 4 × sources): the mean of the rows that see each source alone, corrected."""
+def _sources(
+    plan: Plan, levels: Levels, paths: np.ndarray
+) -> Float[np.ndarray, "channels 4*sources"]:
+    """The mean of the rows that see each source alone, corrected."""
     corrected = np.linalg.solve(paths, levels.data[..., None])[..., 0]
     alone = levels.mix * (np.any(levels.whitening, (2, 3)) & (levels.mix.sum(-1) == 1))[..., None]
     total = np.einsum("cns,cni->csi", alone, corrected)
     intensities = plan.index([f"{source.name}.I" for source in plan.run.sources])
     absolute = plan.directions[intensities].any(1)
     scale = np.where(absolute, alone.sum(1), total[..., 0])
-    return (total / np.where(scale > 0, scale, 1)[..., None]).reshape(len(total), -1)
+    return (total / or_one(scale)[..., None]).reshape(len(total), -1)
 
 
-def canonical_values(plan: Plan, fit: Fit, channels: slice) -> np.ndarray:
-    """(channels, p) equivalent to the fit's, nearest an ideal feed, with G > 0 and |φ| ≤ 90°.
+def canonical_values(plan: Plan, fit: Fit, channels: slice) -> Float[np.ndarray, "channels p"]:
+    """The values equivalent to the fit's that are nearest an ideal feed, with G > 0 and |φ| ≤ 90°.
 
     No assumption tells a feed from one turned by 90°, with every source's Q and U negated.
     """
@@ -126,17 +136,18 @@ def canonical_values(plan: Plan, fit: Fit, channels: slice) -> np.ndarray:
         turned = np.zeros(len(values), bool)
     elif not receiver.circular:
         turned = np.abs(jones[:, 0, 1] * jones[:, 1, 0]) > np.abs(jones[:, 0, 0] * jones[:, 1, 1])
-    elif "diode-angle" in plan.assumptions.names:
-        turned = values[:, plan.index(stokes_names("diode")[1:])] @ nominal_diode(plan.run) < 0
+    elif plan.assumptions.include(Assumption.DIODE_ANGLE):
+        turned = values[:, plan.index(DIODE_POLARIZATION)] @ nominal_diode(plan.run) < 0
     else:
         turned = np.zeros(len(values), bool)
     jones[turned] = jones[turned] @ (S1 if receiver.circular else S3)
     for source in plan.run.sources:
-        values[:, plan.index(stokes_names(source.name)[1:3])] *= 1 - 2 * turned[:, None]
+        for linear in plan.index([f"{source.name}.Q", f"{source.name}.U"]):
+            values[turned, linear] *= -1
     for candle in plan.run.named("candle"):
         gain, _, phase = plan.index(gain_names(candle))
         values[:, gain] = np.abs(1 + values[:, gain]) - 1
-        values[:, phase] = (values[:, phase] + np.pi / 2) % np.pi - np.pi / 2
+        values[:, phase] = wrap_phase(values[:, phase])
     with np.errstate(all="ignore"):  # flagged channels hold zeros
         values[:, : len(plan.response.names)] = plan.response.from_jones(jones)
         return plan.constrain(values, channels)

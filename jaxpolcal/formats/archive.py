@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.fits import FitsFile, remedy
-from jaxpolcal.formats.overrides import Reading
+from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.predictors import Prediction, read_predictor
 from jaxpolcal.formats.receiver import read_antenna, read_position, read_receiver
 
@@ -18,7 +19,10 @@ log = logging.getLogger(__name__)
 
 Kind = Literal["pulsar", "diode", "candle-on", "candle-off"]
 
-_LIMIT = 2**18  # channels or bins
+_LIMIT = 2**18  # channels or bins: far more than any backend's, so it stops only damaged headers
+_PLAUSIBLE_MJD = 20_000, 100_000  # the years 1913 to 2132
+CHANNEL_ROUNDING = 1e-3  # of a channel, so that rounding never decides which one a frequency is in
+_SAME_FREQUENCY = 1e-3  # MHz: about the rounding of DAT_FREQ in 32 bits
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["PSR", "LEVPSR"], "pulsar"),
     **dict.fromkeys(["CAL", "LEVCAL"], "diode"),
@@ -32,17 +36,19 @@ _CANDLE = re.compile(
     r"|1442(\+101?)?|1445\+0958|1413(\+15(09)?)?|0801\+1414|0127\+23)"
     r"_?A?_?(?P<pointing>O|H|ON|N|S|OF|OFF)?"
 )
+_BESIDE_HYDRA = re.compile("1[0134]05")  # by declination: Hydra A itself is 0918-1205
 COHERENCE_TO_STOKES = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])
 
 
 class Archive:
     """An observation of n sub-integrations."""
 
-    def __init__(self, file: FitsFile, reading: Reading):
-        self.file, self.path, self.primary, self.reading = file, file.path, file.primary, reading
-        self.overrides = reading.overrides(self.path)
+    def __init__(self, file: FitsFile, overrides: Overrides):
+        self.file, self.path, self.primary = file, file.path, file.primary
+        self.overrides, self.set_cards = overrides, overrides.cards_for(file.path)
         for unit in file.units:
-            unit.override(self.overrides.get(unit.name, {}) if unit.name != "HISTORY" else {})
+            if unit.name != "HISTORY":  # whose overrides are cells, not cards
+                unit.override(self.set_cards.get(unit.name, {}))
         self.source = self.primary.word("SRC_NAME")
         mode = self.primary.word("OBS_MODE").upper()
         if file.is_solution:
@@ -52,20 +58,7 @@ class Archive:
         if not (table := file.get("SUBINT")):
             damaged = CalibrationError if mode in _KINDS else WrongKind
             raise damaged(f"{self.path}: has no SUBINT rows: it is cut short or is not an archive")
-        if mode not in _KINDS:
-            raise WrongKind(
-                f"{self.path}: OBS_MODE = {mode!r} is not one of {', '.join(_KINDS)}; "
-                f"--set '{self.path.name}:OBS_MODE=PSR' overrides it"
-            )
-        self.kind = _KINDS[mode]
-        if (
-            self.kind == "diode"
-            and "OBS_MODE" not in self.overrides["PRIMARY"]
-            and (name := _CANDLE.fullmatch(self.source.upper().replace(" ", "")))
-        ):
-            off = name["pointing"] in ("N", "S", "OF", "OFF") or re.search("1[0134]05", name[0])
-            self.kind = "candle-off" if off else "candle-on"
-
+        self.kind = self._kind(mode)
         self.table = table
         self._history = history.records()[-1] if (history := file.get("HISTORY")) else None
         version = re.match(r"\d+", self.primary.word("HDRVER"))
@@ -74,10 +67,22 @@ class Archive:
         self._check_data()
         self.receiver = read_receiver(self.primary)
 
+    def _kind(self, mode: str) -> Kind:
+        if mode not in _KINDS:
+            raise WrongKind(
+                f"{self.path}: OBS_MODE = {mode!r} is not one of {', '.join(_KINDS)}; "
+                f"--set '{self.path.name}:OBS_MODE=PSR' overrides it"
+            )
+        candle = _CANDLE.fullmatch(self.source.upper().replace(" ", ""))
+        if _KINDS[mode] != "diode" or not candle or "OBS_MODE" in self.set_cards["PRIMARY"]:
+            return _KINDS[mode]
+        beside = candle["pointing"] in ("N", "S", "OF", "OFF") or _BESIDE_HYDRA.search(candle[0])
+        return "candle-off" if beside else "candle-on"
+
     def history(self, column: str) -> Any:
-        """From the last row of HISTORY; None where there is none."""
-        if column in self.overrides["HISTORY"]:
-            return self.overrides["HISTORY"][column]
+        """A cell of the last row of HISTORY, or None where there is none."""
+        if column in self.set_cards["HISTORY"]:
+            return self.set_cards["HISTORY"][column]
         if self._history is None or column not in self._history.dtype.names:
             return None
         cell = self._history[column]
@@ -137,15 +142,16 @@ class Archive:
 
     @property
     def scale(self) -> str:
-        return (not self._old and self.table.word("SCALE")) or self.history("SCALE") or "FluxDen"
+        stated = "" if self._old else self.table.word("SCALE")
+        return stated or self.history("SCALE") or "FluxDen"
 
     @property
     def products(self) -> str:
         return self.table.word("POL_TYPE").upper() or (self.history("POL_TYPE") or "").upper()
 
     @cached_property
-    def to_stokes(self) -> np.ndarray:
-        """(4, polarizations) from the stored products to Stokes parameters in receptor order."""
+    def to_stokes(self) -> Float[np.ndarray, "4 polarizations"]:
+        """The matrix from the stored products to Stokes parameters in receptor order."""
         if self.polarizations < 4:
             two_powers = self.polarizations == 2
             return (COHERENCE_TO_STOKES if two_powers else np.eye(4))[:, : self.polarizations]
@@ -169,8 +175,8 @@ class Archive:
         return np.diag([1, 1, 1, -1 if conjugated else 1]) @ self.to_stokes
 
     @cached_property
-    def frequencies(self) -> np.ndarray:
-        """(n, channels) MHz."""
+    def frequencies(self) -> Float[np.ndarray, "n channels"]:
+        """Each channel's frequency in each sub-integration, in MHz."""
         frequencies = self.table.column("DAT_FREQ", self.channels)
         known = np.isfinite(frequencies) & (frequencies > 0)
         if not known.any(axis=0).all():
@@ -178,8 +184,7 @@ class Archive:
         return np.where(known, frequencies, np.where(known, frequencies, 0).max(axis=0))
 
     @cached_property
-    def frequency(self) -> np.ndarray:
-        """(channels,) MHz."""
+    def frequency(self) -> Float[np.ndarray, " channels"]:
         return np.median(self.frequencies, axis=0)
 
     @cached_property
@@ -189,7 +194,7 @@ class Archive:
 
     @cached_property
     def bandwidth(self) -> float:
-        """MHz; negative for a lower sideband."""
+        """The bandwidth in MHz, which is negative for a lower sideband."""
         return float(
             (self._card("CHAN_BW") or 0) * self.channels
             or self.primary.number("OBSBW")
@@ -198,30 +203,34 @@ class Archive:
         )
 
     def same_channels(self, frequency: np.ndarray) -> bool:
-        """Within half a channel, since averaging channels moves their weighted frequencies."""
+        """Whether each channel is within half of one from `frequency`, since averaging channels
+        moves their weighted frequencies."""
         if self.channels != len(frequency):
             return False
         spacing = np.abs(np.diff(frequency))
         width = np.median(spacing) if len(spacing) else abs(self.bandwidth)
-        return bool(np.all(np.abs(self.frequency - frequency) < max(0.499 * width, 1e-3)))
+        allowed = max((0.5 - CHANNEL_ROUNDING) * width, _SAME_FREQUENCY)
+        return bool(np.all(np.abs(self.frequency - frequency) < allowed))
 
     def measure(self, key: Literal["DM", "RM"]) -> float:
         """The dispersion or rotation measure."""
-        if key in self.overrides["SUBINT"]:
-            return float(self.overrides["SUBINT"][key])
+        if key in self.set_cards["SUBINT"]:
+            return float(self.set_cards["SUBINT"][key])
         trusted = self.kind != "pulsar" or self.file.get("PSRPARAM") or self.file.get("PSREPHEM")
-        return float(self._card(key) or (trusted and self.history(key)) or 0.0)
+        if stated := self._card(key):
+            return stated
+        return float(self.history(key) or 0.0) if trusted else 0.0
 
     @cached_property
-    def usable(self) -> np.ndarray:
-        """(n, channels) whether each has a positive weight."""
+    def usable(self) -> Bool[np.ndarray, "n channels"]:
+        """Whether each cell has a positive weight."""
         if "DAT_WTS" not in self.table:
             return np.ones((self.table.rows, self.channels), bool)
         weights = self.table.column("DAT_WTS", self.channels)
         return np.isfinite(weights) & (weights > 0)
 
-    def optional(self, column: str) -> np.ndarray | None:
-        """(n,) a scalar column of SUBINT."""
+    def optional(self, column: str) -> Float[np.ndarray, " n"] | None:
+        """A scalar column of SUBINT, if the file has it."""
         return self.table.column(column)[:, 0] if column in self.table else None
 
     @cached_property
@@ -238,13 +247,14 @@ class Archive:
         day = self.primary.count("STT_IMJD")
         start = self.primary.count("STT_SMJD") + (self.primary.number("STT_OFFS") or 0.0)
         seconds = start + self.table.column("OFFS_SUB")[:, 0]
-        if not np.all(np.abs(day + seconds / 86400 - 60_000) < 40_000):
+        mjd, (earliest, latest) = day + seconds / 86400, _PLAUSIBLE_MJD
+        if not np.all((mjd > earliest) & (mjd < latest)):
             raise self.table.error("STT_IMJD, STT_SMJD and OFFS_SUB do not give a plausible date")
         return day, start, seconds
 
     @property
-    def times(self) -> np.ndarray:
-        """(n,) MJD, UTC."""
+    def times(self) -> Float[np.ndarray, " n"]:
+        """The MJD (UTC) of each sub-integration."""
         day, _, seconds = self._clock
         return day + seconds / 86400
 
@@ -255,7 +265,7 @@ class Archive:
         unknown = np.full(len(seconds), np.nan)
         predict = read_predictor(self.file, day, self.centre_frequency)
         if predict is None:
-            stated = self.overrides["SUBINT"].get("PERIOD")
+            stated = self.set_cards["SUBINT"].get("PERIOD")
             period = np.full(len(seconds), stated) if stated else self.optional("PERIOD")
             period = unknown if period is None else np.where(period > 0, period, np.nan)
             return Prediction(unknown, period)
@@ -279,16 +289,18 @@ class Archive:
         return np.broadcast_to(values.reshape(shape[0], -1, self.channels), shape)
 
     @cached_property
-    def scales(self) -> np.ndarray:
-        """(n, polarizations, channels): a value is its sample times this, plus its offset."""
+    def scales(self) -> Float[np.ndarray, "n polarizations channels"]:
+        """A value is its sample times this, plus its offset."""
         return self._scaling("DAT_SCL", 1.0)
 
     @cached_property
-    def offsets(self) -> np.ndarray:
+    def offsets(self) -> Float[np.ndarray, "n polarizations channels"]:
         return self._scaling("DAT_OFFS", 0.0)
 
-    def samples(self, rows: slice = slice(None), channels: slice = slice(None)) -> np.ndarray:
-        """(rows, polarizations, channels, bins) as stored, before scales and offsets."""
+    def samples(
+        self, rows: slice = slice(None), channels: slice = slice(None)
+    ) -> Real[np.ndarray, "rows polarizations channels bins"]:
+        """The samples as stored, before scales and offsets."""
         indices, (first, last, _) = range(self.table.rows)[rows], channels.indices(self.channels)
         dtype = self.table.dtype["DATA"].base
         samples = np.empty((len(indices), self.polarizations, last - first, self.bins), dtype)
@@ -303,11 +315,11 @@ class Archive:
         )
         return samples
 
-    def row_blocks(self, values: int = 2**22) -> list[slice]:
+    def row_blocks(self, values: int) -> list[slice]:
         """Slices that cover the sub-integrations, each of about that many values."""
         step = max(values // self.table.dtype["DATA"].shape[0], 1)
         return [slice(k, k + step) for k in range(0, self.table.rows, step)]
 
 
-def open_archive(path: Path, reading: Reading | None = None) -> Archive:
-    return Archive(FitsFile(path), reading or Reading())
+def open_archive(path: Path, overrides: Overrides | None = None) -> Archive:
+    return Archive(FitsFile(path), overrides or Overrides())

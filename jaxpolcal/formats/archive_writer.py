@@ -1,54 +1,19 @@
 """Writes fold-mode PSRFITS: new archives, and copies with their polarizations transformed."""
 
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.fits import BLOCK, edited, escape
+from jaxpolcal.formats.fits import BLOCK
 from jaxpolcal.formats.fits_writer import primary_bytes, table_bytes
+from jaxpolcal.formats.headers import edited
+from jaxpolcal.formats.history import history_bytes
 
-# Each column of HISTORY: its type, and its value in a file that nothing has been done to.
-_HISTORY: dict[str, tuple[str, Any]] = {
-    "DATE_PRO": ("S24", ""),
-    "PROC_CMD": ("S256", "UNKNOWN"),
-    "SCALE": ("S8", "FluxDen"),
-    "POL_TYPE": ("S8", "AABBCRCI"),
-    "NSUB": ("i4", 0),
-    **dict.fromkeys(["NPOL", "NBIN", "NBIN_PRD"], ("i2", 0)),
-    **dict.fromkeys(["TBIN", "CTR_FREQ"], ("f8", 0)),
-    "NCHAN": ("i4", 0),
-    **dict.fromkeys(["CHAN_BW", "REF_FREQ", "DM", "RM"], ("f8", 0)),
-    **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR", "DEDISP"], ("i2", 0)),
-    "DDS_MTHD": ("S32", "UNSET"),
-    **dict.fromkeys(["SC_MTHD", "CAL_MTHD"], ("S32", "NONE")),
-    "CAL_FILE": ("S256", "NONE"),
-    **dict.fromkeys(["RFI_MTHD", "RM_MODEL"], ("S32", "NONE")),
-    "AUX_RM_C": ("i2", 0),
-    "DM_MODEL": ("S32", "NONE"),
-    "AUX_DM_C": ("i2", 0),
-}
-_PEAK_SAMPLE = 32_000
-
-
-def history_bytes(changes: Mapping[str, Any], earlier: np.ndarray | None = None) -> bytes:
-    """HISTORY with the `earlier` rows and one more, in which `changes` replace the last's cells."""
-    rows = 0 if earlier is None else len(earlier)
-    columns = {key: np.full(rows + 1, value, kind) for key, (kind, value) in _HISTORY.items()}
-    if earlier is not None:
-        for key in earlier.dtype.names or ():
-            cells = np.concatenate([earlier[key], earlier[key][-1:]])
-            cells = cells[:, 0] if cells.shape[1:] == (1,) else cells
-            columns[key] = cells.astype(np.result_type(cells, columns.get(key, cells)))
-    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    for key, value in {"DATE_PRO": now, **changes}.items():
-        columns[key][-1] = np.array(escape(value) if isinstance(value, str) else value).astype(
-            columns[key].dtype
-        )
-    return table_bytes("HISTORY", columns)
+_PEAK_SAMPLE = 32_000  # short of 2¹⁵, so that rounding in 32-bit floats cannot overflow it
+_BLOCK_SAMPLES = 2**20  # transformed at a time, which keeps them in the processor's cache
 
 
 def quantize(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -105,7 +70,7 @@ def write_transformed(
         "DM": archive.measure("DM"),
         "RM": archive.measure("RM"),
     }
-    state |= archive.overrides["HISTORY"]
+    state |= archive.set_cards["HISTORY"]
     if not earlier:
         state["NBIN_PRD"] = archive.bins
     with path.open("wb") as target:
@@ -125,7 +90,7 @@ def _write_subint(
     cards: dict[str, Any] = {}
     if table.count("PCOUNT", 0):
         raise table.error("SUBINT has columns of variable length, which are not supported")
-    fields = {name: table.dtype[name] for name in table.dtype.names or ()}
+    fields = {name: table.dtype[name] for name in table.columns}
     # Each polarization now needs a scale of its own, and a channel may need its flag.
     for name, size in {"DAT_WTS": 1, "DAT_OFFS": 4, "DAT_SCL": 4}.items():
         field = np.dtype((">f4", (size * archive.channels,)))
@@ -137,10 +102,10 @@ def _write_subint(
     cards |= {"NAXIS1": dtype.itemsize, "TFIELDS": len(fields), "SCALE": scale}
     target.write(edited(table.text, tuple(cards.items())))
 
-    for rows in archive.row_blocks(2**20):
+    for rows in archive.row_blocks(_BLOCK_SAMPLES):
         old = table.records(rows)
         new = old if dtype == old.dtype else np.ones(len(old), dtype)
-        for name in {*(old.dtype.names or ())} - {"DATA", "DAT_OFFS", "DAT_SCL"}:
+        for name in set(table.columns) - {"DATA", "DAT_OFFS", "DAT_SCL"}:
             new[name] = old[name]
         samples = old["DATA"].reshape(len(old), 4, archive.channels, archive.bins)
         profiles, offsets, good = _transform(archive, rows, samples, matrices(rows))

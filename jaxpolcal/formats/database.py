@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.feedpar import model_name
 from jaxpolcal.formats.receiver import sexagesimal
+from jaxpolcal.model.names import model_name
 
 _START = "Pulsar::Database"
 _KINDS = {
@@ -30,7 +30,7 @@ class Entry(NamedTuple):
 
 def is_database(path: Path) -> bool:
     with path.open("rb") as stream:
-        return _START.encode() in stream.read(40)
+        return _START.encode() in stream.read(2 * len(_START))  # past any byte-order mark
 
 
 def read_database(path: Path) -> list[Entry]:

@@ -1,176 +1,224 @@
 """The solution tables that PSRCHIVE defines: FEEDPAR and CAL_POLN."""
 
 import math
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxpolcal.formats.fits import FitsFile, Unit
+from jaxpolcal.arrays import where_leading
+from jaxpolcal.formats.fits import Unit
 from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.formats.receiver import read_receiver
-from jaxpolcal.solution.solution import BACKEND, Solution, Status
-
-
-class Layout(NamedTuple):
-    methods: tuple[str, ...]  # CAL_MTHD, then its aliases
-    names: dict[str, str]  # ours to PSRCHIVE's, in the order stored
-
+from jaxpolcal.model.names import ALIASES, BACKEND, model_name
 
 _BACKEND = dict(zip(BACKEND, ["G", "gamma", "phi"]))
-LAYOUTS = {
-    "single": Layout(("single", "SingleAxis"), _BACKEND),
-    "phenomenological": Layout(
-        ("van04e18",),
-        _BACKEND
-        | {"ellipticity_0": "el0", "orientation_0": "or0"}
-        | {"ellipticity_1": "el1", "orientation_1": "or1"},
-    ),
-    "britton": Layout(
-        ("bri00e19", "Britton"),
-        _BACKEND | {"boost_2": "b_1", "boost_3": "b_2", "rotation_2": "r_1", "rotation_3": "r_2"},
-    ),
-    "britton-isolated": Layout(
-        ("bri00e19iso",),
-        _BACKEND | {"boost_2": "b_1", "rotation_2": "r_1", "boost_3": "b_2", "rotation_3": "r_2"},
-    ),
-    "polar": Layout(
-        ("van02eA1", "Polar", "van09", "Hamaker"),
-        {"gain": "gain"}
-        | {f"{name}_{k}": f"{name[0]}_{k}" for name in ("boost", "rotation") for k in (1, 2, 3)},
-    ),
+# For each model that FEEDPAR can hold: our parameters' names to PSRCHIVE's, in the order stored.
+STORED_NAMES = {
+    "single": _BACKEND,
+    "phenomenological": {
+        **_BACKEND,
+        "ellipticity_0": "el0",
+        "orientation_0": "or0",
+        "ellipticity_1": "el1",
+        "orientation_1": "or1",
+    },
+    "britton": {
+        **_BACKEND,
+        "boost_2": "b_1",
+        "boost_3": "b_2",
+        "rotation_2": "r_1",
+        "rotation_3": "r_2",
+    },
+    "britton-isolated": {
+        **_BACKEND,
+        "boost_2": "b_1",
+        "rotation_2": "r_1",
+        "boost_3": "b_2",
+        "rotation_3": "r_2",
+    },
+    "polar": {
+        "gain": "gain",
+        **{f"boost_{k}": f"b_{k}" for k in (1, 2, 3)},
+        **{f"rotation_{k}": f"r_{k}" for k in (1, 2, 3)},
+    },
 }
-DIODE = ("diode.Q", "diode.U", "diode.V")
 
 
-def feedpar_bytes(solution: Solution, covariance: bool) -> bytes:
-    """CAL_POLN, where there was a diode, and FEEDPAR with COVAR or else DATAERR."""
-    methods, names = LAYOUTS[solution.model]
-    count, channels, valid = len(names), len(solution.frequency), solution.valid
-    weights = valid[None].astype("f4")
+class Coupling(StrEnum):
+    """Where the diode's signal enters."""
 
-    def row(values: np.ndarray, kind: str = "f4") -> np.ndarray:
-        """PSRCHIVE wants zeros, not NaN, beside a weight of zero."""
-        return np.where(valid, np.nan_to_num(values).T, 0).T[None].astype(kind)
+    BEFORE_BASIS = "BeforeBasis"  # in front of the feed, like the sky's
+    BEFORE_FRONTEND = "BeforeFrontend"  # the same, but stated in the receptors' own basis
+    AFTER_FEED = "BeforeIdeal"
 
-    tables = b""
-    if DIODE[0] in solution.names:
-        columns = {
-            "DAT_WTS": weights * np.isfinite(solution.parameters[DIODE[0]]),
-            "DATA": row(np.stack([solution.parameters[name] for name in DIODE], -1)),
-            "DATAERR": row(np.stack([solution.errors[name] for name in DIODE], -1)),
-        }
-        tables += table_bytes(
-            "CAL_POLN", columns, {"NCHAN": channels, "COUPLING": solution.coupling}
-        )
-    index = np.array([solution.names.index(name) for name in names])
-    upper = [index[part] for part in np.triu_indices(count)]
+
+class Feedpar(NamedTuple):
+    """A response at one epoch, with its parameters in the order of `STORED_NAMES`."""
+
+    model: str
+    epoch: float  # MJD
+    frequency: Float[np.ndarray, " channels"]  # MHz
+    valid: Bool[np.ndarray, " channels"]
+    values: Float[np.ndarray, "channels p"]
+    covariance: Float[np.ndarray, "channels p p"]
+    chi_squared: Float[np.ndarray, " channels"]  # NaN where the file has none
+    degrees_of_freedom: Int[np.ndarray, " channels"]
+    free_parameters: Int[np.ndarray, " channels"]
+
+
+class CalPoln(NamedTuple):
+    """The diode's Q/I, U/I and V/I; NaN where they are not known."""
+
+    values: Float[np.ndarray, "channels 3"]
+    errors: Float[np.ndarray, "channels 3"]
+    coupling: str
+
+
+def stored_model(model: str) -> str:
+    """The model in which FEEDPAR holds a solution of this one."""
+    return model if model in STORED_NAMES else "phenomenological"
+
+
+def calibration_method(model: str) -> str:
+    """The card CAL_MTHD of a solution in this model."""
+    return ALIASES[stored_model(model)][0]
+
+
+def _row(valid: np.ndarray, values: np.ndarray, kind: str = "f4") -> np.ndarray:
+    """A column of one row. PSRCHIVE wants zeros, not NaN, beside a weight of zero."""
+    return where_leading(valid, np.nan_to_num(values), 0)[None].astype(kind)
+
+
+def cal_poln_bytes(diode: CalPoln, valid: np.ndarray) -> bytes:
     columns = {
-        "DAT_FREQ": solution.frequency[None],
-        "DAT_WTS": weights,
-        "DATA": solution.values[None, :, index].astype("f4"),
-        "COVAR": row(solution.covariance[:, upper[0], upper[1]]),
-        "CHISQ": row(solution.chi_squared),
-        "NFREE": row(solution.degrees_of_freedom, "i4"),
-        "NFIT": row(solution.free_parameters, "i4"),
+        "DAT_WTS": _row(valid, np.isfinite(diode.values[:, 0])),
+        "DATA": _row(valid, diode.values),
+        "DATAERR": _row(valid, diode.errors),
     }
+    return table_bytes("CAL_POLN", columns, {"NCHAN": len(valid), "COUPLING": diode.coupling})
+
+
+def feedpar_bytes(record: Feedpar, covariance: bool) -> bytes:
+    """FEEDPAR, with the column COVAR or else DATAERR."""
+    names, valid = STORED_NAMES[record.model].values(), record.valid
+    rows, columns = np.triu_indices(len(names))
+    table = {
+        "DAT_FREQ": record.frequency[None],
+        "DAT_WTS": valid[None].astype("f4"),
+        "DATA": record.values[None].astype("f4"),
+    }
+    if covariance:
+        table["COVAR"] = _row(valid, record.covariance[:, rows, columns])
+    if record.degrees_of_freedom.any() or record.free_parameters.any():
+        table["CHISQ"] = _row(valid, record.chi_squared)
+        table["NFREE"] = _row(valid, record.degrees_of_freedom, "i4")
+        table["NFIT"] = _row(valid, record.free_parameters, "i4")
     if not covariance:
-        del columns["COVAR"]
-        columns["DATAERR"] = row(np.stack([solution.errors[name] for name in names], axis=-1))
-    if not solution.degrees_of_freedom.any() and not solution.free_parameters.any():
-        del columns["CHISQ"], columns["NFREE"], columns["NFIT"]
+        variance = np.diagonal(record.covariance, axis1=1, axis2=2)
+        table["DATAERR"] = _row(valid, np.sqrt(np.abs(variance)))
     cards = {
-        "CAL_MTHD": methods[0],
-        "NCPAR": count,
-        "NCOVAR": len(upper[0]) * covariance,
-        "NCHAN": channels,
+        "CAL_MTHD": calibration_method(record.model),
+        "NCPAR": len(names),
+        "NCOVAR": len(rows) if covariance else 0,
+        "NCHAN": len(valid),
+        "EPOCH": record.epoch,  # PSRCHIVE writes a string, which FITS forbids; it reads both
+        **{f"PAR_{k:04}": name for k, name in enumerate(names)},
     }
-    cards["EPOCH"] = solution.epoch  # PSRCHIVE writes a string, which FITS forbids; it reads both
-    cards |= {f"PAR_{k:04}": name for k, name in enumerate(names.values())}
-    return tables + table_bytes("FEEDPAR", columns, cards)
+    return table_bytes("FEEDPAR", table, cards)
 
 
-def read_feedpar(file: FitsFile, table: Unit) -> Solution:
-    method = table.word("CAL_MTHD")
-    if (model := model_name(method)) not in LAYOUTS:
-        known = ", ".join(layout.methods[0] for layout in LAYOUTS.values())
-        raise table.error(f"CAL_MTHD = {method!r} is not one that PSRCHIVE implements: {known}")
-    names = tuple(LAYOUTS[model].names)
-    count, channels = len(names), table.count("NCH_FDPR", 0) or table.count("NCHAN")
-    if table.count("NCPAR", count) != count:
-        raise table.error(f"NCPAR = {table.count('NCPAR')}, but {method} has {count} parameters")
-    for k, expected in enumerate(LAYOUTS[model].names.values()):
-        if (found := table.word(f"PAR_{k:04}")) not in ("", expected):
-            raise table.error(f"PAR_{k:04} = {found!r}, but {method} has {expected} there")
-
+def read_feedpar(table: Unit) -> Feedpar:
+    model = _checked_model(table)
+    count = len(STORED_NAMES[model])
+    channels = table.count("NCH_FDPR", 0) or table.count("NCHAN")
     values = read_array(table, "DATA", channels, count)
-    valid = positive(read_array(table, "DAT_WTS", channels)) & np.isfinite(values).all(1)
-    covariance = np.zeros((channels, count, count))
+    valid = read_weights(table, channels) & np.isfinite(values).all(1) & (values[:, 0] != 0)
     if table.count("NCOVAR", 0):
-        rows, columns = np.triu_indices(count)
-        packed = read_array(table, "COVAR", channels, len(rows))
-        covariance[:, rows, columns] = covariance[:, columns, rows] = packed
+        covariance = symmetric(read_array(table, "COVAR", channels, triangle(count)), count)
     else:
         errors = read_array(table, "DATAERR", channels, count)
+        covariance = np.zeros((channels, count, count))
         covariance[:, range(count), range(count)] = errors**2
         valid &= np.any(errors != 0, axis=1)
-    valid &= values[:, 0] != 0
-
-    coupling = "BeforeBasis"
-    if diode := file.get("CAL_POLN"):
-        stokes, errors = _read_diode(diode, channels)
-        coupling = diode.word("COUPLING") or coupling
-        if coupling not in ("BeforeBasis", "BeforeFrontend", "BeforeIdeal"):
-            raise diode.error(f"COUPLING = {coupling!r} is not a path that the diode can take")
-        names += ("diode.I", *DIODE)
-        values = np.column_stack([values, np.ones(channels), stokes])
-        covariance = np.pad(covariance, [(0, 0), (0, 4), (0, 4)])
-        covariance[:, range(-3, 0), range(-3, 0)] = errors**2
 
     def statistic(name: str) -> np.ndarray:
-        return np.where(valid, read_array(table, name, channels) if name in table else 0, 0)
+        stored = read_array(table, name, channels) if name in table else np.nan
+        return np.where(valid, stored, np.nan)
 
-    return Solution(
+    def tally(name: str) -> np.ndarray:
+        return np.nan_to_num(statistic(name)).clip(0, np.iinfo("i4").max).astype(int)
+
+    return Feedpar(
         model=model,
-        frequency=read_frequency(table, channels),
-        names=names,
-        values=np.where(valid[:, None], values, np.nan),
-        covariance=np.where(valid[:, None, None], covariance, np.nan),
-        status=np.where(valid, Status.OK, Status.FLAGGED),
-        chi_squared=np.where(valid & ("CHISQ" in table), statistic("CHISQ"), np.nan),
-        degrees_of_freedom=np.nan_to_num(statistic("NFREE")).clip(0, 2**31).astype(int),
-        free_parameters=np.nan_to_num(statistic("NFIT")).clip(0, 2**31).astype(int),
         epoch=table.number("EPOCH") or 0.0,
-        receiver=read_receiver(file.primary),
-        header=file.primary.text,
-        coupling=coupling,
+        frequency=read_frequency(table, channels),
+        valid=valid,
+        values=values,
+        covariance=covariance,
+        chi_squared=statistic("CHISQ"),
+        degrees_of_freedom=tally("NFREE"),
+        free_parameters=tally("NFIT"),
     )
 
 
-def _read_diode(table: Unit, channels: int) -> list[np.ndarray]:
-    """Values and errors (channels, 3). It may have fewer or more channels, over the same band."""
+def _checked_model(table: Unit) -> str:
+    method = table.word("CAL_MTHD")
+    model = model_name(method)
+    if model not in STORED_NAMES:
+        known = ", ".join(map(calibration_method, STORED_NAMES))
+        raise table.error(f"CAL_MTHD = {method!r} is not one that PSRCHIVE implements: {known}")
+    names = STORED_NAMES[model].values()
+    if table.count("NCPAR", len(names)) != len(names):
+        raise table.error(
+            f"NCPAR = {table.count('NCPAR')}, but {method} has {len(names)} parameters"
+        )
+    for k, expected in enumerate(names):
+        if (found := table.word(f"PAR_{k:04}")) not in ("", expected):
+            raise table.error(f"PAR_{k:04} = {found!r}, but {method} has {expected} there")
+    return model
+
+
+def read_cal_poln(table: Unit, channels: int) -> CalPoln:
+    """The diode on FEEDPAR's channels. The table may have fewer or more, over the same band."""
     own = table.count("NCHAN", 0) or table.count("NCH_POLN", 0) or channels
-    known = positive(read_array(table, "DAT_WTS", own))[:, None]
+    known = read_weights(table, own)
     nearest = ((np.arange(channels) + 0.5) * own / channels).astype(int)
-    arrays = (read_array(table, name, own, 3) for name in ("DATA", "DATAERR"))
-    return [np.where(known, array, np.nan)[nearest] for array in arrays]
+    values, errors = (
+        where_leading(known, read_array(table, name, own, 3), np.nan)[nearest]
+        for name in ("DATA", "DATAERR")
+    )
+    coupling = table.word("COUPLING") or Coupling.BEFORE_BASIS.value
+    if coupling not in list(Coupling):
+        raise table.error(f"COUPLING = {coupling!r} is not a path that the diode can take")
+    return CalPoln(values, errors, coupling)
 
 
-def model_name(word: str) -> str:
-    """Ours, for a model that may be given by one of PSRCHIVE's names."""
-    aliases = {alias.lower(): model for model, (names, _) in LAYOUTS.items() for alias in names}
-    return (aliases | {"van04e13": "algebraic"}).get(word.lower(), word.lower())
+def triangle(size: int) -> int:
+    """How many numbers a symmetric matrix is stored as."""
+    return size * (size + 1) // 2
+
+
+def symmetric(packed: np.ndarray, size: int) -> Float[np.ndarray, "channels size size"]:
+    """Matrices from their upper triangles, stored by rows."""
+    rows, columns = np.triu_indices(size)
+    matrices = np.empty((len(packed), size, size))
+    matrices[:, rows, columns] = matrices[:, columns, rows] = packed
+    return matrices
 
 
 def read_array(table: Unit, column: str, *shape: int) -> np.ndarray:
-    """From a table of one row."""
+    """A column of a table that has one row."""
     return table.column(column, math.prod(shape))[0].reshape(shape)
 
 
-def positive(weights: np.ndarray) -> np.ndarray:
+def read_weights(table: Unit, channels: int) -> Bool[np.ndarray, " channels"]:
+    """Whether each channel has a positive weight."""
+    weights = read_array(table, "DAT_WTS", channels)
     return np.isfinite(weights) & (weights > 0)
 
 
-def read_frequency(table: Unit, channels: int) -> np.ndarray:
+def read_frequency(table: Unit, channels: int) -> Float[np.ndarray, " channels"]:
     """DAT_FREQ, or evenly spaced channels where an old file has none."""
     if "DAT_FREQ" in table:
         return read_array(table, "DAT_FREQ", channels)

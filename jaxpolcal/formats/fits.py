@@ -1,6 +1,6 @@
 """FITS files as headers and NumPy record arrays.
 
-astropy parses and formats the headers. Tables are read here because astropy's take ten times
+Tables are read here because astropy's take ten times
 longer to open, cannot read a few channels of a row, and refuse some that PSRCHIVE writes.
 """
 
@@ -9,23 +9,28 @@ import math
 import re
 import shutil
 import tempfile
-import warnings
 import weakref
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
 import numpy as np
-from astropy.io.fits import Card, Header, VerifyError
+from astropy.io.fits import VerifyError
 
 from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.headers import card_value, edited
 
 BLOCK = 2880
+_CARD = 80  # bytes
+_MAX_COUNT = 999  # of axes or of columns, by the FITS standard
+# Far beyond any real file, so that a damaged header is refused before it takes time or memory.
 _MAX_HEADER_BLOCKS = 1000
 _MAX_ROWS = 2**20
+_MAX_ROW_BYTES = 2**31  # NumPy's limit for a record
+_GZIP_MARK, _FITS_MARK = b"\x1f\x8b", b"SIMPLE  ="
 COLUMN_TYPES = {
     **{"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"},
     **{"C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"},
@@ -58,7 +63,7 @@ class Unit:
         self.name = "PRIMARY"
         if start:
             self.name = self.word("EXTNAME").upper()
-        axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), 999))]
+        axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), _MAX_COUNT))]
         elements = math.prod(axes) + self.count("PCOUNT", 0) if axes else 0
         self.size = elements * int(abs(self.number("BITPIX") or 8)) // 8
         self.end = self.data_start + self.size + -self.size % BLOCK
@@ -66,8 +71,8 @@ class Unit:
     def _index(self, text: bytes) -> None:
         self.text = text
         self._cards = {
-            text[i : i + 8].rstrip().decode("latin-1").upper(): text[i : i + 80]
-            for i in reversed(range(0, len(text), 80))
+            text[i : i + 8].rstrip().decode("latin-1").upper(): text[i : i + _CARD]
+            for i in reversed(range(0, len(text), _CARD))
         }
 
     def override(self, cards: Mapping[str, Any]) -> None:
@@ -82,7 +87,7 @@ class Unit:
         """A card's value, or None where it is missing, blank or `*`."""
         if key not in self._cards:
             return None
-        value = _value(self._cards[key])
+        value = card_value(self._cards[key])
         if isinstance(value, VerifyError):
             raise self.error(f"cannot parse the {self.name} header card {key}")
         return None if str(value).strip() in ("", "*", "UNSET") else value
@@ -121,10 +126,10 @@ class Unit:
 
     @cached_property
     def dtype(self) -> np.dtype:
-        """Of one row. Each column is a vector, however short, or else a string."""
+        """The type of one row. Each column is a vector, however short, or else a string."""
         fields: dict[str, tuple] = {}
         width = 0
-        for k in range(1, min(self.count("TFIELDS"), 999) + 1):
+        for k in range(1, min(self.count("TFIELDS"), _MAX_COUNT) + 1):
             name, form = self.word(f"TTYPE{k}").upper(), self.word(f"TFORM{k}").upper()
             match = re.match(r"(\d*)([AXLBIJKEDCMPQ])", form)
             if not match or name in fields:
@@ -142,15 +147,19 @@ class Unit:
                 f"the {self.name} columns add up to {width} bytes, "
                 f"but NAXIS1 = {self.count('NAXIS1')}"
             )
-        if width >= 2**31:
+        if width >= _MAX_ROW_BYTES:
             raise self.error(f"a {self.name} row of {width} bytes is past the limit of 2 GiB")
         return np.dtype([(name, *field) for name, field in fields.items()])
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.dtype.names or ()
+
     def __contains__(self, column: str) -> bool:
-        return column in (self.dtype.names or ())
+        return column in self.columns
 
     def offset(self, column: str) -> int:
-        """Of a column within its row, in bytes."""
+        """Where a column starts within its row, in bytes."""
         if column not in self:
             raise self.error(f"the {self.name} table has no {column} column")
         assert self.dtype.fields
@@ -199,11 +208,11 @@ class FitsFile:
         self.path = self._stored = path
         with self._open() as stream:
             start = stream.read(BLOCK)
-            if start.startswith(b"\x1f\x8b"):
+            if start.startswith(_GZIP_MARK):
                 start = self._unzip(stream)
         if not start:
             raise WrongKind(f"{path}: the file is empty")
-        if not start.startswith(b"SIMPLE  ="):
+        if not start.startswith(_FITS_MARK):
             raise WrongKind(
                 f"{path}: not a FITS file. If it is a pulsar archive in another format, such as "
                 "Timer, convert it with PSRCHIVE's `psrconv -o PSRFITS`"
@@ -244,7 +253,7 @@ class FitsFile:
         try:
             with gzip.open(stream) as source:
                 start = source.read(BLOCK)
-                if start.startswith(b"SIMPLE  ="):
+                if start.startswith(_FITS_MARK):
                     with tempfile.NamedTemporaryFile(suffix=".fits", delete=False) as target:
                         self._stored = Path(target.name)
                         weakref.finalize(self, self._stored.unlink, missing_ok=True)
@@ -279,76 +288,26 @@ class FitsFile:
             blocks.append(block := stream.read(BLOCK))
             if len(block) < BLOCK:
                 raise CalibrationError(f"{self.path}: the file is cut short, inside a header")
-            if any(block.startswith(b"END     ", i) for i in range(0, BLOCK, 80)):
+            if any(block.startswith(b"END     ", i) for i in range(0, BLOCK, _CARD)):
                 return b"".join(blocks)
         raise CalibrationError(f"{self.path}: damaged: a header has no END card")
 
 
 def is_fits(path: Path) -> bool:
-    """By its first bytes, gzipped or not. File extensions say nothing."""
+    """Whether a file begins as FITS does, gzipped or not. File extensions say nothing."""
     try:
         with path.open("rb") as stream:
-            start = stream.read(4096)
-        if start.startswith(b"\x1f\x8b"):
-            start = zlib.decompressobj(wbits=31).decompress(start, 9)
+            start = stream.read(BLOCK)
+        if start.startswith(_GZIP_MARK):
+            start = zlib.decompressobj(wbits=16 + zlib.MAX_WBITS).decompress(start, len(_FITS_MARK))
     except zlib.error:
         return False
     except FileNotFoundError:
         raise CalibrationError(f"{path}: no such file or folder") from None
     except OSError as error:
         raise CalibrationError(f"{path}: cannot be read: {error.strerror}") from error
-    return start.startswith(b"SIMPLE  =")
-
-
-@lru_cache(maxsize=20_000)  # the files of a run repeat nearly every card
-def _value(image: bytes) -> Any:
-    try:
-        value = Card.fromstring(_printable(image)).value if image[8:10] == b"= " else ""
-    except VerifyError as error:
-        return error
-    return value if isinstance(value, str | int | float) else ""
-
-
-def _printable(text: bytes) -> str:
-    return re.sub(r"[^ -~]", " ", text.decode("latin-1"))
-
-
-def parse_header(text: bytes) -> Header:
-    """Checksums are dropped, because every header parsed here is about to change."""
-    with warnings.catch_warnings(action="ignore"):
-        header = Header.fromstring(_printable(text))
-        for key in ("CHECKSUM", "DATASUM"):
-            header.remove(key, ignore_missing=True, remove_all=True)
-    return header
-
-
-def header_bytes(header: Header) -> bytes:
-    with warnings.catch_warnings(action="ignore"):  # about cards that other programs wrote
-        return header.tostring().encode("ascii")
-
-
-@lru_cache(maxsize=64)
-def edited(text: bytes, cards: tuple[tuple[str, Any], ...] = ()) -> bytes:
-    """A header with those cards set, or removed where the value is None."""
-    if not cards and b"CHECKSUM" not in text and b"DATASUM" not in text:
-        return _printable(text).encode("ascii")
-    header = parse_header(text)
-    for key, value in cards:
-        while key in header and (value is None or header.count(key) > 1):
-            header.remove(key)
-        if value is not None:
-            header[key] = value
-    return header_bytes(header)
+    return start.startswith(_FITS_MARK)
 
 
 def padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % BLOCK)
-
-
-def escape(text: str) -> str:
-    """Any text as the printable ASCII that FITS allows."""
-    return text.encode("unicode_escape").decode("ascii")
-
-
-def unescape(text: str) -> str:
-    return text.encode("latin-1").decode("unicode_escape", errors="replace")

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from astropy.io.fits import Header
 
-from jaxpolcal.formats.fits import COLUMN_TYPES, header_bytes, padded
+from jaxpolcal.formats.fits import COLUMN_TYPES, padded
+from jaxpolcal.formats.headers import header_bytes
 
 
 @lru_cache(maxsize=64)  # the files of a run repeat their tables' headers, and astropy is slow

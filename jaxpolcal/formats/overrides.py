@@ -1,17 +1,16 @@
 """What a user says about observations, in place of what their files say."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.formats.columns import numbers, read_columns
 from jaxpolcal.formats.output import PathLike
-from jaxpolcal.formats.table import numbers, read_columns
 
 _WORDS = {
     "PRIMARY": "TELESCOP MOUNT FRONTEND BACKEND FD_POLN FD_MODE OBS_MODE SRC_NAME RA DEC COORD_MD "
@@ -29,16 +28,22 @@ _UNIT_OF = {k: unit for kind in (_WORDS, _NUMBERS) for unit in kind for k in kin
 # Cards that would take precedence over the one that was set.
 _STRONGER = {"TELESCOP": ["ANT_X", "ANT_Y", "ANT_Z"], "OBSBW": ["CHAN_BW"], "OBSFREQ": ["REFFREQ"]}
 _ANGLES = ("exact", "file", "psrchive")
-_MARGIN = 0.05  # days by which an observation may overhang a table of rotation measures
+_MARGIN = 0.05  # days that an observation may overhang a table of RM: about a map's cadence
+LONGEST_WORD = 60  # characters that fit in one card
+
+
+class _Ionosphere(NamedTuple):
+    mjd: np.ndarray  # in order
+    rotation_measure: np.ndarray
 
 
 @dataclass(frozen=True)
-class Reading:
+class Overrides:
     cards: Mapping[str, Any] = field(default_factory=dict)  # by "CARD" or "pattern:CARD"
     parallactic_angle: str = "exact"
-    ionosphere: float | tuple[np.ndarray, np.ndarray] = 0.0  # rad/m², or MJDs and their values
+    ionosphere: float | _Ionosphere = 0.0  # rad/m²
 
-    def overrides(self, path: Path) -> dict[str, dict[str, Any]]:
+    def cards_for(self, path: Path) -> dict[str, dict[str, Any]]:
         """The cards to replace in one file, by the name of their unit."""
         values = {}
         for key, value in self.cards.items():
@@ -53,10 +58,10 @@ class Reading:
 
     def primary(self, path: Path) -> "_Given":
         """The cards that were set, for a table, which has no header of its own."""
-        return _Given(path, self.overrides(path)["PRIMARY"])
+        return _Given(path, self.cards_for(path)["PRIMARY"])
 
     def rotation_measure(self, path: Path, mjd: np.ndarray) -> np.ndarray:
-        if not isinstance(self.ionosphere, tuple):
+        if not isinstance(self.ionosphere, _Ionosphere):
             return np.full(len(mjd), self.ionosphere)
         times, values = self.ionosphere
         if mjd.min() < times[0] - _MARGIN or mjd.max() > times[-1] + _MARGIN:
@@ -82,21 +87,25 @@ class _Given:
         return CalibrationError(f"{self.path}: {cause}")
 
 
-def make_reading(
+def make_overrides(
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: str = "exact",
     ionosphere: float | PathLike | None = None,
-) -> Reading:
+) -> Overrides:
     if parallactic_angle not in _ANGLES:
         raise CalibrationError(f"the parallactic angle is one of {', '.join(_ANGLES)}")
     checked = dict(_card(key, value) for key, value in (cards or {}).items())
+    return Overrides(checked, parallactic_angle, _ionosphere(ionosphere or 0))
+
+
+def _ionosphere(given: Any) -> float | _Ionosphere:
     try:
-        constant = float(ionosphere or 0)  # type: ignore[arg-type]
+        constant = float(given)
     except (TypeError, ValueError):
-        return Reading(checked, parallactic_angle, _table(Path(os.fspath(ionosphere))))  # type: ignore[arg-type]
+        return _table(Path(given))
     if not np.isfinite(constant):
         raise CalibrationError("the ionosphere's rotation measure is not finite")
-    return Reading(checked, parallactic_angle, constant)
+    return constant
 
 
 def _card(key: str, value: Any) -> tuple[str, Any]:
@@ -106,7 +115,7 @@ def _card(key: str, value: Any) -> tuple[str, Any]:
         raise CalibrationError(f"cannot set {card}; these can be set: {', '.join(_UNIT_OF)}")
     if card in _WORDS[_UNIT_OF[card]].split():
         text = str(value)
-        if not (text.isascii() and text.isprintable() and len(text) < 60):
+        if not (text.isascii() and text.isprintable() and len(text) < LONGEST_WORD):
             raise CalibrationError(f"cannot set {card} to {text!r}: it must be short and ASCII")
         return pattern + colon + card, text
     try:
@@ -116,7 +125,7 @@ def _card(key: str, value: Any) -> tuple[str, Any]:
         raise CalibrationError(f"cannot set {card} to {value!r}: it is a number") from None
 
 
-def _table(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def _table(path: Path) -> _Ionosphere:
     if not path.is_file():
         raise CalibrationError(f"{path}: is neither a rotation measure nor a file of them")
     columns = read_columns(path, "mjd")
@@ -127,4 +136,4 @@ def _table(path: Path) -> tuple[np.ndarray, np.ndarray]:
     order = [k for k in np.argsort(times) if np.isfinite(times[k] + values[k])]
     if not order:
         raise CalibrationError(f"{path}: has no complete row of data")
-    return times[order], values[order]
+    return _Ionosphere(times[order], values[order])

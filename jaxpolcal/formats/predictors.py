@@ -12,8 +12,13 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from jaxpolcal.formats.fits import FitsFile, Unit
 
+_OVERHANG = 1.05  # of its half span: sub-integrations at the end of a stretch pass it a little
+_MJD_DECIMALS = 10  # to which tempo rounds a polyco's reference time
 
-class Segment(NamedTuple):
+
+class Stretch(NamedTuple):
+    """The time that one polynomial covers."""
+
     middle: float  # seconds
     half_span: float
     phase: Polynomial | Chebyshev  # turns, less a whole number, against seconds from `middle`
@@ -29,10 +34,10 @@ def read_predictor(
 ) -> Callable[[np.ndarray], Prediction] | None:
     """The prediction against seconds from MJD `day`, for a signal at `frequency` MHz."""
     if table := file.get("POLYCO"):
-        segments = _polyco(table, day)
+        stretches = _polyco(table, day)
     elif table := file.get("T2PREDICT"):
         try:
-            segments = _chebyshev_models(table.strings("PREDICT"), day, frequency)
+            stretches = _chebyshev_models(table.strings("PREDICT"), day, frequency)
         except (ValueError, KeyError, IndexError, ZeroDivisionError) as error:
             raise table.error(f"cannot parse the T2PREDICT table: {error}") from error
     else:
@@ -41,31 +46,30 @@ def read_predictor(
     def predict(seconds: np.ndarray) -> Prediction:
         phases, periods = [], []
         for time in seconds:
-            middle, half_span, phase = min(segments, key=lambda s: abs(s.middle - time))
-            # Sub-integrations at the edge of a span overhang it a little.
-            covered = abs(time - middle) <= 1.05 * half_span
+            middle, half_span, phase = min(stretches, key=lambda s: abs(s.middle - time))
+            covered = abs(time - middle) <= _OVERHANG * half_span
             phases.append(phase(time - middle) % 1 if covered else np.nan)
             periods.append(1 / phase.deriv()(np.clip(time - middle, -half_span, half_span)))
         return Prediction(np.array(phases), np.array(periods))
 
-    return predict if segments else None
+    return predict if stretches else None
 
 
-def _polyco(table: Unit, day: int) -> list[Segment]:
+def _polyco(table: Unit, day: int) -> list[Stretch]:
     names = ("NSPAN", "NCOEF", "REF_MJD", "REF_PHS", "REF_F0")
     rows = zip(*(table.column(name)[:, 0] for name in names), table.column("COEFF"))
     blocks = int(table.column("NPBLK")[-1, 0]) if "NPBLK" in table else 0
-    segments = []
+    stretches = []
     for span, count, mjd, phase, spin, coefficients in list(rows)[-max(blocks, 0) :]:
         used = coefficients[: max(int(count), 0)]
         if spin > 0 and np.isfinite([mjd, phase, spin, *used]).all():
             series = Polynomial([*(used / 60.0 ** np.arange(len(used))), 0]) + [phase % 1, spin]
-            segments.append(Segment(round(mjd - day, 10) * 86400, 30 * span, series))
-    return segments
+            stretches.append(Stretch(round(mjd - day, _MJD_DECIMALS) * 86400, 30 * span, series))
+    return stretches
 
 
-def _chebyshev_models(lines: list[str], day: int, frequency: float) -> list[Segment]:
-    segments = []
+def _chebyshev_models(lines: list[str], day: int, frequency: float) -> list[Stretch]:
+    stretches = []
     for model in " ".join(lines).split("ChebyModel BEGIN")[1:]:
         head, _, tail = model.split("ChebyModel END")[0].partition("COEFFS")
         words = head.split()
@@ -82,5 +86,5 @@ def _chebyshev_models(lines: list[str], day: int, frequency: float) -> list[Segm
         series = chebyshev.chebval((2 * frequency - low - high) / (high - low), coefficients.T)
         series[0] += float(after["DISPERSION_CONSTANT"][0]) / frequency**2
         half = float(end - start) / 2
-        segments.append(Segment(float(start + end) / 2, half, Chebyshev(series, [-half, half])))
-    return segments
+        stretches.append(Stretch(float(start + end) / 2, half, Chebyshev(series, [-half, half])))
+    return stretches

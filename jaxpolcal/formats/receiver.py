@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import erfa
 import numpy as np
+from jaxtyping import Float
 
 from jaxpolcal.formats.fits import Cards, Unit, remedy
+
+_EARTH_RADIUS = 6.35e6, 6.39e6  # metres, from the poles to a mountain on the equator
 
 
 class Receiver(NamedTuple):
@@ -25,12 +28,14 @@ class Receiver(NamedTuple):
         """Which of I, Q, U, V each of AA+BB, AA−BB, 2CR and 2CI is."""
         return [0, 3, 1, 2] if self.circular else [0, 1, 2, 3]
 
-    def projection(self, angle: np.ndarray | float = 0.0, basis: bool = True) -> np.ndarray:
-        """(..., 4, 4) from I, Q, U, V to receptor order, for a feed turned by `angle` on the sky.
+    def projection(
+        self, angle: np.ndarray | float = 0.0, basis: bool = True
+    ) -> Float[np.ndarray, "... 4 4"]:
+        """The matrix from I, Q, U, V to receptor order, for a feed turned by `angle` on the sky.
 
         `basis` False leaves out the handedness and symmetry angle, for data corrected for them.
         """
-        angle = 2 * (np.asarray(angle) + basis * self.rotation)
+        angle = 2 * (np.asarray(angle) + (self.rotation if basis else 0))
         matrix = np.zeros((*angle.shape, 4, 4))
         matrix[..., 0, 0] = matrix[..., 3, 3] = 1
         matrix[..., 1, 1] = matrix[..., 2, 2] = np.cos(angle)
@@ -104,4 +109,5 @@ def _angle(primary: Unit, key: str) -> float:
 def read_antenna(primary: Unit) -> np.ndarray | None:
     """ITRF metres, if the header gives a place on the Earth's surface."""
     position = np.array([primary.number(f"ANT_{axis}") for axis in "XYZ"], float)
-    return position if 6.35e6 < np.linalg.norm(position) < 6.39e6 else None
+    least, most = _EARTH_RADIUS
+    return position if least < np.linalg.norm(position) < most else None

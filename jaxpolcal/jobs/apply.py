@@ -3,28 +3,38 @@
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpolcal import __version__
-from jaxpolcal.calibrators.choice import Calibrators, Choice
+from jaxpolcal.arrays import where_leading
+from jaxpolcal.calibrators.choice import Calibrators
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive_writer import write_transformed
-from jaxpolcal.formats.feedpar import LAYOUTS
-from jaxpolcal.formats.flux_scale import FluxScale
+from jaxpolcal.formats.feedpar import calibration_method
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
-from jaxpolcal.formats.overrides import make_reading
+from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.model.measurements import Coordinates
 from jaxpolcal.model.responses import Response
-from jaxpolcal.observing.geometry import Geometry
+from jaxpolcal.observing.geometry import Geometry, find_geometry
 from jaxpolcal.observing.inputs import list_files, open_raw
 from jaxpolcal.parallel import in_parallel
-from jaxpolcal.solution.evaluate import evaluate, within_spans
-from jaxpolcal.solution.regrid import paired_mueller
+from jaxpolcal.solution.drift import within_spans
+from jaxpolcal.solution.evaluate import evaluate
+from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.regrid import Paired, paired_mueller
 from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
+
+
+class _Task(NamedTuple):
+    """One archive, and what to calibrate it with."""
+
+    geometry: Geometry
+    solution: Paired
+    scale: Paired | None
 
 
 def apply(
@@ -63,68 +73,83 @@ def apply(
     Raises:
         SkippedFiles: At the end, if some files were bad and the rest were written.
     """
-    reading = make_reading(cards, parallactic_angle, ionosphere)
-    calibrators = Calibrators(solution, diode, flux, model, reading)
+    overrides = make_overrides(cards, parallactic_angle, ionosphere)
+    calibrators = Calibrators(solution, diode, flux, model, overrides)
     paths = as_paths(files)
     inputs, errors = list_files(paths), []
-    jobs: dict[Path, tuple[Geometry, Choice, Choice | None]] = {}
+    tasks: dict[Path, _Task] = {}
     for path, named in inputs.items():
         target = Path(output) / path.name.removesuffix(".gz")
         try:
-            archive = open_raw(path, reading)
-            if target in jobs:
-                raise CalibrationError(f"{path}: {jobs[target][0].archive.path} has the same name")
+            archive = open_raw(path, overrides)
+            if target in tasks:
+                raise CalibrationError(
+                    f"{path}: {tasks[target].geometry.archive.path} has the same name"
+                )
             check_outputs(
                 [target], overwrite, [*inputs, *calibrators.paths] if overwrite else [path]
             )
-            jobs[target] = Geometry(archive), *calibrators.choose(archive)
+            tasks[target] = _Task(find_geometry(archive), *calibrators.choose(archive))
         except CalibrationError as error:
             if isinstance(error, WrongKind) and not named:
                 log.info(f"passed over {error}")
             else:
                 errors.append(error)
-    if not jobs and not errors:
+    if not tasks and not errors:
         raise CalibrationError(f"{', '.join(map(str, paths))}: holds no raw archive")
 
     def write(target: Path) -> Path | CalibrationError:
         try:
             with staged([target], overwrite) as (draft,):
-                _calibrate(*jobs[target], draft)
+                _calibrate(tasks[target], draft)
         except CalibrationError as error:
             return error
         return target
 
-    results = list(in_parallel(write, list(jobs), "calibrating", progress))
+    results = list(in_parallel(write, list(tasks), "calibrating", progress))
     errors += [result for result in results if isinstance(result, CalibrationError)]
     errors += [error for error in calibrators.errors if str(error) not in map(str, errors)]
     return finish([result for result in results if isinstance(result, Path)], errors)
 
 
-def _calibrate(geometry: Geometry, chosen: Choice, scale: Choice | None, path: Path) -> None:
-    archive, (_, solution, pairing) = geometry.archive, chosen
+def _calibrate(task: _Task, path: Path) -> None:
+    archive, solution, scale = task.geometry.archive, task.solution.record, task.scale
     hours = 24 * (archive.times - solution.epoch)
-    if solution.variations and not within_spans(solution, hours).all():
+    if solution.variations and not within_spans(solution.spans, hours).all():
         log.warning(f"{archive.path}: lies outside the solution's track, so drift is not applied")
     to_stored = np.linalg.inv(archive.to_stokes) @ archive.receiver.projection(basis=False)
     factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
 
     def matrices(rows: slice) -> np.ndarray:
-        setting = geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
-        time, _, *angles = (values[:1] for values in setting.coordinates)
-        at = Coordinates(*np.broadcast_arrays(time, solution.frequency[:, None], *angles))
-        response = evaluate(solution, at)
-        paths = (paired_mueller(solution, pairing, response) @ setting.projection).swapaxes(0, 1)
+        setting = task.geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
+        when = Coordinates(*(values[0] for values in setting.coordinates))
+        at = Coordinates(
+            *np.broadcast_arrays(*when._replace(frequency=solution.frequency[:, None]))
+        )
+        response = paired_mueller(task.solution, evaluate(solution, at))
+        paths = (response @ setting.projection).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
-            good = (np.abs(np.linalg.det(paths)) > 0)[..., None, None]
-        inverse = np.where(good, np.linalg.inv(np.where(good, paths, np.eye(4))), np.nan)
+            good = np.abs(np.linalg.det(paths)) > 0
+        inverse = where_leading(good, np.linalg.inv(where_leading(good, paths, np.eye(4))), np.nan)
         return to_stored @ inverse @ archive.to_receptors * factor
 
-    used = " ".join(Path(word).name for c in (chosen, scale) if c for word in c.name.split(" "))
-    history = {
+    write_transformed(archive, path, matrices, _history(task))
+
+
+def _history(task: _Task) -> dict[str, Any]:
+    """The cells of HISTORY that say how the archive was calibrated."""
+    solution, unit = task.solution.record, task.geometry.archive.scale
+    labels = [task.solution.label]
+    if task.scale:
+        unit = "Jansky"
+        labels.append(task.scale.label)
+    elif solution.in_diode_units:
+        unit = "RefFlux"
+    used = " ".join(Path(word).name for label in labels for word in label.split(" "))
+    return {
         "PROC_CMD": f"jaxpolcal {__version__} apply {used}",
-        "SCALE": "Jansky" if scale else "RefFlux" if solution.in_diode_units else archive.scale,
-        "CAL_MTHD": LAYOUTS.get(solution.model, LAYOUTS["phenomenological"]).methods[0],
+        "SCALE": unit,
+        "CAL_MTHD": calibration_method(solution.model),
         "CAL_FILE": used,
         **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR"], 1),
     }
-    write_transformed(archive, path, matrices, history)

@@ -1,53 +1,23 @@
-"""The flux densities of the diode and the system, from a standard candle on and off."""
+"""Measures and saves flux scales."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from jaxpolcal.calibrators.candles import Spectrum, find_spectrum
+from jaxpolcal.calibrators.candles import Spectrum
+from jaxpolcal.calibrators.flux import measure_flux_scale
 from jaxpolcal.errors import CalibrationError, finish
-from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.flux_scale import FluxScale, flux_scale_bytes
+from jaxpolcal.formats.flux_cal import flux_cal_bytes
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
-from jaxpolcal.formats.overrides import make_reading
-from jaxpolcal.observing.diode import Level, measure_levels
+from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.observing.inputs import open_inputs, split_bands
-from jaxpolcal.observing.noise import colouring
-from jaxpolcal.solution.storage import band_paths
+from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.saving import band_paths
 
 log = logging.getLogger(__name__)
 
 _METHODS = ("variable-gain", "fixed-gain")
-_RECEPTORS = np.array([[0.5, 0.5, 0, 0], [0.5, -0.5, 0, 0]])  # AA and BB
-
-
-class Estimate(NamedTuple):
-    """(receptors, channels, …) each."""
-
-    value: np.ndarray
-    variance: np.ndarray
-
-    def mean(self) -> "Estimate":
-        """Over the last axis, weighted by inverse variance."""
-        weight = np.nan_to_num(1 / self.variance)
-        return Estimate(np.nansum(weight * self.value, -1) / weight.sum(-1), 1 / weight.sum(-1))
-
-    def minus(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.value - other.value, self.variance + other.variance)
-
-    def over(self, other: "Estimate") -> "Estimate":
-        ratio = self.value / other.value
-        return Estimate(ratio, (self.variance + ratio**2 * other.variance) / other.value**2)
-
-    def times(self, factor: np.ndarray) -> "Estimate":
-        return Estimate(self.value * factor, self.variance * factor**2)
-
-    def per_excess(self) -> "Estimate":
-        """1 / (x − 1)."""
-        return Estimate(1 / (self.value - 1), self.variance / (self.value - 1) ** 4)
 
 
 def fluxcal(
@@ -75,7 +45,7 @@ def fluxcal(
         raise CalibrationError(f"unknown method {method!r}; there are: {', '.join(_METHODS)}")
     paths = as_paths(files)
     skipped: list[CalibrationError] = []
-    archives, _ = open_inputs(paths, make_reading(cards), skipped)
+    archives, _ = open_inputs(paths, make_overrides(cards), skipped)
     candles = [archive for archive in archives if archive.kind.startswith("candle")]
     if not candles:
         raise CalibrationError(
@@ -89,84 +59,7 @@ def fluxcal(
     check_outputs(targets, overwrite, [archive.path for archive in archives])
     with staged(targets, overwrite) as drafts:
         for draft, scale in zip(drafts, scales):
-            draft.write_bytes(flux_scale_bytes(scale))
+            draft.write_bytes(flux_cal_bytes(scale))
     for target in targets:
         log.info(f"wrote {target}")
     return finish(scales, skipped)
-
-
-def measure_flux_scale(
-    archives: Sequence[Archive],
-    method: str = "variable-gain",
-    candle: str | Sequence[float] | Spectrum | None = None,
-) -> FluxScale:
-    on, off = ([a for a in archives if a.kind == kind] for kind in ("candle-on", "candle-off"))
-    if not on or not off:
-        raise CalibrationError(
-            f"{archives[0].path}: a flux scale needs observations both on and off the candle, and "
-            f"none is {'off (OBS_MODE = FOF)' if on else 'on (OBS_MODE = FON)'}"
-        )
-    try:
-        spectra = [find_spectrum(archive.source if candle is None else candle) for archive in on]
-    except CalibrationError as error:
-        raise CalibrationError(f"{on[0].path}: {error}") from None
-    if other := next((a for a, spectrum in zip(on, spectra) if spectrum != spectra[0]), None):
-        raise CalibrationError(
-            f"{other.path}: is of {other.source}, but {on[0].path} is of {on[0].source}"
-        )
-    frequency = on[0].frequency
-    half = 500 * np.asarray(spectra[0](frequency))  # mJy in each receptor
-    if not np.any(half > 0):
-        raise CalibrationError(f"{on[0].path}: the candle's spectrum is not known in this band")
-
-    with np.errstate(all="ignore"):  # flagged channels become NaN
-        levels = [_powers(level) for group in (on, off) for level in measure_levels(group)]
-        solve = _variable_gain if method == "variable-gain" else _fixed_gain
-        results = solve(half, *levels)
-        valid = np.all(
-            [results[name].value > np.sqrt(results[name].variance) for name in ("diode", "system")],
-            axis=(0, 1),
-        )
-        arrays = {}
-        for name, (value, variance) in results.items():
-            arrays[name] = np.where(valid, value, np.nan)
-            arrays[f"{name}_error"] = np.where(valid, np.sqrt(variance), np.nan)
-    if "ratio" in results and abs((ratio := np.nanmedian(results["ratio"].value)) - 1) > 0.05:
-        log.warning(
-            f"{on[0].path}: the gain is not fixed: the candle reads {ratio:.2f} times as strong "
-            "with the diode on. Use the variable-gain method"
-        )
-    if not valid.any():
-        raise CalibrationError(f"{on[0].path}: no channel shows both the candle and the diode")
-    times = np.concatenate([archive.times for archive in archives])
-    epoch = float(times.min() + times.max()) / 2
-    return FluxScale(frequency, valid, epoch, on[0].primary.text, **arrays)
-
-
-def _powers(level: Level) -> Estimate:
-    """(receptors, channels, n)."""
-    variance = np.sum((_RECEPTORS @ colouring(level.whitening())) ** 2, axis=-1)
-    return Estimate(*(np.moveaxis(x, -1, 0) for x in (level.stokes @ _RECEPTORS.T, variance)))
-
-
-def _variable_gain(
-    half: np.ndarray, high_on: Estimate, low_on: Estimate, high_off: Estimate, low_off: Estimate
-) -> dict[str, Estimate]:
-    """In units of the diode the low level is 1 / (high/low − 1), whatever the gain."""
-    on, off = high_on.over(low_on).mean().per_excess(), high_off.over(low_off).mean().per_excess()
-    return {
-        "diode": Estimate(half, 0 * half).over(on.minus(off)),
-        "system": on.over(off).per_excess().times(half),
-    }
-
-
-def _fixed_gain(half: np.ndarray, *levels: Estimate) -> dict[str, Estimate]:
-    high_on, low_on, high_off, low_off = (level.mean() for level in levels)
-    with_diode = high_on.over(high_off).per_excess().times(half)
-    system = low_on.over(low_off).per_excess().times(half)
-    return {
-        "diode": with_diode.minus(system),
-        "system": system,
-        "scale": low_on.minus(low_off).times(1 / half),
-        "ratio": high_on.minus(high_off).over(low_on.minus(low_off)),
-    }

@@ -15,12 +15,13 @@ from pathlib import Path
 
 # The command line, for a solution to record.
 COMMAND = ContextVar("COMMAND", default="")
+_COLLECT_AFTER = 50_000  # allocations: importing and tracing make many objects and little garbage
 
 
 def prepare_process() -> None:
     _use_compilation_cache()
     _reuse_memory()
-    gc.set_threshold(50_000)  # importing and tracing make many objects and little garbage
+    gc.set_threshold(_COLLECT_AFTER)
     atexit.register(gc.freeze)  # collecting them at exit would take half a second
     # Work is spread over threads above the level of NumPy, whose matrices here are all small.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -8,22 +8,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxpolcal.errors import CalibrationError, finish
 from jaxpolcal.fitting.driver.engine import fit_plans
 from jaxpolcal.fitting.intake import Inputs, make_plans
-from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.options import Options, takes_options
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.formats.output import PathLike, check_outputs
+from jaxpolcal.fitting.results import require_solved
+from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
 from jaxpolcal.jobs.process import COMMAND
-from jaxpolcal.solution.solution import Solution, Status
-from jaxpolcal.solution.storage import band_paths, save_solutions
+from jaxpolcal.solution.saving import band_paths, save_solutions
+from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solver.devices import find_devices
 
 log = logging.getLogger(__name__)
 
+_LONGEST_VALUE = 200  # characters of an argument that are worth recording; an array's are not
 
+
+@takes_options
 def solve(
     inputs: Inputs,
     output: PathLike | None = None,
@@ -42,32 +44,8 @@ def solve(
         overwrite: Whether `output` may replace a file.
         progress: Whether to show a progress bar on a terminal.
 
-    Keyword Args:
-        model: "phenomenological" (eq. 18), "algebraic" (eq. 13), "single" (an ideal feed), one of
-            PSRCHIVE's, a `Response`, or "file.py:name".
-        assume: What breaks the degeneracies, such as "diode-v". See docs/solving.md.
-        drift: Polynomials in time, such as "phi:3" or "gain:1,gamma:2", or "none". The default,
-            "auto", chooses their orders and finds steps.
-        reject: Whether to reject interference and weigh down noisy observations. On by default.
-        smooth: Whether neighbouring channels inform each other, and flagged ones are filled.
-        paper: Whether to follow §5 of the paper: 65 bins, invariant flux and a cubic in φ.
-        bins: How many pulse longitudes to fit, or a list of them. By default all of the pulse.
-        flux: "fitted" for each observation, divided out by the "invariant" interval, or "constant".
-        trim_edges: MHz to leave out at each edge of a band, in place of finding them.
-        hold: Parameters to hold, as {name: value}. A value may be an array over channels.
-        tie: Parameters to keep equal to others, as {name: other}.
-        prior: Gaussian priors, as {name: (mean, sigma)}.
-        steps: When G, γ and φ jump: MJDs, or "diode" for each diode observation, or for one of
-            them as in "phi@diode". They always may between nights, unless this is "none".
-        template: A calibrated archive of the pulsar, or one for each of several, to match.
-        each: Whether to solve each file alone. `output` is then a folder.
-        feed: A solution, or its file, whose feed is held.
-        start: A solution, or its file, to start from.
-        diode_after_feed: Whether the diode is injected between the feed and the amplifiers.
-        cards: Header cards to override, as {"FD_HAND": -1} or {"cal*.ar:OBS_MODE": "CAL"}.
-        parallactic_angle: "exact", the "file"'s own PAR_ANG, or as "psrchive" approximates it.
-        ionosphere: Its rotation measure in rad/m², or a table with the columns mjd and rm.
-        device: "cpu" or "gpu". By default JAX's own choice. All local ones of the kind are used.
+    A value in `hold` or `prior` may be an array over channels. docs/solving.md explains each
+    option.
 
     Raises:
         CalibrationError: If the input cannot be used, or no channel can be solved.
@@ -78,7 +56,8 @@ def solve(
     skipped: list[CalibrationError] = []
     plans = make_plans(inputs, chosen, skipped)
     paths = _paths(plans, Path(output), chosen.each) if output else []
-    extras = [chosen.feed, chosen.start, chosen.ionosphere, *np.ravel(chosen.template)]
+    templates = as_paths(chosen.template) if chosen.template else []
+    extras = [chosen.feed, chosen.start, chosen.ionosphere, *templates]
     sources = [Path(extra) for extra in extras if isinstance(extra, str | os.PathLike)]
     check_outputs(paths, overwrite, [*sources, *(p for plan in plans for p in plan.run.inputs)])
     channels = sum(len(plan.run.frequency) for plan in plans)
@@ -87,15 +66,11 @@ def solve(
     command = COMMAND.get() or _describe_call(inputs, options)
     solutions = [replace(s, command=command) for s in fit_plans(plans, progress)]
 
-    kept = list(range(len(plans)))
-    if not chosen.each:
+    kept: Sequence[int] = range(len(plans))
+    if chosen.each:
+        kept = [k for k in kept if _is_solved(solutions[k], skipped)]
+    else:
         require_solved(solutions, f"after skipping {skipped[0]}, " if skipped else "")
-    for k in range(len(plans)) if chosen.each else ():
-        try:
-            require_solved([solutions[k]], f"{plans[k].run.inputs[0]}: ")
-        except CalibrationError as error:
-            skipped.append(error)
-            kept.remove(k)
     files = {paths[k]: solutions[k] for k in kept if paths}
     save_solutions(files, overwrite)
     for path in files:
@@ -103,18 +78,20 @@ def solve(
     return finish([solutions[k] for k in kept], skipped)
 
 
-def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
-    if not any(solution.valid.any() for solution in solutions):
-        tally = Counter(status for solution in solutions for status in solution.status)
-        reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
-        reasons += [note for note in solutions[0].notes if "opposite" in note]
-        raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")
+def _is_solved(solution: Solution, skipped: list[CalibrationError]) -> bool:
+    """Whether a file that was solved alone has any channel. If not, `skipped` gets the reason."""
+    try:
+        require_solved([solution], f"{solution.inputs[0]}: ")
+    except CalibrationError as error:
+        skipped.append(error)
+        return False
+    return True
 
 
 def _describe_call(inputs: Any, options: dict[str, Any]) -> str:
     def brief(value: Any) -> str:
         value = os.fspath(value) if isinstance(value, os.PathLike) else value
-        return text if len(text := repr(value)) < 200 and " at 0x" not in text else "…"
+        return text if len(text := repr(value)) < _LONGEST_VALUE and " at 0x" not in text else "…"
 
     settings = "".join(f", {name}={brief(value)}" for name, value in options.items())
     return f"jaxpolcal.solve({brief(inputs)}{settings})"

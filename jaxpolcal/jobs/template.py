@@ -7,13 +7,15 @@ import numpy as np
 
 from jaxpolcal import __version__
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.archive_writer import history_bytes, write_archive
-from jaxpolcal.formats.fits import escape, parse_header
+from jaxpolcal.formats.archive_writer import write_archive
+from jaxpolcal.formats.headers import escape, parse_header
+from jaxpolcal.formats.history import history_bytes
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.observing.channels import channel_width
 from jaxpolcal.observing.profiles import without_baseline
-from jaxpolcal.solution.solution import Solution, Status
-from jaxpolcal.solution.storage import load_solution
+from jaxpolcal.solution.opening import load_solution
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.status import Status
 
 _SUB_BAND = 0.05  # of the frequency; over this much a pulse hardly changes
 

@@ -1,16 +1,25 @@
-"""Each built-in response backwards: from Jones matrices (n, 2, 2) to its parameters (n, p).
+"""Each built-in response backwards: from Jones matrices to its parameters.
 
 Of the parameters that give a matrix, these are the ones nearest an ideal feed. They run in NumPy,
 since they only start a fit or report its result.
 """
 
-import numpy as np
+from typing import TypeAlias
 
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxpolcal.arrays import wrap_phase
 from jaxpolcal.model.algebra import PAULI, S0
 
+Jones: TypeAlias = Complex[np.ndarray, "n 2 2"]
+Parameters: TypeAlias = Float[np.ndarray, "n p"]
 
-def amplifiers(parameters: np.ndarray) -> np.ndarray:
-    """G B₁(γ) R₁(φ) (..., 2, 2) from (..., 3): the one response also needed forwards in NumPy."""
+_BRITTON_ITERATIONS = 50  # each shrinks the error by about the leakage, so this is ample
+
+
+def amplifiers(parameters: Float[np.ndarray, "*n 3"]) -> Complex[np.ndarray, "*n 2 2"]:
+    """G B₁(γ) R₁(φ): the one response also needed forwards in NumPy."""
     gain, differential_gain, differential_phase = np.moveaxis(parameters, -1, 0)[..., None]
     diagonal = gain * np.exp((differential_gain + 1j * differential_phase) * [1, -1])
     return diagonal[..., None] * np.eye(2)
@@ -26,12 +35,12 @@ def _exponential(axis: int, x: np.ndarray) -> np.ndarray:
     return np.cosh(x)[:, None, None] * S0 + np.sinh(x)[:, None, None] * PAULI[axis]
 
 
-def _components(matrices: np.ndarray) -> np.ndarray:
-    """(4, n) the coefficient of each Pauli matrix."""
+def _components(matrices: Jones) -> Complex[np.ndarray, "4 n"]:
+    """The coefficient of each Pauli matrix."""
     return np.einsum("kab,nba->kn", PAULI, matrices) / 2
 
 
-def backend(jones: np.ndarray) -> np.ndarray:
+def backend(jones: Jones) -> Parameters:
     return np.stack(_from_gains(jones[:, 0, 0], jones[:, 1, 1]), axis=-1)
 
 
@@ -44,13 +53,19 @@ def _receptor(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return along / np.cos(ellipticity), ellipticity, orientation
 
 
-def phenomenological(jones: np.ndarray) -> np.ndarray:
+def phenomenological(jones: Jones) -> Parameters:
     first, *angles_0 = _receptor(jones[:, 0, 0], jones[:, 0, 1])
     second, *angles_1 = _receptor(jones[:, 1, 1].conj(), -jones[:, 1, 0].conj())
     return np.stack([*_from_gains(first, second.conj()), *angles_0, *angles_1], axis=-1)
 
 
-def _polar_factors(jones: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _euler_angles(turn: Jones) -> Float[np.ndarray, "3 n"]:
+    """φ, ε and θ of a rotation R₁(φ) R₂(ε) R₃(θ), which is an orthogonal feed."""
+    _, _, phase, ellipticity, orientation, _, _ = phenomenological(turn).T
+    return np.stack([phase, ellipticity, orientation])
+
+
+def _polar_factors(jones: Jones) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """G, b (3, n) and the rotation of eq. 10."""
     root = np.sqrt(np.linalg.det(jones) + 0j)
     unimodular = jones / root[:, None, None]
@@ -60,13 +75,12 @@ def _polar_factors(jones: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return np.abs(root), b, np.einsum("kn,kab->nab", np.vstack([b0, -b]), PAULI) @ unimodular
 
 
-def algebraic(jones: np.ndarray) -> np.ndarray:
+def algebraic(jones: Jones) -> Parameters:
     gain, b, turn = _polar_factors(jones)
-    # A rotation is an orthogonal feed: R₁(φ) R₂(ε) R₃(θ).
-    return np.column_stack([gain, *b, phenomenological(turn)[:, 2:5]])
+    return np.column_stack([gain, *b, *_euler_angles(turn)])
 
 
-def polar(jones: np.ndarray) -> np.ndarray:
+def polar(jones: Jones) -> Parameters:
     gain, b, turn = _polar_factors(jones)
     parts = _components(turn)
     parts *= np.where(parts[0].real < 0, -1, 1)
@@ -74,7 +88,7 @@ def polar(jones: np.ndarray) -> np.ndarray:
     return np.column_stack([gain, *b, *(parts[1:].imag / np.sinc(angle / np.pi))])
 
 
-def britton_isolated(jones: np.ndarray) -> np.ndarray:
+def britton_isolated(jones: Jones) -> Parameters:
     """J = D exp(xσ₂) exp(yσ₃), which is the Euler decomposition with complex angles."""
     (a, b), (c, d) = jones.transpose(1, 2, 0) / np.sqrt(np.linalg.det(jones) + 0j)
     # The elements of J⁻¹σ₁J, in which D cancels.
@@ -85,17 +99,17 @@ def britton_isolated(jones: np.ndarray) -> np.ndarray:
     return np.column_stack([backend(diagonal), x.real, y.real, x.imag, y.imag])
 
 
-def britton(jones: np.ndarray) -> np.ndarray:
+def britton(jones: Jones) -> Parameters:
     """J J† holds no rotation but φ, and that turns the boosts' U and V into one another."""
     values = britton_isolated(jones)
-    for _ in range(50):
+    for _ in range(_BRITTON_ITERATIONS):
         turned = _exponential(1, -1j * values[:, 2]) @ jones
         gain = np.sqrt(np.abs(np.linalg.det(jones)))
         i, q, u, v = _components(turned @ turned.conj().swapaxes(1, 2)).real / gain**2
         boosts = [np.arctanh(q / i) / 2, np.arcsinh(u / np.hypot(1, v)) / 2, np.arcsinh(v) / 2]
         for axis, impact in enumerate(boosts, 1):
             turned = _exponential(axis, -impact) @ turned
-        phase, *rotations = phenomenological(turned)[:, 2:5].T
-        phase = (values[:, 2] + phase + np.pi / 2) % np.pi - np.pi / 2
+        phase, *rotations = _euler_angles(turned)
+        phase = wrap_phase(values[:, 2] + phase)
         values = np.column_stack([gain, boosts[0], phase, *boosts[1:], *rotations])
     return values

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.feedpar import model_name
 from jaxpolcal.model.measurements import Coordinates
+from jaxpolcal.model.names import model_name
 from jaxpolcal.model.responses import RESPONSES, Response
-from jaxpolcal.solution.solution import Solution
 
 
 def find_response(model: str | Response) -> Response:
-    """From a `Response`, a built-in model's name, or "file.py:variable"."""
+    """The response meant by a `Response`, a built-in model's name, or "file.py:variable"."""
     if isinstance(model, Response):
         return model if model in RESPONSES.values() else _checked(model)
     if not isinstance(model, str):
@@ -40,7 +39,8 @@ def _from_file(file: str, variable: str, _: bytes) -> Response:
     except Exception as error:
         raise CalibrationError(f"{file}: {type(error).__name__}: {error}") from error
     found = {name: value for name, value in defined.items() if isinstance(value, Response)}
-    variable = variable or (next(iter(found)) if len(found) == 1 else "NAME")
+    if not variable:
+        variable = next(iter(found)) if len(found) == 1 else "NAME"
     if variable not in found:
         raise CalibrationError(
             f"{file}: has no Response called {variable}; it defines: {', '.join(found) or 'none'}"
@@ -62,7 +62,7 @@ def _checked(response: Response) -> Response:
             matrix = jax.eval_shape(
                 lambda values, at: response.function(response.unflatten(values), at),
                 response.ideal_values,
-                Coordinates(*np.ones(6)),
+                Coordinates(*np.ones(len(Coordinates._fields))),
             )
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
@@ -74,24 +74,3 @@ def _checked(response: Response) -> Response:
             f"but returns {matrix}"
         )
     return response
-
-
-def response_of(solution: Solution) -> Response:
-    if solution.response is None and solution.model not in RESPONSES:
-        raise CalibrationError(
-            f"the solution is in a user's model, {solution.model!r}, and files hold no code: give "
-            "it with --model FILE.py:NAME, or as the model of load_solution"
-        )
-    return solution.response or RESPONSES[solution.model]
-
-
-def with_response(solution: Solution, model: str | Response, label: object) -> Solution:
-    """Joins a loaded solution to the code of its model."""
-    response = find_response(model)
-    if solution.names[: len(response.names)] != response.names or solution.model in RESPONSES:
-        if response is RESPONSES.get(solution.model):
-            return solution
-        raise CalibrationError(
-            f"{label}: is in the model {solution.model!r}, not {response.name!r}"
-        )
-    return replace(solution, response=response)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Complex, Float
 
 from jaxpolcal.model import decompositions as invert
 from jaxpolcal.model.algebra import S0, S1, S2, S3, boost, rotation
 from jaxpolcal.model.measurements import Coordinates
+
+_TINY = 1e-30  # keeps a square root differentiable at zero, and changes no digit of a matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Response:
         )
 
     @property
-    def ideal_values(self) -> np.ndarray:
+    def ideal_values(self) -> Float[np.ndarray, " p"]:
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.ideal)], dtype=float)
 
     def unflatten(self, values: Any) -> Any:
@@ -92,45 +94,45 @@ class Britton(NamedTuple):
     rotation_3: Any = 0.0
 
 
-def backend(p: Any, _: Coordinates | None = None) -> Array:
+def backend(p: Any, _: Coordinates | None = None) -> Complex[Array, "2 2"]:
     """G B₁(γ) R₁(φ): two amplifiers behind an ideal feed."""
     return p.gain * boost(S1, p.differential_gain) @ rotation(S1, p.differential_phase)
 
 
-def phenomenological(p: Phenomenological, _: Coordinates | None = None) -> Array:
+def phenomenological(p: Phenomenological, _: Coordinates | None = None) -> Complex[Array, "2 2"]:
     """The Jones matrix of eq. 18, with the feed of eq. 16."""
     receptor_0 = rotation(S2, p.ellipticity_0) @ rotation(S3, p.orientation_0)
     receptor_1 = rotation(S2, p.ellipticity_1) @ rotation(S3, p.orientation_1)
     return backend(p) @ jnp.stack([receptor_0[0], receptor_1[1]])
 
 
-def _polar_boost(p: Algebraic) -> Array:
+def _polar_boost(p: Algebraic) -> Complex[Array, "2 2"]:
     """Eq. 11, as b₀σ₀ + b·σ."""
     b0 = jnp.sqrt(1 + p.boost_1**2 + p.boost_2**2 + p.boost_3**2)
     return b0 * S0 + p.boost_1 * S1 + p.boost_2 * S2 + p.boost_3 * S3
 
 
-def algebraic(p: Algebraic, _: Coordinates | None = None) -> Array:
+def algebraic(p: Algebraic, _: Coordinates | None = None) -> Complex[Array, "2 2"]:
     """The Jones matrix of eq. 13."""
     turn = rotation(S1, p.rotation_1) @ rotation(S2, p.rotation_2) @ rotation(S3, p.rotation_3)
     return p.gain * _polar_boost(p) @ turn
 
 
-def polar(p: Algebraic, _: Coordinates | None = None) -> Array:
+def polar(p: Algebraic, _: Coordinates | None = None) -> Complex[Array, "2 2"]:
     """PSRCHIVE's form of eq. 13, in which the three angles are one rotation vector."""
     squared = p.rotation_1**2 + p.rotation_2**2 + p.rotation_3**2
-    angle = jnp.sqrt(squared + 1e-30)  # differentiable at zero
+    angle = jnp.sqrt(squared + _TINY)
     axis = p.rotation_1 * S1 + p.rotation_2 * S2 + p.rotation_3 * S3
     return p.gain * _polar_boost(p) @ (jnp.cos(angle) * S0 + 1j * jnp.sinc(angle / jnp.pi) * axis)
 
 
-def britton(p: Britton, _: Coordinates | None = None) -> Array:
+def britton(p: Britton, _: Coordinates | None = None) -> Complex[Array, "2 2"]:
     """Eq. 19 of Britton (2000)."""
     boosts = boost(S2, p.boost_2) @ boost(S3, p.boost_3)
     return backend(p) @ boosts @ rotation(S2, p.rotation_2) @ rotation(S3, p.rotation_3)
 
 
-def britton_isolated(p: Britton, _: Coordinates | None = None) -> Array:
+def britton_isolated(p: Britton, _: Coordinates | None = None) -> Complex[Array, "2 2"]:
     """The same, with the two factors that Appendix B leaves free placed last."""
     about_u = boost(S2, p.boost_2) @ rotation(S2, p.rotation_2)
     return backend(p) @ about_u @ boost(S3, p.boost_3) @ rotation(S3, p.rotation_3)

@@ -2,19 +2,30 @@
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting
-from jaxpolcal.observing.diode import Level, measure_levels
-from jaxpolcal.observing.geometry import Geometry, join_settings
-from jaxpolcal.observing.pulsar import Pulsar
-from jaxpolcal.observing.run import DIODE, Run, Source, choose_epoch, join_levels, no_levels
+from jaxpolcal.model.names import DIODE
+from jaxpolcal.observing.diode import Plateau, measure_plateaus
+from jaxpolcal.observing.geometry import find_geometry, join_settings
+from jaxpolcal.observing.pulsar import open_pulsar
+from jaxpolcal.observing.run import Run, Source, choose_epoch, join_levels, no_levels
 from jaxpolcal.observing.states import Harmonics
 
 log = logging.getLogger(__name__)
+
+
+class _Scan(NamedTuple):
+    """A plateau of some diode archives, and what it is a measurement of."""
+
+    archives: Sequence[Archive]
+    plateau: Plateau
+    lit: list[int]  # the sources that are on. The diode is source 0
+    owner: int = -1  # the source whose own gains it was made with
 
 
 def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, reject: bool) -> Run:
@@ -37,57 +48,73 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
         )
     epoch = choose_epoch(np.concatenate([archive.times for archive in main]))
     names = dict.fromkeys(archive.source for archive in of("pulsar"))
-    pulsars = tuple(Pulsar([a for a in main if a.source == name], epoch) for name in names)
+    pulsars = tuple(open_pulsar([a for a in main if a.source == name], epoch) for name in names)
     sources = [Source(DIODE, "diode")] if diodes else []
-    for label, group in (("candle", on), ("off", off)):
-        numbers = range(1, len(group) + 1) if group[1:] else [""] * len(group)
-        sources += [Source(f"{label}{number}", "candle") for number in numbers]
-
-    spikes: list[int] = []
-
-    def setting(group: Sequence[Archive]) -> Setting:
-        return join_settings([Geometry(a).setting(epoch, slice(None)) for a in group])
-
-    def levels(group: Sequence[Archive], level: Level, lit: list[int], owner: int) -> Levels:
-        spikes.append(level.spikes.sum())
-        shape, seen = level.bins.shape, setting(group)
-        if shape[1] == 1:
-            at = Coordinates(*(values.mean(1, keepdims=True) for values in seen.coordinates))
-            seen = Setting(at, seen.projection[:, :1])
-        if after_feed and lit == [0]:
-            unturned = main[0].receiver.projection(np.zeros(shape), basis=False)
-            seen = seen._replace(projection=unturned)
-        mix = np.ones((*shape, 1)) * np.isin(range(len(sources)), lit)
-        no_flux, own = np.zeros(shape, bool), np.full(shape, owner)
-        return Levels(seen, level.stokes, level.whitening(), mix, no_flux, own)
-
-    parts = []
-    if diodes and pulsars:
-        high, low = measure_levels(diodes, reject)
-        parts.append(levels(diodes, high.minus(low), [0], -1))
-    for archive in [] if pulsars else diodes:
-        high, low = measure_levels([archive], reject)
-        parts.append(levels([archive], high.averaged().minus(low.averaged()), [0], -1))
+    sources += [*_candles("candle", len(on)), *_candles("off", len(off))]
+    scans = _diode_scans(diodes, bool(pulsars), reject)
     for k, archive in enumerate(on + off, 1):
-        high, low = measure_levels([archive], reject)
-        # The two levels are independent. Their difference is used only if it has a path of its own.
-        first = (high.minus(low), [0]) if after_feed else (high, [0, k])
-        parts += [levels([archive], *first, k), levels([archive], low, [k], k)]
+        high, low = measure_plateaus([archive], reject)
+        # The two are independent. Their difference is used only if it has a path of its own.
+        plateau, lit = (high.minus(low), [0]) if after_feed else (high, [0, k])
+        scans += [_Scan([archive], plateau, lit, k), _Scan([archive], low, [k], k)]
+    parts = [_levels(scan, len(sources), epoch, after_feed) for scan in scans]
     return Run(
         frequency=np.median([archive.frequency for archive in main], axis=0),
         receiver=main[0].receiver,
         header=main[0].primary.text,
         epoch=epoch,
         sources=tuple(sources),
-        levels=join_levels(parts) if parts else no_levels(setting(main[:1])),
+        levels=join_levels(parts) if parts else no_levels(_setting(main[:1], epoch)),
         tracks=tuple(map(Harmonics, pulsars)),
         angles=tuple(pulsar.angles for pulsar in pulsars),
         inputs=tuple(archive.path for archive in [*of("pulsar"), *diodes, *on, *off]),
         bandwidth=main[0].bandwidth,
         diode_starts=tuple(24 * (_start(archive) - epoch) for archive in diodes),
-        spikes=int(sum(spikes)),
+        spikes=int(sum(scan.plateau.spikes.sum() for scan in scans)),
         after_feed=after_feed,
         basis_corrected=any(archive.corrected("FD_CORR") for archive in diodes),
+    )
+
+
+def _candles(label: str, count: int) -> list[Source]:
+    if count == 1:
+        return [Source(label, "candle")]
+    return [Source(f"{label}{k + 1}", "candle") for k in range(count)]
+
+
+def _diode_scans(diodes: Sequence[Archive], with_pulsar: bool, reject: bool) -> list[_Scan]:
+    """Beside a pulsar every sub-integration counts. Alone, each file is averaged, as by pac."""
+    if diodes and with_pulsar:
+        high, low = measure_plateaus(diodes, reject)
+        return [_Scan(diodes, high.minus(low), [0])]
+    scans = []
+    for archive in diodes:
+        high, low = measure_plateaus([archive], reject)
+        scans.append(_Scan([archive], high.averaged().minus(low.averaged()), [0]))
+    return scans
+
+
+def _setting(archives: Sequence[Archive], epoch: float) -> Setting:
+    return join_settings(
+        [find_geometry(archive).setting(epoch, slice(None)) for archive in archives]
+    )
+
+
+def _levels(scan: _Scan, sources: int, epoch: float, after_feed: bool) -> Levels:
+    shape, setting = scan.plateau.bins.shape, _setting(scan.archives, epoch)
+    if shape[1] == 1:
+        at = Coordinates(*(values.mean(1, keepdims=True) for values in setting.coordinates))
+        setting = Setting(at, setting.projection[:, :1])
+    if after_feed and scan.lit == [0]:
+        unturned = scan.archives[0].receiver.projection(np.zeros(shape), basis=False)
+        setting = setting._replace(projection=unturned)
+    return Levels(
+        setting=setting,
+        data=scan.plateau.stokes,
+        whitening=scan.plateau.whitening(),
+        mix=np.ones((*shape, 1)) * np.isin(range(sources), scan.lit),
+        fit_flux=np.zeros(shape, bool),
+        own_gains=np.full(shape, scan.owner),
     )
 
 

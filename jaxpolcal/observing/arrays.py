@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
-from jaxpolcal.observing.invariant import normalize
+from jaxpolcal.model.names import DIODE
+from jaxpolcal.observing.invariant import normalize, normalized_track
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.run import (
-    DIODE,
     Run,
     Source,
     bare_header,
@@ -20,7 +21,7 @@ from jaxpolcal.observing.run import (
     join_levels,
     no_levels,
 )
-from jaxpolcal.observing.states import most_linear, normalized_track
+from jaxpolcal.observing.states import most_linear
 from jaxpolcal.observing.tracks import relative_flux
 
 
@@ -59,11 +60,9 @@ class Observations:
             raise CalibrationError(f"Observations: unknown kind {self.kind!r}")
         if self.kind == "source":
             return Source(self.name or "source", "tracked")
-        return (
-            Source(DIODE, "diode")
-            if self.kind == "diode"
-            else Source(self.name or "candle", "candle")
-        )
+        if self.kind == "diode":
+            return Source(DIODE, "diode")
+        return Source(self.name or "candle", "candle")
 
     def _spread(self, field: str, *shape: int) -> np.ndarray:
         try:
@@ -81,8 +80,8 @@ class ArrayStates:
 
     name: str
     setting: Setting
-    stokes: np.ndarray  # (channels, n, 4, m) in receptor order
-    errors: np.ndarray  # (channels, n, 4), infinite where flagged
+    stokes: Float[np.ndarray, "channels n 4 m"]  # in receptor order
+    errors: Float[np.ndarray, "channels n 4"]  # infinite where flagged
     invariant: bool
 
     @property
@@ -93,8 +92,8 @@ class ArrayStates:
     def size(self) -> int:
         return self.stokes.shape[-1]
 
-    def align(self) -> list[str]:
-        return []
+    def aligned(self) -> Self:
+        return self
 
     def track(self, channels: slice) -> Track:
         stokes, errors = self.stokes[channels], self.errors[channels]
@@ -117,21 +116,22 @@ class ArrayStates:
         return states, np.eye(self.size)[most_linear(states)]
 
 
+def _check(item: Observations, first: Observations) -> None:
+    shape = np.shape(item.stokes)
+    ranks = (3, 4) if item.kind == "source" else (3,)
+    if len(shape) not in ranks or shape[-1] != 4 or 0 in shape:
+        raise CalibrationError(
+            f"Observations: stokes has the shape {shape}, but needs (channels, n, 4), or "
+            "(channels, n, states, 4) for a source"
+        )
+    if (len(item.stokes), item.circular) != (len(first.stokes), first.circular):
+        raise CalibrationError("Observations differ in their number of channels or their feeds")
+
+
 def array_run(observations: Sequence[Observations], invariant: bool) -> Run:
     first = observations[0]
     for item in observations:
-        shape = np.shape(item.stokes)
-        if (
-            len(shape) not in ((3, 4) if item.kind == "source" else (3,))
-            or shape[-1] != 4
-            or 0 in shape
-        ):
-            raise CalibrationError(
-                f"Observations: stokes has the shape {shape}, but needs (channels, n, 4), or "
-                "(channels, n, states, 4) for a source"
-            )
-        if (len(item.stokes), item.circular) != (len(first.stokes), first.circular):
-            raise CalibrationError("Observations differ in their number of channels or their feeds")
+        _check(item, first)
     receiver = Receiver(first.circular, symmetry_angle=0.0 if first.circular else 45.0)
     frequency = first._spread("frequency", len(first.stokes))
     tracked = [item for item in observations if item.kind == "source"]
@@ -179,7 +179,7 @@ def _angle(item: Observations) -> np.ndarray:
     angle = item._spread("parallactic_angle", count) + item._spread("feed_angle", count)
     if not np.isfinite(angle).all():
         raise CalibrationError("Observations: a parallactic or feed angle is not finite")
-    return angle * (item.kind == "source")
+    return angle if item.kind == "source" else np.zeros(count)
 
 
 def _measurements(

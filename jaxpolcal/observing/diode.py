@@ -1,48 +1,55 @@
-"""The two levels of a switched noise diode."""
+"""The two plateaus of a switched noise diode."""
 
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.formats.archive import COHERENCE_TO_STOKES, Archive
-from jaxpolcal.observing.noise import pooled_whitening
+from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION, pooled_whitening
 
 log = logging.getLogger(__name__)
 
-_GUARD = 0.075  # turns left out on each side of each edge
-_SPIKE = 7.0  # σ
+_GUARD = 0.075  # turns left out on each side of each edge, as in PSRCHIVE
+_SPIKE = 7.0  # σ, which noise alone never reaches, even with σ taken from a few dozen bins
+_SUSPECT_RANGE = 9  # σ from the lowest bin to the highest: a spike, and noise on the other side
+_FEWEST_BINS = 8  # on a plateau, among which a spike can be told
+_CLIPPED = 8  # one bin in this many is clipped at each extreme, in the search for edges
+_SWITCHED = 6  # σ between high and low; the search for edges alone finds up to about 4
+_PRECISION = 1e-9  # of total intensity: a floor that keeps weights finite for data without noise
+_SIGMA_PER_MEAN_DIFFERENCE = 0.886  # √π / 2, between neighbours in Gaussian noise
 
 
-class Level(NamedTuple):
-    """The mean of the bins with the diode on, or off, for (channels, n) sub-integrations."""
+class Plateau(NamedTuple):
+    """The mean of the bins with the diode on, or off, in each sub-integration."""
 
-    stokes: np.ndarray  # (channels, n, 4) in receptor order
-    covariance: np.ndarray  # (channels, n, 4, 4) of that mean
-    bins: np.ndarray  # (channels, n) how many went into it; 0 where flagged
-    spikes: np.ndarray  # (channels, n) how many were left out
+    stokes: Float[np.ndarray, "channels n 4"]  # in receptor order
+    covariance: Float[np.ndarray, "channels n 4 4"]  # of that mean
+    bins: Int[np.ndarray, "channels n"]  # how many went into it; 0 where flagged
+    spikes: Int[np.ndarray, "channels n"]  # how many were left out
 
     def whitening(self) -> np.ndarray:
         power = self.stokes[..., 0] ** 2 / np.maximum(self.bins, 1)
         return pooled_whitening(self.covariance, self.bins - 1, self.bins > 1, power)
 
-    def averaged(self) -> "Level":
+    def averaged(self) -> "Plateau":
         """One observation in place of n. Each coherence product is weighted by its own variance,
         as in PSRCHIVE, so that a solution from the diode alone is the same as its."""
         to_products = np.linalg.inv(COHERENCE_TO_STOKES)
         variance = np.einsum("ki,cnij,kj->cnk", to_products, self.covariance, to_products)
-        floor = (1e-9 * self.stokes[..., :1]) ** 2 + np.finfo(float).tiny ** 0.5
+        floor = (_PRECISION * self.stokes[..., :1]) ** 2 + np.finfo(float).tiny ** 0.5
         weight = (self.bins > 1)[..., None] / (variance + floor)
         weight /= np.where(weight.any(1), weight.sum(1), 1)[:, None]
         share = COHERENCE_TO_STOKES * weight[..., None, :] @ to_products
         stokes = (share @ self.stokes[..., None])[..., 0]
         parts = stokes, share @ self.covariance @ share.swapaxes(2, 3), self.bins, self.spikes
-        return Level(*(part.sum(1, keepdims=True) for part in parts))
+        return Plateau(*(part.sum(1, keepdims=True) for part in parts))
 
-    def minus(self, other: "Level") -> "Level":
+    def minus(self, other: "Plateau") -> "Plateau":
         bins = np.minimum(self.bins, other.bins)
-        return Level(
+        return Plateau(
             self.stokes - other.stokes,
             self.covariance + other.covariance,
             2 * bins,
@@ -50,19 +57,19 @@ class Level(NamedTuple):
         )
 
 
-def measure_levels(archives: Sequence[Archive], reject: bool = True) -> tuple[Level, Level]:
+def measure_plateaus(archives: Sequence[Archive], reject: bool = True) -> tuple[Plateau, Plateau]:
     """High and low, with the sub-integrations of all the archives in a row."""
     pairs = []
     for archive in archives:
-        found = [_levels(archive, row, reject) for row in range(archive.table.rows)]
+        found = [_measure(archive, row, reject) for row in range(archive.table.rows)]
         if archive.usable.any() and not any(high.bins.any() for high, _ in found):
             log.warning(f"{archive.path}: shows no switched diode, so it is not used")
         pairs += found
-    high, low = (Level(*(np.stack(part, 1) for part in zip(*level))) for level in zip(*pairs))
+    high, low = (Plateau(*(np.stack(part, 1) for part in zip(*level))) for level in zip(*pairs))
     return high, low
 
 
-def _levels(archive: Archive, row: int, reject: bool) -> list[Level]:
+def _measure(archive: Archive, row: int, reject: bool) -> list[Plateau]:
     """The sums run over the stored samples, and only their results are scaled and mixed."""
     stored = archive.samples(slice(row, row + 1))[0].swapaxes(0, 1)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -75,41 +82,41 @@ def _levels(archive: Archive, row: int, reject: bool) -> list[Level]:
     samples[~usable] = origin[~usable] = scales[~usable] = 0
     mixing = archive.to_receptors * scales[:, None]
     intensity = (mixing[:, :1].astype(np.float32) @ samples)[:, 0]
-    levels = []
-    for bins in _plateaus(intensity, archive.primary.number("CAL_NPHS") == 3):
+    plateaus = []
+    for bins in _high_and_low(intensity, archive.primary.number("CAL_NPHS") == 3):
         values = samples.take(bins, axis=-1)
-        kept = (
-            ~_spikes(values)
-            if reject and len(bins) >= 8
-            else np.ones((len(values), len(bins)), bool)
-        )
+        kept = np.ones((len(values), len(bins)), bool)
+        if reject and len(bins) >= _FEWEST_BINS:
+            kept = ~_spikes(values)
         count = np.maximum(kept.sum(1), 2)[:, None, None]
         values *= kept[:, None]
         mean = values.sum(-1, keepdims=True, dtype=float) / count
         values -= mean.astype(np.float32) * kept[:, None]
         covariance = mixing @ (values @ values.swapaxes(1, 2)) @ mixing.swapaxes(1, 2)
         stokes, covariance = origin + (mixing @ mean)[..., 0], covariance / (count * (count - 1))
-        levels.append(Level(stokes, covariance, usable * kept.sum(1), usable * np.sum(~kept, 1)))
-    return levels
+        plateaus.append(
+            Plateau(stokes, covariance, usable * kept.sum(1), usable * np.sum(~kept, 1))
+        )
+    return plateaus
 
 
-def _spikes(values: np.ndarray) -> np.ndarray:
-    """(channels, bins) of `values` (channels, products, bins) on one plateau."""
+def _spikes(values: Float[np.ndarray, "channels 4 bins"]) -> Bool[np.ndarray, "channels bins"]:
+    """The bins of one plateau that stand far out from it."""
     spikes = np.zeros(values.shape[::2], bool)
     # Medians are slow, so they are taken only where the range is too wide for the noise.
-    noise = np.abs(np.diff(values)).mean(-1) * 0.886
-    suspect = np.any(np.ptp(values, axis=-1) > 9 * noise, axis=1)
+    noise = np.abs(np.diff(values)).mean(-1) * _SIGMA_PER_MEAN_DIFFERENCE
+    suspect = np.any(np.ptp(values, axis=-1) > _SUSPECT_RANGE * noise, axis=1)
     if suspect.any():
         distance = np.abs(values[suspect] - np.median(values[suspect], axis=-1, keepdims=True))
-        spread = 1.48 * np.median(distance, axis=-1, keepdims=True)
+        spread = SIGMA_PER_MEDIAN_DEVIATION * np.median(distance, axis=-1, keepdims=True)
         spikes[suspect] = np.any((distance > _SPIKE * spread) & (spread > 0), axis=1)
     return spikes
 
 
-def _plateaus(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np.ndarray]:
+def _high_and_low(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np.ndarray]:
     """The bins that are safely high and safely low, or none if nothing switches."""
     bins = intensity.shape[1]
-    ranks = [bins // 8, bins - 1 - bins // 8]
+    ranks = [bins // _CLIPPED, bins - 1 - bins // _CLIPPED]
     low, high = np.sort(intensity, axis=1)[:, ranks].T[..., None]
     # Every channel has an equal say, and a spike has little, however strong its interference.
     wave = np.clip(intensity, low, high) - (low + high) / 2
@@ -125,6 +132,6 @@ def _plateaus(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np
     on, off = inner(rise, width // 2 if three_phases else width), inner(fall, bins - width)
     if min(len(on), len(off)) >= 2:
         error = np.sqrt(wave[on].var(ddof=1) / len(on) + wave[off].var(ddof=1) / len(off))
-        if wave[on].mean() - wave[off].mean() > 6 * error:
+        if wave[on].mean() - wave[off].mean() > _SWITCHED * error:
             return on, off
     return on[:0], off[:0]

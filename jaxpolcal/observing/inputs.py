@@ -10,7 +10,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.fits import is_fits
-from jaxpolcal.formats.overrides import Reading
+from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable, read_table
 
@@ -33,7 +33,7 @@ def list_files(inputs: Iterable[Path]) -> dict[Path, bool]:
 
 
 def open_inputs(
-    inputs: Sequence[Path], reading: Reading, skipped: list[CalibrationError] | None = None
+    inputs: Sequence[Path], overrides: Overrides, skipped: list[CalibrationError] | None = None
 ) -> tuple[list[Archive], dict[Path, StokesTable]]:
     """Raw archives or else tables. What is neither is an error, except in a folder.
 
@@ -55,13 +55,14 @@ def open_inputs(
     for path in files:
         with trying(path):
             if is_fits(path):
-                archives.append(open_raw(path, reading))
+                archives.append(open_raw(path, overrides))
             else:
                 others.append(path)
     for path in others:
         with trying(path):
             if archives and not files[path]:
-                raise WrongKind(f"{path}: {'not a FITS file' if path.stat().st_size else 'empty'}")
+                cause = "not a FITS file" if path.stat().st_size else "empty"
+                raise WrongKind(f"{path}: {cause}")
             tables[path] = read_table(path)
     if skipped is None or not (archives or tables):
         finish([], errors)
@@ -74,9 +75,10 @@ def open_inputs(
     return _without_copies(archives), tables
 
 
-def open_raw(path: Path, reading: Reading) -> Archive:
-    """Also reads all but the profiles, so that any damage shows while the file can be skipped."""
-    archive = open_archive(path, reading)
+def open_raw(path: Path, overrides: Overrides) -> Archive:
+    """An uncalibrated archive, with all but its profiles read, so that any damage shows while the
+    file can still be skipped."""
+    archive = open_archive(path, overrides)
     archive.require_full_polarization()
     archive.require_raw()
     for part in ("times", "frequency", "usable", "scales", "offsets", "to_receptors", "position"):
@@ -100,7 +102,8 @@ def describe_band(frequency: np.ndarray) -> str:
 
 
 def split_bands(archives: Sequence[Archive]) -> list[list[Archive]]:
-    """In order of frequency. Bands must be distinct, and each observed in the same way."""
+    """The archives of each band, in order of frequency. Bands must be distinct, and each observed
+    in the same way."""
     bands: list[list[Archive]] = []
     for archive in archives:
         band = next((b for b in bands if archive.same_channels(b[0].frequency)), None)
@@ -132,7 +135,7 @@ def check_receiver(label: object, ours: Receiver, other: object, theirs: Receive
 
 
 def _overlap(first: Archive, second: Archive) -> bool:
-    """By more than half of the narrower: neighbouring bands may share their edges."""
+    """Whether one band's centre lies in the other: neighbouring bands may share their edges."""
     wide = max(abs(first.bandwidth), abs(second.bandwidth))
     return abs(first.frequency.mean() - second.frequency.mean()) < wide / 2
 

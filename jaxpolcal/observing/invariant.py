@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxpolcal.model.measurements import Track
+
 
 def normalize(stokes: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Normalized Stokes parameters and their errors, both (..., 4).
@@ -22,3 +24,15 @@ def normalize(stokes: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.nd
     of_vector = (invariant + 2 * vector**2) * variances + vector**2 * variance_invariant  # eq. 23
     variance = np.concatenate([of_intensity, of_vector / invariant**2], axis=-1)
     return np.where(keep, stokes / np.sqrt(invariant), 0), np.where(keep, np.sqrt(variance), np.inf)
+
+
+def normalized_track(track: Track, stokes: np.ndarray, errors: np.ndarray) -> Track:
+    """`track` with the normalized form of `stokes` (channels, n, 4, m), whose `errors` are
+    (channels, n, 4) and NaN where flagged."""
+    values, errors = normalize(stokes.swapaxes(2, 3).astype(float), errors[:, :, None])
+    weights = (1 / errors).swapaxes(2, 3) * (track.states > 0)[:, None, None, None]
+    return track._replace(
+        data=values.swapaxes(2, 3) * weights,
+        whitening=np.any(track.whitening, (2, 3), keepdims=True) * np.eye(4),
+        weights=weights,
+    )

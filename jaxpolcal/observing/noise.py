@@ -1,38 +1,47 @@
 """Noise covariance between the Stokes parameters, and the matrices that whiten it."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
 # Relative to the signal. Keeps the weights finite for data without noise.
 _FLOOR = 1e-6
+_RIDGE = 1e-12  # keeps the pooled shape invertible when a receptor is dead
+# The inverse of a covariance estimated from k values is too large by 1 / (1 − x/k) on average. x
+# is 2 for one variance, and 5 for a 4×4 matrix, less the ½ that its size has already accounted for.
+_VARIANCE_BIAS, _SHAPE_BIAS = 2, 4.5
+_FEWEST_SAMPLES = 10  # below which that correction would diverge
+SIGMA_PER_MEDIAN_DEVIATION = 1.48  # of Gaussian noise
 
 
 def pooled_whitening(
-    covariance: np.ndarray, samples: np.ndarray | float, usable: np.ndarray, power: np.ndarray
-) -> np.ndarray:
-    """Whitening matrices (channels, n, 4, 4) from noisy estimates of the covariance.
+    covariance: Float[np.ndarray, "channels n 4 4"],
+    samples: Real[np.ndarray, "channels n"],
+    usable: Bool[np.ndarray, "channels n"],
+    power: Float[np.ndarray, "channels n"],
+) -> Float[np.ndarray, "channels n 4 4"]:
+    """Whitening matrices from noisy estimates of the covariance.
 
-    Each estimate (channels, n, 4, 4) rests on `samples` values: too few to invert as it is. Its
+    Each estimate rests on `samples` values: too few to invert as it is. Its
     shape, which the receptors' gains set, is pooled over the channel's observations; its size,
-    which changes with elevation and interference, is each observation's own. `power` (channels,
-    n) is the mean square of the signal.
+    which changes with elevation and interference, is each observation's own. `power`
+    is the mean square of the signal.
     """
     covariance = covariance + (_FLOOR**2 * power)[..., None, None] * np.eye(4)
     size = np.trace(covariance, axis1=-2, axis2=-1)
     usable = usable & np.isfinite(covariance).all((-2, -1)) & (size > 0)
     covariance = np.where(usable[..., None, None], covariance, np.eye(4))
     weight = usable / np.trace(covariance, axis1=-2, axis2=-1)
-    shape = np.einsum("cn,cnij->cij", weight, covariance) + 1e-12 * np.eye(4)
+    shape = np.einsum("cn,cnij->cij", weight, covariance) + _RIDGE * np.eye(4)
     root = np.linalg.inv(np.linalg.cholesky(shape))
     size = np.einsum("cij,cnij->cn", root.swapaxes(1, 2) @ root, covariance) / 4
 
-    # The inverse of an estimated covariance is too large on average, by these factors.
-    total = np.maximum(np.sum(usable * samples, axis=1, keepdims=True), 10)
-    bias = 1 / (1 - 2 / (4 * np.maximum(samples, 1))) / (1 - 4.5 / total)
+    total = np.maximum(np.sum(usable * samples, axis=1, keepdims=True), _FEWEST_SAMPLES)
+    bias = 1 / (1 - _VARIANCE_BIAS / (4 * np.maximum(samples, 1))) / (1 - _SHAPE_BIAS / total)
     return (usable / np.sqrt(size * bias))[..., None, None] * root[:, None]
 
 
-def diagonal_whitening(errors: np.ndarray) -> np.ndarray:
-    """(..., 4, 4) for independent errors (..., 4). An infinite error gives no weight."""
+def diagonal_whitening(errors: Float[np.ndarray, "*n 4"]) -> Float[np.ndarray, "*n 4 4"]:
+    """Whitening matrices for independent errors. An infinite error gives no weight."""
     return np.eye(4) / errors[..., None]
 
 

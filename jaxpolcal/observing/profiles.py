@@ -3,35 +3,37 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 from scipy import fft
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.observing.alignment import align_by_intensity
+from jaxpolcal.observing.alignment import aligned_by_intensity
 from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.geometry import faraday_rotation
-from jaxpolcal.observing.pulsar import Pulsar
+from jaxpolcal.observing.pulsar import open_pulsar
+
+_BASELINE_WIDTH = 1 / 8  # turns, which even a wide pulse leaves free
 
 
-def off_pulse(intensity: np.ndarray) -> np.ndarray:
-    """Weights (..., bins) that average over the faintest eighth of each profile."""
+def off_pulse(intensity: Float[np.ndarray, "*n bins"]) -> Float[np.ndarray, "*n bins"]:
+    """Weights that average over the faintest stretch of each profile."""
     bins = intensity.shape[-1]
-    half = bins // 16
+    half = int(bins * _BASELINE_WIDTH / 2)
     running = np.cumsum(intensity[..., np.arange(-half - 1, bins + half) % bins], axis=-1)
     centre = (running[..., 2 * half + 1 :] - running[..., :bins]).argmin(-1)
     return ((np.arange(bins) - centre[..., None] + half) % bins <= 2 * half) / (2 * half + 1)
 
 
-def without_baseline(stokes: np.ndarray) -> np.ndarray:
-    """Of profiles (..., 4, bins)."""
+def without_baseline(stokes: Float[np.ndarray, "*n 4 bins"]) -> Float[np.ndarray, "*n 4 bins"]:
     return stokes - stokes @ off_pulse(stokes[..., 0, :])[..., None]
 
 
 def mean_harmonics(archives: Sequence[Archive]) -> tuple[np.ndarray, np.ndarray]:
     """Harmonics 1 and up (channels, IQUV, bins / 2) of calibrated archives, aligned, dedispersed
     and free of Faraday rotation; and how many sub-integrations each channel is the mean of."""
-    pulsar = Pulsar(archives, 0.0)
+    pulsar = open_pulsar(archives, 0.0)
     if not pulsar.predicted and len(pulsar.times) > 1:
-        align_by_intensity(pulsar)
+        pulsar = aligned_by_intensity(pulsar)
     numbers = np.arange(1, pulsar.bins // 2 + 1)
     means, counts = [], []
     for channels in channel_blocks(archives[0].channels):

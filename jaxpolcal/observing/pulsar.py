@@ -6,95 +6,92 @@ dedispersion become one multiplication.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
 from scipy import fft
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.model.measurements import Setting, Track
-from jaxpolcal.observing.geometry import Geometry, join_settings
+from jaxpolcal.observing.geometry import Geometry, find_geometry, join_settings
 from jaxpolcal.observing.tracks import whiten_track
 
 # A cap that does not depend on the data keeps the size of the compiled fit fixed.
 MAX_HARMONICS = 255
-_NOISE_HARMONICS = 128
-_DISPERSION = 1 / 2.41e-4  # s MHz² cm³ / pc
+_NOISE_HARMONICS = 128  # give a cell's noise to 2%
+_QUIET_FRACTION = 8  # they start at the number of bins over this, above most of a pulse's power
+_FEWEST_BINS = 16  # leave five such harmonics
+_BLOCK_SAMPLES = 2**19  # transformed at a time, which keeps them in the processor's cache
+_DISPERSION = 1 / 2.41e-4  # s MHz² cm³ / pc, by convention
 
 
+class Spectra(NamedTuple):
+    """Aligned harmonics in receptor order, which are zero where they are not usable."""
+
+    values: Complex[np.ndarray, "channels n 4 harmonics"]
+    usable: Bool[np.ndarray, "channels n"]
+
+
+@dataclass(frozen=True, eq=False)
 class Pulsar:
     """All the sub-integrations of one pulsar in one band."""
 
-    def __init__(self, archives: Sequence[Archive], epoch: float):
-        self.name, self.archives, self.epoch = archives[0].source or "pulsar", archives, epoch
-        self.times = 24 * (np.concatenate([archive.times for archive in archives]) - epoch)
-        for archive in archives:
-            if archive.bins < 16:
-                raise archive.table.error(f"{archive.bins} bins are too few to measure the noise")
-            if self._dispersion(archive) and not np.isfinite(archive.spin.period).all():
-                raise archive.table.error(
-                    "the pulse period is unknown: there is no POLYCO, T2PREDICT or PERIOD. Use "
-                    "--set PERIOD=SECONDS"
-                )
-        phase = np.concatenate([archive.spin.phase for archive in archives])
-        self.bins = min(archive.bins for archive in archives)
-        self.predicted = np.isfinite(phase).all() and all(a.bins == self.bins for a in archives)
-        self.phase = np.nan_to_num(phase)  # of bin 0, in turns
-        self.lag = np.zeros(len(phase))  # of the pulse behind that, as alignment finds it
-        periods = np.concatenate([archive.spin.period for archive in archives])
-        self.period = float(np.median(periods)) if np.isfinite(periods).all() else None
-        self.count = min(self.bins // 2 - 1, MAX_HARMONICS)
+    archives: Sequence[Archive]
+    epoch: float  # MJD
+    times: Float[np.ndarray, " n"]  # hours from the epoch
+    bins: int
+    period: float | None  # seconds
+    phase: Float[np.ndarray, " n"]  # of bin 0, in turns
+    lag: Float[np.ndarray, " n"]  # of the pulse behind that, as alignment finds it
+    predicted: bool  # whether `phase` is enough to align the sub-integrations
+
+    @property
+    def name(self) -> str:
+        return self.archives[0].source or "pulsar"
+
+    @property
+    def count(self) -> int:
+        """How many harmonics are fitted."""
+        return min(self.bins // 2 - 1, MAX_HARMONICS)
+
+    def shifted(self, turns: np.ndarray) -> "Pulsar":
+        """The same pulsar, with each sub-integration moved earlier by that much more."""
+        return replace(self, lag=self.lag + turns)
 
     @cached_property
     def geometries(self) -> list[Geometry]:
-        return [Geometry(archive) for archive in self.archives]
+        return [find_geometry(archive) for archive in self.archives]
 
     @property
     def angles(self) -> np.ndarray:
         return np.concatenate([geometry.sky_angle for geometry in self.geometries])
 
-    @staticmethod
-    def _dispersion(archive: Archive) -> float:
-        return 0.0 if archive.corrected("DEDISP") else _DISPERSION * archive.measure("DM")
-
     def setting(self, channels: slice) -> Setting:
         return join_settings([g.setting(self.epoch, channels) for g in self.geometries])
 
-    def harmonics(self, channels: slice, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Aligned harmonics (channels, n, 4, numbers) in receptor order, and which (channels, n)
-        are usable. The rest are zero."""
+    def harmonics(self, channels: slice, numbers: Int[np.ndarray, " harmonics"]) -> Spectra:
         usable = np.concatenate([archive.usable[:, channels] for archive in self.archives]).T
         harmonics = np.empty((*usable.shape, 4, len(numbers)), np.complex64)
-        contiguous = numbers[-1] - numbers[0] + 1 == len(numbers)
-        wanted = slice(numbers[0], numbers[-1] + 1) if contiguous else numbers
         phase = np.tile(self.phase - self.lag, (len(usable), 1))
-        first = 0
+        edges = np.cumsum([0, *(archive.table.rows for archive in self.archives)])
         with np.errstate(invalid="ignore", over="ignore"):
-            for archive in self.archives:
-                own = slice(first, first := first + archive.table.rows)
-                scales = archive.scales[:, :, channels].transpose(2, 0, 1) / archive.bins
-                mixing = archive.to_receptors.astype(np.float32) * scales[..., None, :]
-                for rows in archive.row_blocks(2**19 * archive.channels // len(usable)):
-                    samples = archive.samples(rows, channels)
-                    if samples.dtype.kind == "f":  # a large baseline would swamp 32-bit arithmetic
-                        samples = samples - samples[..., :1]
-                    spectra = fft.rfft(samples.astype(np.float32), overwrite_x=True)[..., wanted]
-                    parts = np.ascontiguousarray(spectra.transpose(2, 0, 1, 3)).view(np.float32)
-                    np.matmul(
-                        mixing[:, rows], parts, out=harmonics[:, own][:, rows].view(np.float32)
-                    )
-                if dispersion := self._dispersion(archive):
+            for archive, own in zip(self.archives, map(slice, edges, edges[1:])):
+                _transform(archive, channels, numbers, out=harmonics[:, own])
+                if dispersion := _dispersion(archive):
                     lag = archive.frequencies[:, channels].T ** -2 - archive.centre_frequency**-2
                     phase[:, own] -= dispersion * lag / archive.spin.period
             parts = harmonics.view(np.float32).reshape(*usable.shape, 1, -1)
             usable = usable & np.isfinite(parts @ parts.swapaxes(2, 3))[..., 0, 0]
         harmonics[~usable] = 0
         harmonics *= _ramp(phase, numbers)[:, :, None]
-        return harmonics, usable
+        return Spectra(harmonics, usable)
 
     def track(self, channels: slice, count: int | None = None) -> tuple[Track, np.ndarray]:
         """The first `self.count` harmonics as a track, and the first `count` as they were."""
-        first = self.bins // 8 + 1
+        first = self.bins // _QUIET_FRACTION + 1
         quiet = np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
         numbers = np.union1d(np.arange(1, (count or self.count) + 1), quiet)
         harmonics, usable = self.harmonics(channels, numbers)
@@ -103,6 +100,49 @@ class Pulsar:
         noise = states[..., start : start + 2 * len(quiet)]
         track = whiten_track(self.setting(channels), states[..., : 2 * self.count], noise, usable)
         return track, harmonics[..., : count or self.count]
+
+
+def open_pulsar(archives: Sequence[Archive], epoch: float) -> Pulsar:
+    for archive in archives:
+        if archive.bins < _FEWEST_BINS:
+            raise archive.table.error(f"{archive.bins} bins are too few to measure the noise")
+        if _dispersion(archive) and not np.isfinite(archive.spin.period).all():
+            raise archive.table.error(
+                "the pulse period is unknown: there is no POLYCO, T2PREDICT or PERIOD. Use "
+                "--set PERIOD=SECONDS"
+            )
+    phase = np.concatenate([archive.spin.phase for archive in archives])
+    periods = np.concatenate([archive.spin.period for archive in archives])
+    bins = {archive.bins for archive in archives}
+    return Pulsar(
+        archives=archives,
+        epoch=epoch,
+        times=24 * (np.concatenate([archive.times for archive in archives]) - epoch),
+        bins=min(bins),
+        period=float(np.median(periods)) if np.isfinite(periods).all() else None,
+        phase=np.nan_to_num(phase),
+        lag=np.zeros(len(phase)),
+        predicted=bool(np.isfinite(phase).all()) and len(bins) == 1,
+    )
+
+
+def _dispersion(archive: Archive) -> float:
+    return 0.0 if archive.corrected("DEDISP") else _DISPERSION * archive.measure("DM")
+
+
+def _transform(archive: Archive, channels: slice, numbers: np.ndarray, out: np.ndarray) -> None:
+    """Fills `out` (channels, rows, 4, numbers) with an archive's harmonics, in receptor order."""
+    contiguous = numbers[-1] - numbers[0] + 1 == len(numbers)
+    wanted = slice(numbers[0], numbers[-1] + 1) if contiguous else numbers
+    scales = archive.scales[:, :, channels].transpose(2, 0, 1) / archive.bins
+    mixing = archive.to_receptors.astype(np.float32) * scales[..., None, :]
+    for rows in archive.row_blocks(_BLOCK_SAMPLES * archive.channels // len(out)):
+        samples = archive.samples(rows, channels)
+        if samples.dtype.kind == "f":  # a large baseline would swamp 32-bit arithmetic
+            samples = samples - samples[..., :1]
+        spectra = fft.rfft(samples.astype(np.float32), overwrite_x=True)[..., wanted]
+        parts = np.ascontiguousarray(spectra.transpose(2, 0, 1, 3)).view(np.float32)
+        np.matmul(mixing[:, rows], parts, out=out[:, rows].view(np.float32))
 
 
 def _ramp(phase: np.ndarray, numbers: np.ndarray) -> np.ndarray:

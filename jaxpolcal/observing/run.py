@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxpolcal.formats.fits import escape
 from jaxpolcal.formats.fits_writer import primary_bytes
+from jaxpolcal.formats.headers import escape
+from jaxpolcal.formats.overrides import LONGEST_WORD
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Levels, Setting
 from jaxpolcal.observing.channels import channel_width
 from jaxpolcal.observing.geometry import join_settings
 from jaxpolcal.observing.states import States
 
-DIODE = "diode"
-_BETWEEN_NIGHTS = 6.0  # hours
+_BETWEEN_NIGHTS = 6.0  # hours: longer than a break in a track, and shorter than any day
 
 
 class Source(NamedTuple):
@@ -29,7 +30,7 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    frequency: np.ndarray  # (channels,) MHz
+    frequency: Float[np.ndarray, " channels"]  # MHz
     receiver: Receiver
     header: bytes  # the primary header that the solution inherits
     epoch: float  # MJD
@@ -48,8 +49,8 @@ class Run:
     def named(self, kind: str) -> list[str]:
         return [source.name for source in self.sources if source.kind == kind]
 
-    def rows(self, name: str) -> np.ndarray:
-        """(channels, n) 1 for each level that includes the source."""
+    def rows(self, name: str) -> Float[np.ndarray, "channels n"]:
+        """1 for each level that includes the source."""
         return self.levels.mix[..., [source.name for source in self.sources].index(name)]
 
     @property
@@ -57,7 +58,7 @@ class Run:
         return channel_width(self.frequency, self.bandwidth)
 
     def times_of(self, name: str) -> np.ndarray:
-        """Of a steady source, in hours from the epoch."""
+        """When a steady source was observed, in hours from the epoch."""
         return np.unique(self.levels.setting.coordinates.time[self.rows(name) > 0])
 
     @cached_property
@@ -67,14 +68,14 @@ class Run:
 
     @cached_property
     def diode_times(self) -> np.ndarray:
-        """Leaving out those made with a flux calibrator's gains."""
+        """When the diode was observed, except with a flux calibrator's gains."""
         if not self.named("diode"):
             return np.zeros(0)
         return np.unique(self.levels.setting.coordinates.time[diode_rows(self.levels)])
 
     @cached_property
-    def diode_polarization(self) -> np.ndarray:
-        """(channels,) as measured, before calibration; NaN where there is none."""
+    def diode_polarization(self) -> Float[np.ndarray, " channels"]:
+        """The diode's degree of polarization before calibration; NaN where there is none."""
         if not self.named("diode"):
             return np.full(len(self.frequency), np.nan)
         weight, stokes = row_weights(self.levels, diode_rows(self.levels)), self.levels.data
@@ -84,19 +85,19 @@ class Run:
 
     @property
     def spans(self) -> tuple[tuple[float, float], ...]:
-        """Of each night's tracked sources, or else its diode, in hours from the epoch."""
+        """The first and last time of each night's tracked sources, or else of its diode."""
         times = self.tracked_times if self.angles else self.diode_times
         nights = split_at_gaps(times) if np.isfinite(times).all() else []
         return tuple((float(night[0]), float(night[-1])) for night in nights)
 
 
-def row_weights(levels: Levels, rows: np.ndarray) -> np.ndarray:
-    """(channels, n) the inverse variance of total intensity in the chosen rows."""
+def row_weights(levels: Levels, rows: np.ndarray) -> Float[np.ndarray, "channels n"]:
+    """The inverse variance of total intensity in the chosen rows."""
     return rows * np.sum(levels.whitening[..., 0] ** 2, axis=-1)
 
 
-def diode_rows(levels: Levels) -> np.ndarray:
-    """(channels, n) the rows of a run with a diode that hold it alone, at the usual gains."""
+def diode_rows(levels: Levels) -> Bool[np.ndarray, "channels n"]:
+    """The rows of a run with a diode that hold it alone, at the usual gains."""
     return (levels.mix[..., 0] == 1) & (levels.own_gains < 0)
 
 
@@ -112,15 +113,24 @@ def choose_epoch(mjd: np.ndarray) -> float:
 
 
 def join_levels(parts: Sequence[Levels]) -> Levels:
-    arrays = (np.concatenate(field, axis=1) for field in zip(*(part[1:6] for part in parts)))
-    return Levels(join_settings([part.setting for part in parts]), *arrays)
+    arrays = {
+        name: np.concatenate([getattr(part, name) for part in parts], axis=1)
+        for name in ("data", "whitening", "mix", "fit_flux", "own_gains")
+    }
+    return Levels(join_settings([part.setting for part in parts]), **arrays)
 
 
 def no_levels(setting: Setting) -> Levels:
     """Weightless stand-ins, for a run without steady sources."""
-    shape = setting.projection.shape[:2]
-    arrays = (np.zeros((*shape, *rest)) for rest in [(4,), (4, 4), (0,)])
-    return Levels(setting, *arrays, np.zeros(shape, bool), np.full(shape, -1))  # type: ignore[call-arg]
+    shape = setting.coordinates.time.shape
+    return Levels(
+        setting=setting,
+        data=np.zeros((*shape, 4)),
+        whitening=np.zeros((*shape, 4, 4)),
+        mix=np.zeros((*shape, 0)),
+        fit_flux=np.zeros(shape, bool),
+        own_gains=np.full(shape, -1),
+    )
 
 
 def bare_header(frequency: np.ndarray, receiver: Receiver, source: str) -> bytes:
@@ -138,7 +148,7 @@ def bare_header(frequency: np.ndarray, receiver: Receiver, source: str) -> bytes
             "OBSFREQ": float(frequency[0] + frequency[-1]) / 2,
             "OBSBW": float(frequency[-1] - frequency[0]) * channels / max(channels - 1, 1),
             "OBSNCHAN": channels,
-            "SRC_NAME": escape(source)[:60],
+            "SRC_NAME": escape(source)[:LONGEST_WORD],
             **dict.fromkeys(["STT_IMJD", "STT_SMJD", "STT_OFFS"], 0),
         }
     )

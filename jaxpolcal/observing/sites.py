@@ -11,6 +11,9 @@ from jaxpolcal.formats.archive import Archive
 
 log = logging.getLogger(__name__)
 
+_ELSEWHERE = 1e5  # metres from the named telescope, at which the parallactic angle is 1° out
+_AT_THE_SITE = 100  # metres: a dish's own size, and less than that between neighbours
+
 
 class Site(NamedTuple):
     names: str  # separated by spaces, with tempo's codes last
@@ -58,15 +61,13 @@ def locate(archive: Archive) -> tuple[np.ndarray | None, str]:
     site = find_site(telescope, antenna)
     if site and antenna is None and np.isfinite(site.position).all():
         antenna = np.array(site.position)
-    if (
-        site
-        and antenna is not None
-        and (distance := np.linalg.norm(antenna - np.array(site.position))) > 1e5
-    ):
-        _warn_once(
-            f"ANT_X, ANT_Y and ANT_Z are {distance / 1000:.0f} km from TELESCOP = {telescope!r}, "
-            f"and are used; --set TELESCOP={telescope} uses the name instead"
-        )
+    if site and antenna is not None:
+        distance = np.linalg.norm(antenna - np.array(site.position))
+        if distance > _ELSEWHERE:
+            _warn_once(
+                f"ANT_X, ANT_Y and ANT_Z are {distance / 1000:.0f} km from TELESCOP = "
+                f"{telescope!r}, and are used; --set TELESCOP={telescope} uses the name instead"
+            )
     return antenna, archive.primary.word("MOUNT").lower() or (site.mount if site else "alt-az")
 
 
@@ -76,7 +77,7 @@ def _warn_once(message: str) -> None:
 
 
 def find_site(telescope: str, antenna: np.ndarray | None) -> Site | None:
-    """By name, or else by standing within 100 m of a known telescope."""
+    """The telescope of that name, or else the one that stands at that position."""
     name = re.sub(r"[^a-z0-9]", "", telescope.lower())
     if re.match(r"(de|se|uk|ie|pl|lv|fi)6\d\d", name):  # an international station
         return Site(telescope, (np.nan,) * 3, "fixed-dipole")
@@ -84,6 +85,6 @@ def find_site(telescope: str, antenna: np.ndarray | None) -> Site | None:
         if name in site.names.lower().split():
             return site
     for site in SITES:
-        if antenna is not None and np.linalg.norm(antenna - site.position) < 100:
+        if antenna is not None and np.linalg.norm(antenna - site.position) < _AT_THE_SITE:
             return site
     return None

@@ -10,26 +10,28 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.names import JONES_PARAMETERS
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.run import Run, Source, bare_header
 
 log = logging.getLogger(__name__)
 
-_MAX_SOURCES = 256
-_MAX_CELLS = 2**26  # channels × rows of the fullest channel × parameters
+_MAX_SOURCES = 256  # a thousand parameters, whose curvature is inverted at every iteration
+_MAX_CELLS = 2**26  # channels × rows of the fullest channel × parameters: a Jacobian of 2 GB
 
 
 def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant: bool) -> Run:
     """Each frequency is a channel. Tables that name no source each have one of their own."""
     first, *others = tables
     for path in others:
-        if tables[path].layout != tables[first].layout:
+        if tables[path].contents != tables[first].contents:
             raise CalibrationError(
-                f"{path}: has {tables[path].layout}, but {first} has {tables[first].layout}"
+                f"{path}: has {tables[path].contents}, but {first} has {tables[first].contents}"
             )
-    for note in (note for table in tables.values() for note in table.notes):
-        log.info(note)
+    for table in tables.values():
+        for remark in table.remarks:
+            log.info(remark)
     fractional, errors_known = tables[first].fractional, tables[first].errors is not None
     labels = np.concatenate(
         [
@@ -54,7 +56,8 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant:
     frequency, channel = np.unique(frequencies, return_inverse=True)
     members = np.split(np.argsort(channel, kind="stable"), np.cumsum(np.bincount(channel))[:-1])
     names, longest = list(dict.fromkeys(labels.tolist())), max(map(len, members))
-    if len(names) > _MAX_SOURCES or len(members) * longest * (7 + 4 * len(names)) > _MAX_CELLS:
+    parameters = JONES_PARAMETERS + 4 * len(names)
+    if len(names) > _MAX_SOURCES or len(members) * longest * parameters > _MAX_CELLS:
         raise CalibrationError(
             f"{first}: {len(names)} sources in {len(members)} channels of up to {longest} rows are "
             "past the limits for a table; split it"

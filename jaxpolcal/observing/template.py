@@ -1,21 +1,26 @@
 """A pulsar whose polarization is known from a template (van Straten 2013)."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from jaxtyping import Complex
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Track
-from jaxpolcal.observing.alignment import align_by_intensity, peak_lags
+from jaxpolcal.observing.alignment import aligned_by_intensity, peak_lags
 from jaxpolcal.observing.channels import channel_width, pair_channels
 from jaxpolcal.observing.geometry import LIGHT
 from jaxpolcal.observing.profiles import mean_harmonics
-from jaxpolcal.observing.states import ALIGNED, Harmonics
+from jaxpolcal.observing.states import ALIGNED, Harmonics, Realigned
 
 log = logging.getLogger(__name__)
+
+_NEARLY_ALIGNED = 10 * ALIGNED  # is enough, since each channel fits a small lag of its own
+_FAR = 0.2  # of the frequency, over which a pulse's shape changes appreciably
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +28,8 @@ class Matched(Harmonics):
     template: Archive
 
     @cached_property
-    def known(self) -> np.ndarray:
-        """The template's harmonics (channels, 4, count), at each channel of the data."""
+    def known(self) -> Complex[np.ndarray, "channels 4 harmonics"]:
+        """The template's harmonics at each channel of the data."""
         template, data = self.template, self.pulsar.archives[0]
         harmonics, cells = mean_harmonics([template])
         valid = cells > 0
@@ -33,8 +38,10 @@ class Matched(Harmonics):
         widths = [channel_width(a.frequency, a.bandwidth) for a in (template, data)]
         pairing = pair_channels(template.frequency, widths[0], valid, data.frequency, widths[1])
         apart = np.abs(data.frequency[:, None] - template.frequency[valid])
-        if np.any(apart.min(1) > widths[0] / 2 + 0.2 * data.frequency):
-            log.warning(f"{template.path}: is over 20% away in frequency, so its pulse may differ")
+        if np.any(apart.min(1) > widths[0] / 2 + _FAR * data.frequency):
+            log.warning(
+                f"{template.path}: is over {_FAR:.0%} away in frequency, so its pulse may differ"
+            )
         paired = pairing(harmonics)
         paired = np.where(np.isfinite(paired), paired, harmonics[valid][apart.argmin(1)])
         # Each refers its position angles to its own centre frequency.
@@ -46,17 +53,16 @@ class Matched(Harmonics):
     def track(self, channels: slice) -> Track:
         track, known = super().track(channels), self.known[channels]
         slope = -2j * np.pi * np.arange(1, self.pulsar.count + 1) * known
-        template = np.ascontiguousarray(np.concatenate([known, slope], axis=1)).view(float)
-        return track._replace(
-            template=template * (np.arange(self.size) < track.states[:, None, None])
-        )
+        template = np.ascontiguousarray(np.stack([known, slope], axis=1)).view(float)
+        used = np.arange(self.size) < track.states[:, None]
+        return track._replace(template=template * used[:, None, None])
 
-    def align(self) -> list[str]:
-        align_by_intensity(self.pulsar, self.known[:, 0].mean(0), together=self.pulsar.predicted)
-        return []
+    def aligned(self) -> Self:
+        intensity = self.known[:, 0].mean(0)
+        pulsar = aligned_by_intensity(self.pulsar, intensity, together=self.pulsar.predicted)
+        return replace(self, pulsar=pulsar)
 
-    def realign(self, cross: np.ndarray, notes: list[str]) -> bool:
-        """Each channel fits a small lag of its own, so this only keeps those small."""
+    def realigned(self, cross: Complex[np.ndarray, "n harmonics"]) -> Realigned:
         lags, weight = peak_lags(cross.sum(0, keepdims=True) if self.pulsar.predicted else cross)
-        self.pulsar.lag = self.pulsar.lag + lags
-        return bool(np.sqrt(np.mean(lags**2 * weight)) > 10 * ALIGNED)
+        moved = np.sqrt(np.mean(lags**2 * weight)) > _NEARLY_ALIGNED
+        return Realigned(replace(self, pulsar=self.pulsar.shifted(lags)), bool(moved))

@@ -6,11 +6,16 @@ import numpy as np
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import FigureBase
 
+from jaxpolcal.model.names import BACKEND
 from jaxpolcal.report.figures import COLOURS, frequency_axis, plain, points, shade_flagged, stack
-from jaxpolcal.solution.solution import BACKEND, Solution, Status
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.summary import reduced_chi_squared
 
 _REJECTED = "#D00000"
+_LOGARITHMIC = 10  # χ²/ν above which a linear axis would hide the good channels
+_LONGEST_LEGEND = 7  # sources, beyond which it would cover the points
+_ONE_SIGMA = 16, 50, 84  # percentiles
 
 
 def quality_figure(figure: FigureBase, solution: Solution, leakage: bool) -> None:
@@ -20,7 +25,7 @@ def quality_figure(figure: FigureBase, solution: Solution, leakage: bool) -> Non
     points(axes[0], x, reduced, None, COLOURS["I"])
     axes[0].axhline(1, color="0.6", linewidth=0.8, zorder=0)
     axes[0].set(ylabel=r"$\chi^2/\nu$", title="Fit, and the errors that it leaves")
-    if np.any(reduced > 10):
+    if np.any(reduced > _LOGARITHMIC):
         axes[0].set_yscale("log")
     if leakage:
         for name, values in zip("QUV", solution.leakage.T):
@@ -55,7 +60,7 @@ def coverage_figure(figure: FigureBase, solution: Solution) -> None:
         moments = np.unique(time[_tracked_rows(solution, "diode")[channel]])
         track.plot(
             moments,
-            0 * moments + 0.03,
+            np.full(len(moments), 0.03),
             "^",
             color="0.3",
             label="Diode",
@@ -63,7 +68,7 @@ def coverage_figure(figure: FigureBase, solution: Solution) -> None:
         )
     track.set(xlabel="Hours from the epoch" if timed else "Row", ylabel="Parallactic angle (°)")
     track.set_title("Coverage in parallactic angle")
-    if len(solution.tracked) < 8:
+    if len(solution.tracked) <= _LONGEST_LEGEND:
         track.legend()
     spread.set(xlabel="Parallactic angle, modulo 180° (°)", ylabel="Observations", xlim=(-90, 90))
 
@@ -121,7 +126,7 @@ def drift_figure(figure: FigureBase, solution: Solution) -> None:
     labels = [r"$\Delta G/G$ (%)", r"$\Delta\gamma$", r"$\Delta\varphi$ (°)"]
     for axis, k in zip(axes, varying):
         low, middle, high = [100, 1, np.degrees(1)][k] * np.percentile(
-            changes[:, k], [16, 50, 84], axis=1
+            changes[:, k], _ONE_SIGMA, axis=1
         )
         axis.fill_between(hours, low, high, color=COLOURS["V"], alpha=0.25, linewidth=0)
         axis.plot(hours, middle, color=COLOURS["V"])

@@ -8,14 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.flux_scale import FluxScale
+from jaxpolcal.model.names import is_angle
 from jaxpolcal.observing.profiles import off_pulse
-from jaxpolcal.solution.solution import Solution, Status
-from jaxpolcal.solution.summary import is_angle, response_names
+from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.record import Residuals
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.status import Status
+from jaxpolcal.solution.summary import response_names
 
 # Told apart with any colour vision, and in grey.
 COLOURS = dict(zip("IQUV", ["#222222", "#D55E00", "#009E73", "#0072B2"]))
 _PAIR = [COLOURS["V"], "#E69F00"]
+_CROWDED = 200  # points, from which they are drawn small
+_SURE = 5  # σ of polarization, above which an angle is good to 6°
+_FEWEST_BINS = 32  # in which the noise can be measured off the pulse
+_TYPICAL = 2, 98  # percentiles that set an axis, which a fade or interference would otherwise rule
 _SYMBOLS = {
     "gain": "$G$",
     "differential_gain": r"$\gamma$",
@@ -28,12 +35,17 @@ _SYMBOLS = {
 
 
 def plain(text: str) -> str:
-    """Text from a header, safe from matplotlib's mathematics."""
+    """Text from a header, made safe from matplotlib's mathematics."""
     return text.replace("$", r"\$")
 
 
 def symbol(parameter: str) -> str:
     return _SYMBOLS.get(parameter, plain(parameter).replace("_", "\n", 1))
+
+
+def display_unit(parameter: str) -> tuple[float, str]:
+    """The factor by which a parameter is drawn, and what follows its label."""
+    return (np.degrees(1), " (°)") if is_angle(parameter) else (1, "")
 
 
 def stack(figure: FigureBase, count: int, label: str, **options: Any) -> list[Axes]:
@@ -43,7 +55,7 @@ def stack(figure: FigureBase, count: int, label: str, **options: Any) -> list[Ax
 
 
 def points(axis: Axes, x: Any, y: Any, error: Any, colour: str, label: str | None = None) -> None:
-    size = 3.5 if np.size(x) < 200 else 1.5
+    size = 3.5 if np.size(x) < _CROWDED else 1.5
     axis.errorbar(x, y, error, fmt="o", color=colour, ms=size, mew=0, elinewidth=0.6, label=label)
 
 
@@ -54,7 +66,7 @@ def frequency_axis(solution: Solution | FluxScale) -> tuple[np.ndarray, str]:
 
 
 def choose_channel(solution: Solution, channel: int | None) -> int:
-    """By default the solved channel nearest the middle of the band."""
+    """That channel, or by default the solved one nearest the middle of the band."""
     solved = np.flatnonzero(solution.status == Status.OK)
     if channel is None and len(solved):
         return solved[np.abs(solved - len(solution.valid) / 2).argmin()]
@@ -67,10 +79,9 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
     """Figure 1: a tracked source against parallactic angle, with the model and the residuals."""
     assert solution.residuals
     channel = choose_channel(solution, channel)
-    source, time, angle, _, measured, model, error, _, weight = (
-        x[channel] for x in solution.residuals
-    )
-    seen = np.isfinite(measured).all(1) & (weight > 0)
+    own = Residuals(*(values[channel] for values in solution.residuals))
+    source, time, angle = own.source, own.time, own.parallactic_angle
+    seen = np.isfinite(own.measured).all(1) & (own.weight > 0)
     chosen = max(solution.tracked, key=lambda n: np.sum(seen[source == solution.sources.index(n)]))
     rows = np.flatnonzero(seen & (source == solution.sources.index(chosen)))
     rows = rows[np.argsort(time[rows] if np.isfinite(time[rows]).all() else angle[rows])]
@@ -79,7 +90,7 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
         rows = rows[np.argsort(angle[rows])]
         degrees = np.degrees(angle[rows])
     order = np.argsort(solution.receiver.order)
-    measured, model, error = (x[rows][:, order] for x in (measured, model, error))
+    measured, model, error = (x[rows][:, order] for x in (own.measured, own.model, own.error))
     shown = [k for k in range(4) if error[:, k].any()]
     unit = model[:, 0].mean()
     axes = stack(figure, len(shown) + 1, "Parallactic angle (°)")
@@ -90,14 +101,14 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
         axis.set_ylabel(rf"${name}\,/\,\langle I\rangle$")
         # Set by the typical point, since one from a fade can be far off and have no weight.
         margin = (4 * np.median(error[:, k]) + 0.05 * np.ptp(model[:, k])) / unit
-        low, high = np.percentile(np.r_[measured[:, k], model[:, k]] / unit, [2, 98])
+        low, high = np.percentile(np.r_[measured[:, k], model[:, k]] / unit, _TYPICAL)
         axis.set_ylim(low - margin, high + margin)
         pull = (measured[:, k] - model[:, k]) / error[:, k]
         points(axes[-1], degrees, pull, None, colour)
     axes[-1].axhspan(-1, 1, color="0.9", zorder=0)
     axes[-1].set_ylabel(r"Residual ($\sigma$)")
     frequency = solution.frequency[channel]
-    axes[0].set_title(plain(chosen) + f" at {frequency:g} MHz" * bool(frequency))
+    axes[0].set_title(f"{plain(chosen)} at {frequency:g} MHz" if frequency else plain(chosen))
 
 
 def diode_figure(figure: FigureBase, solution: Solution) -> None:
@@ -125,7 +136,7 @@ def instrument_figure(
             panels.setdefault(name[:-1] if paired else name, []).insert(0, name)
     axes = stack(figure, len(panels), label)
     for axis, names in zip(axes, panels.values()):
-        unit = np.degrees(1) if is_angle(names[0]) else 1
+        unit, suffix = display_unit(names[0])
         symbols = list(map(symbol, names))
         for name, text, colour in zip(names, symbols, _PAIR):
             points(axis, x, unit * parameters[name], unit * errors[name], colour, text)
@@ -133,7 +144,7 @@ def instrument_figure(
                 axis.plot(x[filled], unit * parameters[name][filled], "o", ms=2, color="w", mew=0)
             if truth:
                 axis.plot(x, unit * truth[name], color="0.5", linewidth=0.9)
-        axis.set_ylabel(", ".join(symbols) + " (°)" * is_angle(names[0]))
+        axis.set_ylabel(", ".join(symbols) + suffix)
         if len(names) > 1:
             axis.legend(ncols=2, loc="best", handletextpad=0, columnspacing=0.5, borderpad=0.2)
     axes[0].set_title(f"Instrument ({plain(solution.model)})")
@@ -154,13 +165,14 @@ def shade_flagged(axes: list[Axes], x: np.ndarray, valid: np.ndarray) -> None:
 def profile_figure(figure: FigureBase, stokes: np.ndarray, title: str) -> None:
     """Figure 4: a mean profile (4, bins), or (1, bins) of total intensity, in polar coordinates.
 
-    Angles are drawn where the polarization is above 5σ. Bins that were not fitted hold NaN.
+    Angles are drawn where the polarization is sure. Bins that were not fitted hold NaN.
     """
     bins = stokes.shape[1]
-    complete = np.isfinite(stokes).all() and bins >= 32
+    complete = np.isfinite(stokes).all() and bins >= _FEWEST_BINS
     noise = stokes[0, off_pulse(stokes[0]) > 0].std() if complete else 0
     turn = bins // 2 - np.nanargmax(stokes[0])
-    turn *= complete and abs(turn) > bins // 4  # keeps a pulse at phase 0 in one piece
+    if not complete or abs(turn) <= bins // 4:  # only a pulse near phase 0 would be cut in two
+        turn = 0
     phase, stokes = (np.arange(bins) - turn) / bins, np.roll(stokes, turn, axis=1)
     ratios = [1, 1, 2.2] if len(stokes) == 4 else [1]
     *angles, flux = stack(figure, len(ratios), "Pulse phase (turns)", height_ratios=ratios)
@@ -173,7 +185,7 @@ def profile_figure(figure: FigureBase, stokes: np.ndarray, title: str) -> None:
         orientation = np.arctan2(stokes[2], stokes[1]), linear, r"$\theta$ (°)", 90
         ellipticity = np.arctan2(stokes[3], linear), polarized, r"$\epsilon$ (°)", 45
         for axis, (twice, strength, label, limit) in zip(angles, (orientation, ellipticity)):
-            sure = strength > 5 * noise
+            sure = strength > _SURE * noise
             error = np.degrees(noise / strength[sure]) / 2
             points(axis, phase[sure], np.degrees(twice[sure]) / 2, error, COLOURS["V"])
             axis.set(ylabel=label, ylim=(-limit, limit), yticks=np.array([-2, 0, 2]) * limit / 3)

@@ -15,15 +15,11 @@ from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.report import diagnostics
 from jaxpolcal.report.plot import Drawing, drawings, sheet, style
 from jaxpolcal.report.verdict import judge
-from jaxpolcal.solution.solution import Solution, Status
-from jaxpolcal.solution.storage import load_solution
-from jaxpolcal.solution.summary import (
-    describe_solution,
-    parameter_rows,
-    ranges,
-    reduced_chi_squared,
-    rows,
-)
+from jaxpolcal.solution.opening import load_solution
+from jaxpolcal.solution.printing import labelled_lines, parameter_rows, ranges
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.status import Status
+from jaxpolcal.solution.summary import describe_solution, reduced_chi_squared
 
 _CAPTIONS = {
     "stokes": "The source against parallactic angle, with the model and its residuals",
@@ -32,8 +28,10 @@ _CAPTIONS = {
     "profile": "The calibrated mean profile, in polar coordinates",
     "correlation": "How the parameters' errors are correlated",
 }
+# Limits that keep the page to a few MB.
 _MOST_SOURCES = 4  # whose residuals are drawn
 _MOST_REJECTIONS = 500  # observations that are listed
+_DPI = 160  # sharp on a dense screen at the width of one column
 _REPEATED = ("flagged", "assumptions", "leakage", "position_angle_error")
 
 
@@ -56,7 +54,7 @@ def write_report(
             version=__version__,
             solution=loaded,
             verdict=verdict,
-            facts=rows({k: v for k, v in description.items() if k not in _REPEATED}),
+            facts=labelled_lines({k: v for k, v in description.items() if k not in _REPEATED}),
             parameters=parameter_rows(description["parameters"]),
             paper=_pictures(paper),
             checks=_pictures(_checks(loaded, verdict.leakage is not None).items()),
@@ -89,7 +87,7 @@ def _checks(solution: Solution, leakage: bool) -> dict[str, Drawing]:
 def _pictures(parts: Iterable[tuple[str, Drawing]]) -> list[tuple[str, str]]:
     pictures = []
     for caption, drawing in parts:
-        sheet([drawing]).savefig(stream := io.BytesIO(), format="png", dpi=160)
+        sheet([drawing]).savefig(stream := io.BytesIO(), format="png", dpi=_DPI)
         pictures.append((caption, base64.b64encode(stream.getvalue()).decode()))
     return pictures
 
@@ -115,9 +113,10 @@ def _rejections(solution: Solution) -> list[tuple[str, str, str]]:
         return []
     residuals, listed = solution.residuals, []
     rejected = residuals.weight == 0
+    places = residuals.source, residuals.time, residuals.parallactic_angle
     for row in np.flatnonzero(rejected.any(0)):
         channels = np.flatnonzero(rejected[:, row])
-        source, time, angle = (field[channels[0], row] for field in residuals[:3])
+        source, time, angle = (field[channels[0], row] for field in places)
         when = f"MJD {solution.epoch + time / 24:.5f}"
         when = when if np.isfinite(time) else f"parallactic angle {np.degrees(angle):.2f}°"
         listed.append((solution.sources[source], when, ranges(channels)))

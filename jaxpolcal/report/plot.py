@@ -14,13 +14,14 @@ from matplotlib.figure import Figure, FigureBase
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.fitting.options import words
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.flux_scale import FluxScale
 from jaxpolcal.formats.output import PathLike, as_paths, staged
 from jaxpolcal.observing.inputs import list_files, split_bands
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.report import figures as draw
-from jaxpolcal.solution.any_file import read_any
-from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.opening import open_any
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.status import Status
 
 Drawing = Callable[[FigureBase], None]
 
@@ -110,7 +111,7 @@ def _open(inputs: PathLike | Sequence[PathLike]) -> tuple[Any, list[Path]]:
     opened = {}
     for path, named in list_files(as_paths(inputs)).items():
         try:
-            item = read_any(path)
+            item = open_any(path)
         except WrongKind:
             if named:
                 raise
@@ -119,7 +120,7 @@ def _open(inputs: PathLike | Sequence[PathLike]) -> tuple[Any, list[Path]]:
                 opened[path] = item
     archives = [item for item in opened.values() if isinstance(item, Archive)]
     if len(opened) == 1 and not archives:
-        return *opened.values(), list(opened)  # type: ignore[return-value]
+        return next(iter(opened.values())), list(opened)
     if not archives or len(archives) < len(opened) or len({a.source for a in archives}) > 1:
         first = os.fspath(as_paths(inputs)[0])
         raise CalibrationError(f"{first}: give one solution, or archives of one pulsar")
@@ -146,9 +147,8 @@ def drawings(item: Any, channel: int | None = None) -> dict[str, Drawing]:
     result["instrument"] = partial(draw.instrument_figure, solution=item)
     for k, (name, profiles) in enumerate(item.profiles.items() if solved else (), 1):
         mean = np.mean(profiles[item.status == Status.OK], axis=0)
-        if (
-            np.isfinite(mean).all() and item.inputs
-        ):  # each channel's baseline is biased by its noise
+        if np.isfinite(mean).all() and item.inputs:
+            # Each channel's own baseline is biased by its noise.
             mean = without_baseline(mean)
         result[f"profile{k if k > 1 else ''}"] = partial(
             draw.profile_figure, stokes=mean, title=name

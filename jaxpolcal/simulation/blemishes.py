@@ -4,6 +4,8 @@ import numpy as np
 from scipy import fft
 
 _SUB_PULSE = 0.01  # turns over which jitter is correlated
+_BURST_DECADES = -1, 1  # of its height over the pulse's: from hardly seen to overwhelming
+_WIDEST_BURST = 1 / 3  # turns
 
 
 def amplified(noise: np.ndarray, intensity: np.ndarray, polarization: np.ndarray) -> np.ndarray:
@@ -37,12 +39,11 @@ def jittered(
 
 
 def bursts(shape: tuple[int, ...], fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """Fully polarized, in that fraction of the channels: from one bin to a third of a turn wide,
-    and from 0.1 to 10 in height."""
+    """Fully polarized bursts in that fraction of the channels, one bin wide or more."""
     channels, _, bins = shape
     hit = rng.uniform(size=channels) < fraction
-    height = hit * 10 ** rng.uniform(-1, 1, channels)
-    width = np.exp(rng.uniform(np.log(1 / bins), np.log(1 / 3), (channels, 1)))
+    height = hit * 10 ** rng.uniform(*_BURST_DECADES, channels)
+    width = np.exp(rng.uniform(np.log(1 / bins), np.log(_WIDEST_BURST), (channels, 1)))
     offset = (np.arange(bins) / bins - rng.uniform(size=(channels, 1)) + 0.5) % 1 - 0.5
     direction = rng.standard_normal((channels, 3))
     stokes = np.column_stack(

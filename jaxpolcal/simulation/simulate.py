@@ -1,7 +1,9 @@
 """Writes an observing run whose truth is known."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,17 +18,26 @@ from jaxpolcal.parallel import in_parallel
 from jaxpolcal.simulation import telescope as site
 from jaxpolcal.simulation.telescope import Blemishes, Scan, Telescope
 from jaxpolcal.simulation.truth import (
+    BANDWIDTH,
     Instrument,
     model_profile,
     paper_instrument,
     resampled,
     solved_instrument,
 )
+from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.storage import load_solution
 
-_DRIFT = np.array([0, 0.02, -0.003, 0.001])
-_SCINTILLATION = 0.5  # standard deviation of the logarithm of the flux
+_DRIFT = np.array([0, 0.02, -0.003, 0.001])  # radians for each power of the hours: about ±9°
+# Scintillation is a sum of random waves, of about this many radians a sub-integration and channel.
+_SCINTILLATION = 0.5  # the standard deviation of the logarithm of the flux
+_WAVES, _TIME_RATE, _CHANNEL_RATE = 20, 0.4, 0.15
+_PHASE_SPREAD = 100  # radians: so wide that the waves' phases are uniform
+_DIODE_SCANS, _DIODE_SECONDS, _DIODE_ROWS = 5, 60.0, 2  # as in the paper's run
+_DIODE_SPREAD = 0.95  # of the track, so that no diode scan lies outside it
+_CANDLE_ON, _CANDLE_OFF = 600, 800  # seconds after the track
+# Limits that keep a file under 1 GB, and a folder to a size that can be listed.
+_MOST_SAMPLES, _MOST_FILES, _FEWEST_BINS, _MOST_BINS = 2**26, 10_000, 16, 2**16
 
 
 def simulate(
@@ -81,17 +92,21 @@ def simulate(
         progress: Whether to show a progress bar on a terminal.
     """
     for name, valid, allowed in [
-        ("channels", 1 <= channels * bins <= 2**26, "at least 1, and at most 2²⁶ over the bins"),
-        ("subintegrations", 1 <= subintegrations <= 10_000, "from 1 to 10000"),
-        ("bins", 16 <= bins <= 2**16, "from 16 to 65536"),
+        (
+            "channels",
+            1 <= channels * bins <= _MOST_SAMPLES,
+            "at least 1, and at most 2²⁶ over the bins",
+        ),
+        ("subintegrations", 1 <= subintegrations <= _MOST_FILES, f"from 1 to {_MOST_FILES}"),
+        ("bins", _FEWEST_BINS <= bins <= _MOST_BINS, f"from {_FEWEST_BINS} to {_MOST_BINS}"),
         ("hours", 0 < hours <= 24, "above 0 and at most 24"),
         ("signal-to-noise", 0 < signal_to_noise < np.inf, "positive"),
         ("jitter", 0 <= jitter <= 1 and jitter_bandwidth > 0, "from 0 to 1, over a bandwidth"),
         ("interference", 0 <= interference <= 1, "from 0 to 1"),
         ("step", np.isfinite(step), "finite"),
         ("seed", seed >= 0, "at least 0"),
-        ("bands", len(bands) and min(bands) > 32, "above 32 MHz"),
-        ("bands", np.all(np.diff(sorted(bands)) >= 64), "at least 64 MHz apart"),
+        ("bands", len(bands) and min(bands) > BANDWIDTH / 2, f"above {BANDWIDTH / 2:g} MHz"),
+        ("bands", np.all(np.diff(sorted(bands)) >= BANDWIDTH), f"at least {BANDWIDTH:g} MHz apart"),
     ]:
         if not valid:
             raise CalibrationError(f"{name} must be {allowed}")
@@ -114,51 +129,57 @@ def simulate(
 
     scans = _schedule(subintegrations, hours * 3600)
     blemishes = Blemishes(self_noise, jitter, jitter_bandwidth, interference, np.radians(step))
-    jobs = {}
+    recorders = {}
     for instrument in instruments:
-        telescope = Telescope(instrument, shape, _DRIFT * drift, blemishes)
+        telescope = Telescope(
+            instrument, shape, _DRIFT if drift else np.zeros_like(_DRIFT), blemishes
+        )
         peak = signal_to_noise * telescope.noise(scans[0].seconds)
         telescope = replace(telescope, profile=peak * shape)
         fluxes = _scintillation(len(scans), len(instrument.frequency), rng)
         for scan, flux, stream in zip(scans, fluxes, rng.spawn(len(scans))):
             path = Path(folder) / f"{instrument.cards['OBSFREQ']:g}MHz_{scan.name}"
-            jobs[path] = telescope, scan, flux, stream
+            recorders[path] = partial(telescope.record, scan=scan, flux=flux, rng=stream)
     truth = _truth(instruments, telescope)
 
-    def record(job: tuple[Path, tuple[Telescope, Scan, np.ndarray, np.random.Generator]]) -> None:
-        draft, (telescope, *arguments) = job
-        telescope.record(draft, *arguments)  # type: ignore[arg-type]
-
-    with staged([Path(folder) / "truth.npz", *jobs], overwrite) as (truth_draft, *drafts):
-        list(in_parallel(record, list(zip(drafts, jobs.values())), "simulating", progress))
+    with staged([Path(folder) / "truth.npz", *recorders], overwrite) as (truth_draft, *drafts):
+        tasks = list(map(partial, recorders.values(), drafts))
+        list(in_parallel(operator.call, tasks, "simulating", progress))
         with truth_draft.open("wb") as file:
             np.savez(file, allow_pickle=False, **truth)
     return truth
 
 
 def _schedule(subintegrations: int, seconds: float) -> list[Scan]:
-    step, start = seconds / subintegrations, -seconds / 2
-    return [
-        *(Scan(f"psr{k:03}.ar", "PSR", start + k * step, step, 1) for k in range(subintegrations)),
-        *(
-            Scan(f"cal{k}.cf", "CAL", 0.95 * seconds * (k / 4 - 0.5) - 60, 60.0, 2)
-            for k in range(5)
-        ),
-        Scan("hydra_on.cf", "FON", seconds / 2 + 600, 60.0, 2),
-        Scan("hydra_off.cf", "FOF", seconds / 2 + 800, 60.0, 2),
+    length, start = seconds / subintegrations, -seconds / 2
+    scans = [
+        Scan(f"psr{k:03}.ar", "PSR", start + k * length, length, 1) for k in range(subintegrations)
     ]
+    diode = partial(Scan, seconds=_DIODE_SECONDS, rows=_DIODE_ROWS)
+    for k, place in enumerate(np.linspace(-0.5, 0.5, _DIODE_SCANS)):
+        middle = _DIODE_SPREAD * seconds * place
+        scans.append(diode(f"cal{k}.cf", "CAL", middle - _DIODE_ROWS * _DIODE_SECONDS / 2))
+    scans.append(diode("hydra_on.cf", "FON", seconds / 2 + _CANDLE_ON))
+    scans.append(diode("hydra_off.cf", "FOF", seconds / 2 + _CANDLE_OFF))
+    return scans
 
 
 def _scintillation(times: int, channels: int, rng: np.random.Generator) -> np.ndarray:
     """Log-normal with a mean of 1, and smooth over a few sub-integrations and channels."""
     time, channel = np.ogrid[:times, :channels]
-    rates = rng.normal(size=(20, 3))
-    field = sum(np.cos(0.4 * a * time + 0.15 * b * channel + 100 * c) for a, b, c in rates)
-    return np.exp(_SCINTILLATION * field / np.sqrt(10) - _SCINTILLATION**2 / 2)
+    rates = rng.normal(size=(_WAVES, 3))
+    field = sum(
+        np.cos(_TIME_RATE * a * time + _CHANNEL_RATE * b * channel + _PHASE_SPREAD * c)
+        for a, b, c in rates
+    )
+    return np.exp(_SCINTILLATION * field / np.sqrt(_WAVES / 2) - _SCINTILLATION**2 / 2)
 
 
 def _truth(instruments: Sequence[Instrument], telescope: Telescope) -> dict[str, np.ndarray]:
-    frequency, jones, diode, coherence = map(np.concatenate, zip(*(i[:4] for i in instruments)))
+    frequency, jones, diode, coherence = (
+        np.concatenate([getattr(instrument, field) for instrument in instruments])
+        for field in ("frequency", "jones", "diode", "coherence")
+    )
     response = RESPONSES["phenomenological"]
     assert response.from_jones
     with np.errstate(invalid="ignore"):  # flagged channels

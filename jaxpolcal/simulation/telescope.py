@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import fft
 
 from jaxpolcal.formats.archive_writer import write_archive
@@ -20,7 +21,9 @@ STEP_TIME = 1.0  # hours after transit
 DIODE_FLUX, SYSTEM_FLUX = 2.0, 30.0  # Jy
 _ANTENNA = np.array(SITES[0].position)
 _POSITION = np.radians(69.316233), np.radians(-47.252528)
-_SPIN, _DISPERSION_MEASURE, _DIODE_RATE = 173.687946, 2.64476, 11.123
+_SPIN, _DISPERSION_MEASURE = 173.687946, 2.64476  # of PSR J0437−4715, as is the position
+_DIODE_RATE = 11.123  # Hz, as at Parkes
+_CANDLE_GAINS = np.log(0.65) + (0.02 + 0.05j) * np.array([1, -1])  # ln G + (γ + iφ) σ₁
 _SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
 
@@ -45,25 +48,25 @@ class Scan(NamedTuple):
 
 
 def hydra_flux(frequency: np.ndarray) -> np.ndarray:
-    """Jy, from Perley & Butler (2017)."""
+    """The flux density of Hydra A in Jy, from Perley & Butler (2017)."""
     return 10 ** np.polyval([0.0295, -0.0139, -0.0843, -0.9176, 1.7795], np.log10(frequency / 1e3))
 
 
 @dataclass(frozen=True)
 class Telescope:
     instrument: Instrument
-    profile: np.ndarray  # (4, bins) in units of the diode
+    profile: Float[np.ndarray, "4 bins"]  # in units of the diode
     drift: np.ndarray  # of φ, in radians for each power of the hours from transit
     blemishes: Blemishes
 
     def noise(self, seconds: float) -> float:
-        """Of one Stokes parameter in one bin, in units of the diode."""
+        """The noise of one Stokes parameter in one bin, in units of the diode."""
         hertz = 1e6 * abs(self.channel_width)
         return SYSTEM_FLUX / DIODE_FLUX / np.sqrt(2 * hertz * seconds / self.profile.shape[1])
 
     @property
     def channel_width(self) -> float:
-        return float(self.instrument.cards["OBSBW"]) / len(self.instrument.frequency)  # type: ignore[arg-type]
+        return float(self.instrument.cards["OBSBW"]) / len(self.instrument.frequency)
 
     def record(self, path: Path, scan: Scan, flux: np.ndarray, rng: np.random.Generator) -> None:
         """`flux` (channels,) is the pulsar's scintillation."""
@@ -83,9 +86,8 @@ class Telescope:
             if scan.mode == "PSR":
                 signal = self._pulse(time, rng) * flux[:, None, None].astype("f4")
             else:
-                signal = (
-                    instrument.diode[..., None] * (np.arange(bins) * 4 // bins % 3 > 0)
-                ).astype("f4")
+                lit = np.isin(np.arange(bins) * 4 // bins, [1, 2])  # the middle two quarters
+                signal = (instrument.diode[..., None] * lit).astype("f4")
             noise = rng.standard_normal(signal.shape, "f4")
             noise *= self.noise(scan.seconds) * sky[:, :1] / (SYSTEM_FLUX / DIODE_FLUX)
             if self.blemishes.self_noise:
@@ -116,7 +118,7 @@ class Telescope:
     def _pulse(self, time: float, rng: np.random.Generator) -> np.ndarray:
         """(channels, 4, bins), dispersed, and with bin 0 at the phase predicted for `time`."""
         frequency, bins = self.instrument.frequency, self.profile.shape[1]
-        centre: Any = self.instrument.cards["OBSFREQ"]
+        centre = self.instrument.cards["OBSFREQ"]
         delay = _DISPERSION_MEASURE / 2.41e-4 * (frequency**-2 - centre**-2)
         phase = (time - 86400 - delay) * _SPIN % 1
         turn = np.exp(2j * np.pi * phase[:, None, None] * np.arange(bins // 2 + 1))
@@ -137,7 +139,7 @@ class Telescope:
         phase = np.polyval(self.drift[::-1], hours) + self.blemishes.step * (hours > STEP_TIME)
         exponent = 1j * phase * np.array([1, -1])
         if mode == "FON":  # the samplers turn their gains down on a bright source
-            exponent = np.log(0.65) + (0.02 + 0.05j) * np.array([1, -1])
+            exponent = _CANDLE_GAINS
         jones = (np.exp(exponent)[:, None] * np.nan_to_num(instrument.jones) @ sky)[:, None]
         rho = jones @ (basis / 2) @ jones.conj().swapaxes(-1, -2)
         cross = rho[..., 1, 0] * instrument.coherence[:, None]

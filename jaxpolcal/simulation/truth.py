@@ -1,15 +1,16 @@
 """The instruments and the pulsar that are simulated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 from scipy import fft
 
-from jaxpolcal.formats.fits import parse_header
+from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.solution.solution import Solution
 
-_BANDWIDTH = 64.0  # MHz
+BANDWIDTH = 64.0  # MHz, as in the paper, like the next
 _ALIASED = 7.0  # MHz at each edge
 # Each component of the pulse: phase, width, I, and linear and circular fractions.
 _COMPONENTS = [
@@ -25,18 +26,20 @@ _COMPONENTS = [
 class Instrument(NamedTuple):
     """One band."""
 
-    frequency: np.ndarray  # (channels,) MHz
-    jones: np.ndarray  # (channels, 2, 2) at the epoch; NaN for a flagged channel
-    diode: np.ndarray  # (channels, 4) I, Q, U, V
-    coherence: np.ndarray  # (channels,) the part of the receptors' correlation that survives
+    frequency: Float[np.ndarray, " channels"]  # MHz
+    jones: Complex[np.ndarray, "channels 2 2"]  # at the epoch; NaN for a flagged channel
+    diode: Float[np.ndarray, "channels 4"]  # I, Q, U, V
+    coherence: Float[
+        np.ndarray, " channels"
+    ]  # the part of the receptors' correlation that survives
     receiver: Receiver
-    cards: dict[str, object]  # of the primary header
+    cards: dict[str, Any]  # of the primary header
 
 
 def paper_instrument(
     centre: float, channels: int, receiver: Receiver, aliasing: bool, rng: np.random.Generator
 ) -> Instrument:
-    """Like the Parkes Multibeam receiver in Figure 3 of the paper."""
+    """An instrument whose figures imitate the Parkes Multibeam's, in Figure 3 of the paper."""
     x = (np.arange(channels) + 0.5) / channels - 0.5
 
     def ripple(size: float, cycles: float) -> np.ndarray:
@@ -60,19 +63,21 @@ def paper_instrument(
         ]
     ).transpose(2, 0, 1)
     amplifiers = gain[:, None] * np.exp(differential[:, None] * [1, -1])
-    inside = np.minimum((0.5 - np.abs(x)) * _BANDWIDTH / _ALIASED, 1) if aliasing else 1 + 0 * x
+    inside = (
+        np.minimum((0.5 - np.abs(x)) * BANDWIDTH / _ALIASED, 1) if aliasing else np.ones(channels)
+    )
     return Instrument(
-        frequency=centre + _BANDWIDTH * x,
+        frequency=centre + BANDWIDTH * x,
         jones=amplifiers[..., None] * feed,
         diode=np.tile(_diode(receiver), (channels, 1)),
         coherence=sin(np.pi / 2 * inside),
         receiver=receiver,
-        cards={"FRONTEND": "MULTI", "BACKEND": "SIMULATED", "OBSFREQ": centre, "OBSBW": _BANDWIDTH},
+        cards={"FRONTEND": "MULTI", "BACKEND": "SIMULATED", "OBSFREQ": centre, "OBSBW": BANDWIDTH},
     )
 
 
 def _diode(receiver: Receiver) -> np.ndarray:
-    """90% linear, at about the angle that the header implies, and 3% circular."""
+    """A diode that is 90% linear, at about the angle that the header implies, and 3% circular."""
     if receiver.circular:
         angle = np.radians(2 * receiver.symmetry_angle + receiver.hand * receiver.diode_phase)
     else:
@@ -81,7 +86,7 @@ def _diode(receiver: Receiver) -> np.ndarray:
 
 
 def solved_instrument(solution: Solution) -> Instrument:
-    """With the solution's own diode, where it has one."""
+    """A solution as an instrument, with its own diode where it has one."""
     frequency, channels = solution.frequency, len(solution.frequency)
     diode = np.tile(_diode(solution.receiver), (channels, 1))
     if "diode.Q" in solution.names:
@@ -89,7 +94,7 @@ def solved_instrument(solution: Solution) -> Instrument:
         diode = np.where(np.isfinite(stored).all(-1, keepdims=True), stored, diode)
     header = parse_header(solution.header)
     spacing = (frequency[-1] - frequency[0]) / (channels - 1) if channels > 1 else 1.0
-    cards: dict[str, object] = {"OBSFREQ": frequency.mean(), "OBSBW": spacing * channels}
+    cards: dict[str, Any] = {"OBSFREQ": frequency.mean(), "OBSBW": spacing * channels}
     cards |= {
         key: header[key] for key in cards if isinstance(header.get(key), float) and header[key]
     }
@@ -116,6 +121,6 @@ def model_profile(bins: int) -> np.ndarray:
 
 
 def resampled(profile: np.ndarray, bins: int) -> np.ndarray:
-    """With a peak of 1."""
+    """A profile on that many bins, with a peak of 1."""
     profile = fft.irfft(fft.rfft(profile)[:, : bins // 2], bins)
     return profile / profile[0].max()

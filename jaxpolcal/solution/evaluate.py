@@ -1,77 +1,66 @@
 """A solution's response at the time and pointing of an observation."""
 
-from collections.abc import Sequence
-from functools import lru_cache, partial
-from typing import Any
+from dataclasses import replace
 
-import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.decompositions import amplifiers
-from jaxpolcal.model.loading import response_of
+from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.matrices import response_matrices
 from jaxpolcal.model.measurements import Coordinates
-from jaxpolcal.model.paths import response_matrix
 from jaxpolcal.model.responses import RESPONSES, Response
-from jaxpolcal.solution.solution import Solution, Variation
-
-# A polynomial says nothing outside its data. For this many hours beyond them its last value
-# still beats the value at the epoch; after that the epoch's is used, as pac always does.
-DRIFT_MARGIN = 1.0
+from jaxpolcal.solution.drift import drift_time, variation_basis
+from jaxpolcal.solution.record import AnySolution, SolutionRecord, columns_of
 
 
-def variation_basis(variations: Sequence[Variation], hours: np.ndarray) -> np.ndarray:
-    """`Setting.basis` (..., 3, variations)."""
-    columns = [variation.basis(hours) for variation in variations]
-    return np.stack(columns, -1) if columns else np.zeros((*hours.shape, 3, 0))
+def response_of(solution: SolutionRecord) -> Response:
+    if solution.response is None and solution.model not in RESPONSES:
+        raise CalibrationError(
+            f"the solution is in a user's model, {solution.model!r}, and files hold no code: give "
+            "it with --model FILE.py:NAME, or as the model of load_solution"
+        )
+    return solution.response or RESPONSES[solution.model]
 
 
-def _nearest_in_spans(solution: Solution, hours: np.ndarray) -> np.ndarray:
-    clipped = np.stack([np.clip(hours, *span) for span in solution.spans or [(0.0, 0.0)]])
-    return np.take_along_axis(clipped, np.abs(clipped - hours).argmin(0)[None], axis=0)[0]
+def with_response(solution: AnySolution, model: str | Response, label: object) -> AnySolution:
+    """Joins a loaded solution to the code of its model."""
+    response = find_response(model)
+    if response is RESPONSES.get(solution.model):
+        return solution
+    if solution.model in RESPONSES or solution.names[: len(response.names)] != response.names:
+        raise CalibrationError(
+            f"{label}: is in the model {solution.model!r}, not {response.name!r}"
+        )
+    return replace(solution, response=response)
 
 
-def within_spans(solution: Solution, hours: np.ndarray) -> np.ndarray:
-    return np.abs(_nearest_in_spans(solution, hours) - hours) <= DRIFT_MARGIN
-
-
-@partial(jax.jit, static_argnums=0)
-def _matrices(response: Response, values: jax.Array, at: Coordinates) -> jax.Array:
-    def one(values: jax.Array, at: Coordinates) -> jax.Array:
-        return response_matrix(response.function, response.unflatten(values), at)
-
-    return jax.vmap(jax.vmap(one, (None, 0)))(values, at)
-
-
-def _response(solution: Solution, at: Coordinates) -> np.ndarray:
-    response = response_of(solution)
-    values = solution.values[:, [solution.names.index(name) for name in response.names]]
-    with jax.enable_x64(True):
-        return np.asarray(_matrices(response, values, at))
-
-
-@lru_cache(maxsize=16)
-def _steady_response(solution: Solution) -> np.ndarray:
-    """A built-in response is the same for every observation, so it is computed once."""
-    return _response(solution, coordinates_at(solution, np.zeros(1)))
-
-
-def evaluate(solution: Solution, at: Coordinates) -> np.ndarray:
-    """The response (channels, n, 4, 4) with its drift, at coordinates (channels, n)."""
-    hours = np.where(within_spans(solution, at.time), _nearest_in_spans(solution, at.time), 0)
-    own = solution.model not in RESPONSES
-    response = _response(solution, at._replace(time=hours)) if own else _steady_response(solution)
-    coefficients = solution.values[:, [solution.names.index(v.name) for v in solution.variations]]
+def evaluate(solution: SolutionRecord, at: Coordinates) -> Float[np.ndarray, "channels n 4 4"]:
+    """The response with its drift, at coordinates (channels, n)."""
+    response, hours = response_of(solution), drift_time(solution.spans, at.time)
+    # A built-in response is the same for every observation, so it is evaluated for only one.
+    at = at_epoch(solution) if solution.model in RESPONSES else at._replace(time=hours)
+    values = solution.values[:, columns_of(solution, response.names)]
+    coefficients = solution.values[:, columns_of(solution, [v.name for v in solution.variations])]
     change = np.einsum("cnij,cj->cni", variation_basis(solution.variations, hours), coefficients)
-    return np.asarray(mueller(amplifiers(change + [1, 0, 0]))) @ response
+    drift = np.asarray(mueller(amplifiers(change + [1, 0, 0])))
+    return drift @ response_matrices(response, values, at)
 
 
-def coordinates_at(solution: Solution, hours: np.ndarray) -> Coordinates:
-    """At `hours` (n,), with the pointing of the solution's epoch."""
+def _coordinates(solution: SolutionRecord, hours: Float[np.ndarray, " n"]) -> Coordinates:
     return Coordinates(*np.broadcast_arrays(hours, solution.frequency[:, None], *solution.pointing))
 
 
-def mueller_at(solution: Solution, mjd: Any) -> np.ndarray:
+def at_epoch(solution: SolutionRecord) -> Coordinates:
+    """The coordinates (channels, 1) to which a solution refers."""
+    return _coordinates(solution, np.zeros(1))
+
+
+def mueller_at(solution: SolutionRecord, mjd: ArrayLike) -> Float[np.ndarray, "*times c 4 4"]:
+    """The response at those times, with the pointing of the solution's epoch."""
     hours = 24 * (np.asarray(mjd, float) - solution.epoch)
-    matrices = evaluate(solution, coordinates_at(solution, hours.ravel()))
+    matrices = evaluate(solution, _coordinates(solution, hours.ravel()))
     return matrices.swapaxes(0, 1).reshape(*hours.shape, -1, 4, 4)

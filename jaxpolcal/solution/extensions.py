@@ -1,95 +1,95 @@
-"""Solution files: PSRCHIVE's tables, then extensions for all that those cannot hold.
+"""The JPC_ tables of a solution file, which hold all that PSRCHIVE's tables cannot.
 
-docs/solution-file.md describes the layout. A change to it needs a new VERSION, and the reader
-must go on opening every earlier one.
+docs/solution-file.md describes them. A change needs a new VERSION, and every earlier one must go on
+opening.
 """
 
+import json
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxpolcal import __version__
-from jaxpolcal.errors import WrongKind
-from jaxpolcal.formats.archive_writer import history_bytes
-from jaxpolcal.formats.feedpar import feedpar_bytes, read_feedpar
-from jaxpolcal.formats.fits import FitsFile, Unit, escape, header_bytes, parse_header, unescape
+from jaxpolcal.formats.feedpar import symmetric, triangle
+from jaxpolcal.formats.fits import FitsFile, Unit
 from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.solution.solution import Residuals, Solution, Status, Variation
+from jaxpolcal.formats.headers import escape, unescape
+from jaxpolcal.solution.drift import Variation
+from jaxpolcal.solution.record import AnySolution, Residuals, SolutionRecord
+from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
+from jaxpolcal.solution.status import VALID, Status
 
-VERSION = 1
-_LISTS = ("model", "names", "assumptions", "sources", "inputs", "notes", "command")
-_NUMBERS = ("MJD", "PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
-_ENDS = ("START", "STOP")
-_OPTIONAL = ("scatter", "propagated")
+VERSION = 2
+_LISTS = ("names", "sources", "inputs")
+_STATEMENTS: dict[str, type[Kind]] = {"assumptions": Assumption, "notes": Finding}
+_POINTING = ("PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
 _STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
+# A long command is stored in pieces, or it would widen every row. FITS drops a trailing space.
+_COMMAND_PIECE = re.compile(r".{0,99}\S", re.DOTALL)
 
 
-def solution_bytes(solution: Solution, standard: Solution, covariance: bool = True) -> bytes:
-    """`standard` is the same solution in a model that FEEDPAR can hold."""
-    start = primary_and_history(solution.header, solution.frequency)
-    return start + feedpar_bytes(standard, covariance) + _extensions(solution)
+def extension_bytes(solution: SolutionRecord) -> bytes:
+    return b"".join([_text_table(solution), _fit_table(solution), *_optional_tables(solution)])
 
 
-def primary_and_history(text: bytes, frequency: np.ndarray) -> bytes:
-    """How every PSRFITS solution begins."""
-    header = parse_header(text)
-    header["OBS_MODE"] = "PCM"
-    channels = len(frequency)
-    stated: dict[str, Any] = {key: header.get(key) for key in ("OBSFREQ", "OBSBW")}
-    centre, bandwidth = (0 if isinstance(v, str) or not v else v for v in stated.values())
-    spacing = (frequency[-1] - frequency[0]) / max(channels - 1, 1)
-    history = {
-        "PROC_CMD": f"jaxpolcal {__version__}",
-        "NPOL": 4,
-        "NCHAN": channels,
-        "CTR_FREQ": centre or frequency.mean(),
-        "CHAN_BW": bandwidth / channels or spacing,
-    }
-    return header_bytes(header) + history_bytes(history)
+def _table(name: str, columns: Mapping[str, Any], **cards: Any) -> bytes:
+    upper = {key.upper(): column for key, column in columns.items()}
+    return table_bytes(name, upper, {"JPC_VER": VERSION, **cards})
 
 
-def _extensions(solution: Solution) -> bytes:
-    def table(name: str, columns: dict[str, Any], **cards: Any) -> bytes:
-        return table_bytes(name, columns, {"JPC_VER": VERSION, **cards})
+def _text_table(solution: SolutionRecord) -> bytes:
+    rows = [("model", solution.model, "", "")]
+    rows += [(key, text, "", "") for key in _LISTS for text in getattr(solution, key)]
+    rows += [("command", piece, "", "") for piece in _COMMAND_PIECE.findall(solution.command)]
+    for key, family in _STATEMENTS.items():
+        rows += [
+            (key, str(statement), statement.kind, json.dumps(statement.details))
+            for statement in statements(solution, *family)
+        ]
+    cells = zip(*([escape(cell) for cell in row] for row in rows))
+    columns = dict(zip(["KEY", "TEXT", "KIND", "DETAILS"], cells))
+    return _table("JPC_TEXT", columns, CREATOR=f"jaxpolcal {__version__}")
 
-    lists = {key: getattr(solution, key) for key in _LISTS} | {"model": [solution.model]}
-    # In pieces, or a long list of files would widen every row. A piece must not end in a space.
-    lists["command"] = re.findall(r"(?s).{0,99}\S", solution.command)
-    keys, texts = zip(*((key, escape(text)) for key, items in lists.items() for text in items))
-    upper = np.triu_indices(len(solution.names))
-    fit = {
+
+def _fit_table(solution: SolutionRecord) -> bytes:
+    rows, columns = np.triu_indices(len(solution.names))
+    table = {
         "STATUS": solution.status.astype(str),
         "VALUES": solution.values,
-        "COVAR": solution.covariance[:, upper[0], upper[1]],
-        **{column: getattr(solution, name) for column, name in _STATISTICS.items()},
+        "COVAR": solution.covariance[:, rows, columns],
+        **{column: getattr(solution, field) for column, field in _STATISTICS.items()},
+        "SCATTER": solution.scatter,
+        "PROPAGATED": solution.propagated,
     }
-    fit |= {n.upper(): getattr(solution, n) for n in _OPTIONAL if getattr(solution, n) is not None}
+    numbers = {"MJD": solution.epoch, **dict(zip(_POINTING, solution.pointing))}
     # As text, because a numeric card keeps only 16 digits and cannot hold NaN.
-    numbers = zip(_NUMBERS, [solution.epoch, *solution.pointing])
-    tables = table("JPC_TEXT", {"KEY": keys, "TEXT": texts}, CREATOR=f"jaxpolcal {__version__}")
-    tables += table("JPC_FIT", fit, **{key: repr(float(x)) for key, x in numbers})
+    cards = {key: repr(float(number)) for key, number in numbers.items()}
+    return _table("JPC_FIT", {key: x for key, x in table.items() if x is not None}, **cards)
+
+
+def _optional_tables(solution: SolutionRecord) -> Iterator[bytes]:
     if solution.spans:
-        tables += table("JPC_SPAN", dict(zip(_ENDS, np.transpose(solution.spans))))
+        start, stop = np.transpose(solution.spans)
+        yield _table("JPC_SPAN", {"START": start, "STOP": stop})
     if solution.variations:
-        columns = zip(Variation._fields, zip(*solution.variations))
-        tables += table("JPC_DRIFT", {name.upper(): column for name, column in columns})
+        yield _table("JPC_DRIFT", dict(zip(Variation._fields, zip(*solution.variations))))
     for k, (name, profile) in enumerate(solution.profiles.items(), 1):
         cards: dict[str, Any] = {"EXTVER": k, "SOURCE": solution.sources.index(name)}
-        cards |= {"PERIOD": repr(solution.periods[name])} if name in solution.periods else {}
-        tables += table("JPC_PROFILE", {"STOKES": profile}, **cards)
+        if name in solution.periods:
+            cards["PERIOD"] = repr(solution.periods[name])
+        yield _table("JPC_PROFILE", {"STOKES": profile}, **cards)
     if solution.residuals:
-        residuals = solution.residuals._asdict()
-        tables += table("JPC_RESIDUAL", {name.upper(): a for name, a in residuals.items()})
-    return tables
+        yield _table("JPC_RESIDUAL", solution.residuals._asdict())
 
 
-def read_solution(file: FitsFile) -> Solution:
-    if not (feedpar := file.get("FEEDPAR")):
-        raise WrongKind(f"{file.path}: not a polarization solution: it has no FEEDPAR table")
-    standard = read_feedpar(file, feedpar)
+def with_extensions(file: FitsFile, standard: AnySolution) -> AnySolution:
+    """`standard`, which came from PSRCHIVE's tables, completed by the file's extensions."""
     ours = [unit for unit in file.units if unit.name.startswith("JPC_")]
+    if not ours:
+        return standard
     for unit in ours:
         if unit.count("JPC_VER") > VERSION:
             raise unit.error(
@@ -97,69 +97,77 @@ def read_solution(file: FitsFile) -> Solution:
                 f"reads up to {VERSION}; upgrade it"
             )
     try:
-        return _with_extensions(file, standard) if ours else standard
+        text, fit = file.get("JPC_TEXT"), file.get("JPC_FIT")
+        if not text or not fit or fit.rows != len(standard.frequency):
+            raise ValueError("JPC_TEXT or JPC_FIT is missing or does not match FEEDPAR")
+        fields = _read_text(text)
+        fields |= _read_fit(fit, len(fields["names"]), standard.valid)
+        fields |= _read_optional(file, fields["sources"])
     except (ValueError, IndexError) as error:
-        raise feedpar.error(f"the JPC_ extensions are damaged: {error}") from error
+        raise file.primary.error(f"the JPC_ extensions are damaged: {error}") from error
+    return replace(standard, **fields)
 
 
-def _with_extensions(file: FitsFile, standard: Solution) -> Solution:
-    text, fit = file.get("JPC_TEXT"), file.get("JPC_FIT")
-    if not text or not fit or fit.rows != len(standard.frequency):
-        raise ValueError("JPC_TEXT or JPC_FIT is missing or does not match FEEDPAR")
-    entries = list(zip(text.strings("KEY"), text.strings("TEXT")))
-    lists: dict[str, Any] = {
-        key: tuple(unescape(text) for label, text in entries if label == key) for key in _LISTS
+def _read_text(table: Unit) -> dict[str, Any]:
+    keys = table.strings("KEY")
+
+    def cells(key: str, column: str = "TEXT") -> tuple[str, ...]:
+        return tuple(unescape(x) for label, x in zip(keys, table.strings(column)) if label == key)
+
+    fields: dict[str, Any] = {"model": cells("model")[0], "command": "".join(cells("command"))}
+    fields |= {key: cells(key) for key in _LISTS}
+    for key, family in _STATEMENTS.items():
+        if table.count("JPC_VER") == 1:  # which has no kinds: the solution knows them by the words
+            fields[key] = cells(key)
+            continue
+        rows = zip(cells(key, "KIND"), cells(key, "DETAILS"), cells(key))
+        fields[key] = [Statement(family(kind), json.loads(x), text) for kind, x, text in rows]
+    return fields
+
+
+def _read_fit(table: Unit, count: int, weighted: np.ndarray) -> dict[str, Any]:
+    status = np.array([Status(word) for word in table.strings("STATUS")])
+    flagged_since = np.isin(status, VALID) & ~weighted  # by another program, in FEEDPAR
+    return {
+        "status": np.where(flagged_since, Status.FLAGGED, status),
+        "values": table.column("VALUES", count),
+        "covariance": symmetric(table.column("COVAR", triangle(count)), count),
+        **{field: _shaped(table, column)[:, 0] for column, field in _STATISTICS.items()},
+        "scatter": table.column("SCATTER")[:, 0] if "SCATTER" in table else None,
+        "propagated": table.column("PROPAGATED", 4) if "PROPAGATED" in table else None,
+        "epoch": float(table.word("MJD")),
+        "pointing": tuple(float(table.word(key)) for key in _POINTING),
     }
-    lists["model"], lists["command"] = lists["model"][0], "".join(lists["command"])
-    lists |= {name: _shaped(fit, column)[:, 0] for column, name in _STATISTICS.items()}
-    count = len(lists["names"])
-    values, packed = fit.column("VALUES", count), fit.column("COVAR", count * (count + 1) // 2)
-    rows, columns = np.triu_indices(count)
-    covariance = np.empty((fit.rows, count, count))
-    covariance[:, rows, columns] = covariance[:, columns, rows] = packed
-    # A channel that another program has flagged since stays flagged.
-    status = np.array([Status(word) for word in fit.strings("STATUS")])
-    ours = np.isin(status, [Status.OK, Status.FILLED])
-    status = np.where(ours & ~standard.valid, Status.FLAGGED, status)
-    values[~(ours & standard.valid)] = covariance[~(ours & standard.valid)] = np.nan
 
-    variations: tuple[Variation, ...] = ()
-    if drift := file.get("JPC_DRIFT"):
-        terms = (_shaped(drift, name.upper())[:, 0].tolist() for name in Variation._fields[2:])
-        variations = tuple(
-            map(Variation, drift.strings("NAME"), drift.strings("PARAMETER"), *terms)
-        )
-    epoch, *pointing = (float(fit.word(key)) for key in _NUMBERS)
-    spans = file.get("JPC_SPAN")
-    profiles = [unit for unit in file.units if unit.name == "JPC_PROFILE"]
-    residuals = None
+
+def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
+    fields: dict[str, Any] = {"profiles": {}, "periods": {}}
+    if table := file.get("JPC_SPAN"):
+        fields["spans"] = tuple(zip(_cells(table, "START"), _cells(table, "STOP")))
+    if table := file.get("JPC_DRIFT"):
+        columns = (_cells(table, field.upper()) for field in Variation._fields)
+        fields["variations"] = tuple(map(Variation, *columns))
     if table := file.get("JPC_RESIDUAL"):
-        residuals = Residuals(*(_shaped(table, name.upper()) for name in Residuals._fields))
-    return replace(
-        standard,
-        **lists,
-        values=values,
-        covariance=covariance,
-        status=status,
-        epoch=epoch,
-        spans=tuple(zip(*(spans.column(end)[:, 0].tolist() for end in _ENDS))) if spans else (),
-        periods={
-            lists["sources"][u.count("SOURCE")]: x for u in profiles if (x := u.number("PERIOD"))
-        },
-        pointing=tuple(pointing),
-        scatter=fit.column("SCATTER")[:, 0] if "SCATTER" in fit else None,
-        propagated=fit.column("PROPAGATED", 4) if "PROPAGATED" in fit else None,
-        variations=variations,
-        profiles={
-            lists["sources"][unit.count("SOURCE")]: _shaped(unit, "STOKES") for unit in profiles
-        },
-        residuals=residuals,
-    )
+        fields["residuals"] = Residuals(*(_shaped(table, x.upper()) for x in Residuals._fields))
+    for table in file.units:
+        if table.name == "JPC_PROFILE":
+            source = sources[table.count("SOURCE")]
+            fields["profiles"][source] = _shaped(table, "STOKES")
+            if period := table.number("PERIOD"):
+                fields["periods"][source] = period
+    return fields
+
+
+def _cells(table: Unit, column: str) -> list[Any]:
+    """A column of one string or number a row, in Python's types."""
+    if column in table and table.dtype[column].kind == "S":
+        return table.strings(column)
+    return _shaped(table, column)[:, 0].tolist()
 
 
 def _shaped(table: Unit, column: str) -> np.ndarray:
-    """With the type and dimensions that it was written with."""
+    """A column with the type and dimensions that it was written with."""
     values = table.column(column).astype(table.dtype[column].base.newbyteorder("="))
-    dimensions = table.word(f"TDIM{(table.dtype.names or ()).index(column) + 1}").strip("()")
+    dimensions = table.word(f"TDIM{table.columns.index(column) + 1}").strip("()")
     shape = [int(size) for size in dimensions.split(",")[::-1]] if dimensions else [-1]
     return values.reshape(table.rows, *shape)

@@ -4,37 +4,38 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpolcal.arrays import where_leading, wrap_phase
+from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.leakage import propagate
-from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solution.record import AnySolution, SolutionRecord, columns_of
 from jaxpolcal.solution.spectra import smooth_spectra
+from jaxpolcal.solution.statements import Assumption, Finding, state
+from jaxpolcal.solution.status import LARGEST_ERROR, Status
+from jaxpolcal.solution.summary import response_names
 
-_FEWEST = 6  # solved channels
-_LARGEST_ERROR = 0.25  # of a filled channel, in leakage or in radians of position angle
+_FEWEST = 6  # solved channels: a line takes two, and the rest must show how rough the band is
 # The data of these are spoilt for good, so a solution for them would only hide that.
 _NEVER_FILLED = (Status.DEPOLARIZED, Status.TRIMMED)
+_LARGEST_LOGARITHM = 200  # of a gain whose variance does not overflow
+_PHASE_RIPPLE = 0.05  # radians about the delay; a smaller error gives a channel no more say in it
+_LARGEST_GRID = 2**16  # channel spacings across the band, in the search for the delay
+_OVERSAMPLING = 16  # of that search, which then misses by under 6° at the band's edges
+_RUNNING_MEAN = 5  # channels, enough to outvote one that is wild
 
 
-def smooth(solution: Solution) -> Solution:
+def smooth(solution: AnySolution) -> AnySolution:
     if solution.smoothed:
         return solution
-    if solution.valid.sum() < _FEWEST or not np.ptp(solution.frequency[solution.valid]):
-        note = f"not smoothed: that needs at least {_FEWEST} solved channels"
-        return replace(solution, notes=(*solution.notes, note))
+    valid, frequency = solution.valid, solution.frequency
+    if valid.sum() < _FEWEST or not np.ptp(frequency[valid]):
+        refusal = state(Finding.NOT_SMOOTHED, fewest=_FEWEST)
+        return replace(solution, notes=(*solution.notes, refusal))
     if solution.model in ("algebraic", "polar"):  # their boosts turn with the differential phase
-        return smooth(solution.convert("phenomenological")).convert(solution.model)
+        return convert(smooth(convert(solution, "phenomenological")), solution.model)
 
-    valid, frequency, errors = solution.valid, solution.frequency, solution.errors
-    values, covariance = solution.values.copy(), solution.covariance.copy()
-    phases = [k for k, name in enumerate(solution.names) if _is(name, "differential_phase")]
-    gains = [k for k, name in enumerate(solution.names) if _is(name, "gain")]
-    gains = [k for k in gains if np.all(values[valid, k] > 0)]
-    scale = np.ones(values.shape)
-    scale[:, gains], values[:, gains] = 1 / values[:, gains], np.log(values[:, gains])
-    covariance *= scale[:, None] * scale[..., None]
-    for k in phases:
-        weight = 1 / np.hypot(errors[solution.names[k]][valid], 0.05) ** 2
-        values[valid, k] = _unwrapped(frequency[valid], values[valid, k], weight)
-
+    phases = _columns(solution, "differential_phase")
+    gains = [k for k in _columns(solution, "gain") if np.all(solution.values[valid, k] > 0)]
+    values, covariance = _continuous(solution, gains, phases)
     # A source that some channel lacks keeps its own values.
     complete = np.flatnonzero(np.isfinite(values[valid]).all(0))
     block = np.ix_(np.arange(len(valid)), complete, complete)
@@ -43,38 +44,62 @@ def smooth(solution: Solution) -> Solution:
     )
     covariance[:, complete] = covariance[:, :, complete] = 0
     covariance[block] = smoothed
-    notes = list(solution.notes)
-    for k in phases[:1]:
-        slope = np.polyfit(frequency[valid], values[valid, k], 1)[0]
-        notes.append(f"the slope of φ is a delay of {1e3 * slope / np.pi:.3f} ns between receptors")
-    values[:, phases] = (values[:, phases] + np.pi / 2) % np.pi - np.pi / 2
-    scale = np.ones(values.shape)
-    scale[:, gains] = values[:, gains] = np.exp(values[:, gains].clip(-200, 200))
-    covariance *= scale[:, None] * scale[..., None]
 
-    fillable = ~valid & ~np.isin(solution.status, _NEVER_FILLED)
-    status = np.where(fillable, Status.FILLED, solution.status)
-    errors_left = propagate(replace(solution, values=values, covariance=covariance, status=status))
-    known = errors_left.max(1) < _LARGEST_ERROR
+    findings = []
+    if phases:
+        slope = np.polyfit(frequency[valid], values[valid, phases[0]], 1)[0]
+        findings.append(state(Finding.DELAY, nanoseconds=1e3 * slope / np.pi))
+    values[:, phases] = wrap_phase(values[:, phases])
+    values[:, gains] = np.exp(values[:, gains].clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
+    everywhere = replace(
+        solution,
+        values=values,
+        covariance=_rescaled(covariance, gains, values[:, gains]),
+        assumptions=(*solution.assumptions, state(Assumption.SMOOTH)),
+        notes=(*solution.notes, *findings),
+    )
+    return _filled(everywhere, phases)
+
+
+def _columns(solution: SolutionRecord, parameter: str) -> list[int]:
+    """Where the response has that parameter, at any depth of its pytree."""
+    names = [name for name in response_names(solution) if name.split(".")[-1] == parameter]
+    return columns_of(solution, names)
+
+
+def _rescaled(covariance: np.ndarray, columns: list[int], factors: np.ndarray) -> np.ndarray:
+    scale = np.ones(covariance.shape[:2])
+    scale[:, columns] = factors
+    return covariance * (scale[:, None] * scale[..., None])
+
+
+def _continuous(
+    solution: SolutionRecord, gains: list[int], phases: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and covariance, with G as its logarithm and φ unwrapped."""
+    valid, values = solution.valid, solution.values.copy()
+    covariance = _rescaled(solution.covariance, gains, 1 / values[:, gains])
+    values[:, gains] = np.log(values[:, gains])
     for k in phases:
-        known &= covariance[:, k, k] < _LARGEST_ERROR**2
-    kept = valid | (fillable & known)
+        weight = 1 / np.hypot(solution.errors[solution.names[k]][valid], _PHASE_RIPPLE) ** 2
+        values[valid, k] = _unwrapped(solution.frequency[valid], values[valid, k], weight)
+    return values, covariance
+
+
+def _filled(solution: AnySolution, phases: list[int]) -> AnySolution:
+    """Keeps the values of those flagged channels that their neighbours determine."""
+    errors = propagate(solution)
+    known = errors.max(1) < LARGEST_ERROR
+    for k in phases:
+        known &= solution.covariance[:, k, k] < LARGEST_ERROR**2
+    filled = known & ~solution.valid & ~np.isin(solution.status, _NEVER_FILLED)
+    kept = solution.valid | filled
     return replace(
         solution,
-        values=np.where(kept[:, None], values, np.nan),
-        covariance=np.where(kept[:, None, None], covariance, np.nan),
-        status=np.where(kept, status, solution.status),
-        propagated=np.where(kept[:, None], errors_left, np.nan),
-        assumptions=(*solution.assumptions, "smooth: the response is smooth in frequency"),
-        notes=tuple(notes),
-    )
-
-
-def _is(name: str, parameter: str) -> bool:
-    """The response's own parameter, not a change in it."""
-    owner, _, last = name.rpartition(".")
-    return last == parameter and not owner.startswith(
-        ("drift", "segment", "night", "candle", "off")
+        values=where_leading(kept, solution.values, np.nan),
+        covariance=where_leading(kept, solution.covariance, np.nan),
+        status=np.where(filled, Status.FILLED, solution.status),
+        propagated=where_leading(kept, errors, np.nan),
     )
 
 
@@ -82,13 +107,13 @@ def _unwrapped(frequency: np.ndarray, phase: np.ndarray, weight: np.ndarray) -> 
     """φ, known only to within π, made continuous along the delay that fits it best."""
     order = np.argsort(frequency)
     offset, phasors = frequency[order] - frequency.mean(), (weight * np.exp(2j * phase))[order]
-    steps = np.diff(offset)
-    spacing = max(np.median(steps), np.ptp(offset) / 2**16)
-    grid = np.zeros(16 * (int(np.ptp(offset) / spacing) + 1), complex)
+    gaps = np.diff(offset)
+    spacing = max(np.median(gaps), np.ptp(offset) / _LARGEST_GRID)
+    grid = np.zeros(_OVERSAMPLING * (int(np.ptp(offset) / spacing) + 1), complex)
     np.add.at(grid, np.rint((offset - offset[0]) / spacing).astype(int), phasors)
     rate = 2 * np.pi * np.fft.fftfreq(len(grid), spacing)[np.abs(np.fft.fft(grid)).argmax()]
     # What the delay leaves is followed by a running mean, which one wild channel cannot mislead.
-    running = np.convolve(phasors * np.exp(-1j * rate * offset), np.ones(5), "same")
+    running = np.convolve(phasors * np.exp(-1j * rate * offset), np.ones(_RUNNING_MEAN), "same")
     guide = np.empty(len(phase))
     guide[order] = (np.unwrap(np.angle(running)) + rate * offset) / 2
     return phase + np.pi * np.rint((guide - phase) / np.pi)

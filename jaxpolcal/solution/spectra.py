@@ -11,10 +11,23 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import cho_factor, cho_solve
 
+from jaxpolcal.arrays import or_one
+
 _NODES = 96  # the most at which a process is represented; finer structure counts as a channel's own
 _LENGTHS = np.geomspace(0.012, 2.5, 13)  # of the process, as a fraction of the band
-_ROUNDS = 8
+_ROUNDS = 8  # of freeing what is too rough, each of which refits the whole band
 _WILD = 4.0  # σ beyond which a channel is taken to differ from its neighbours
+_TOO_ROUGH = 3  # σ by which a whole parameter must misfit for its own part to be raised
+_NEARLY_WORST = 0.5  # of a channel's worst χ², within which a parameter is freed with it
+_SHORTEST = 0.7  # of the nodes' spacing: a shorter process looks like noise on them
+# Variances are tried on a geometric grid, in units of the noise: from too small to matter up to a
+# multiple of the data's own.
+_SMALLEST, _LARGEST_PROCESS, _LARGEST_OWN = 0.1, 1e4, 3
+_PROCESS_SPACING, _OWN_SPACING = 0.7, 0.8  # e-folds, about the width of the evidence's peak
+_SMOOTH_ODDS = 1.5  # ln: an instrument is more often smooth than rough by any one amount
+_LINE_PRIOR = 30  # times the data's spread, which is as good as free
+_NEGLIGIBLE = 1e-3  # of the noise's variance, or of the information in a channel
+_RIDGE, _ROUNDING = 1e-9, 1e-13  # for parameters that are tied; and of a kernel's eigenvalues
 
 
 def smooth_spectra(
@@ -33,7 +46,9 @@ def smooth_spectra(
     unit = np.sqrt(np.median(variance[:, free], axis=0))
     centre = np.median(values[valid][:, free], axis=0)
     y = (values[valid][:, free] - centre) / unit
-    noise = covariance[valid][:, free][..., free] / np.outer(unit, unit) + 1e-9 * np.eye(len(free))
+    noise = covariance[valid][:, free][..., free] / np.outer(unit, unit) + _RIDGE * np.eye(
+        len(free)
+    )
     nodes = min(len(x), _NODES)
     spline = make_interp_spline(np.linspace(0, 1, nodes), np.eye(nodes), k=3)(x)
     priors = [_prior(spline[valid], y[:, k], noise[:, k, k]) for k in range(len(free))]
@@ -52,12 +67,12 @@ def _kernels(nodes: int) -> list[np.ndarray]:
 
     def correlations() -> Iterator[np.ndarray]:
         grid = np.linspace(0, 1, nodes)
-        for length in _LENGTHS[0.7 / nodes < _LENGTHS]:
+        for length in _LENGTHS[_SHORTEST / nodes < _LENGTHS]:
             r = np.abs(grid - grid[:, None]) / length
             yield np.exp(-(r**2) / 2)
             yield (1 + r) * np.exp(-r)
 
-    return [_root(matrix, 1e-13 * nodes) for matrix in correlations()]
+    return [_root(matrix, _ROUNDING * nodes) for matrix in correlations()]
 
 
 def _root(matrix: np.ndarray, floor: float) -> np.ndarray:
@@ -71,8 +86,10 @@ def _prior(spline: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.
     choice would understate the errors."""
     nodes, size = spline.shape[1], y.var() + 1
     line = np.column_stack([np.ones(nodes), np.linspace(-1, 1, nodes)])
-    amplitudes = np.exp(np.arange(np.log(0.1 / len(y)), np.log(1e4 * size), 0.7))
-    owns = np.r_[0, np.exp(np.arange(np.log(0.1), np.log(3 * size), 0.8))]
+    amplitudes = np.exp(
+        np.arange(np.log(_SMALLEST / len(y)), np.log(_LARGEST_PROCESS * size), _PROCESS_SPACING)
+    )
+    owns = np.r_[0, np.exp(np.arange(np.log(_SMALLEST), np.log(_LARGEST_OWN * size), _OWN_SPACING))]
     evidence = np.empty((len(owns), len(_kernels(nodes)), len(amplitudes)))
     for i, own in enumerate(owns):
         columns = np.column_stack([spline, y]) / np.sqrt(variance + own)[:, None]
@@ -87,21 +104,23 @@ def _prior(spline: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.
             gain = 1 + amplitudes[:, None] * np.maximum(power, 0)
             explained = amplitudes[:, None] * (gram[-1, :-1] @ root @ axes) ** 2 / gain
             evidence[i, j] = (explained.sum(1) - np.log(gain).sum(1) - constant) / 2
-    evidence[0] += 1.5  # an instrument is more often smooth than rough by any one amount
+    evidence[0] += _SMOOTH_ODDS
     posterior = np.exp(evidence - evidence.max())
     posterior /= posterior.sum()
     # Each kernel enters at its typical amplitude: the mean would be ruled by the largest tried.
     weight = posterior.sum((0, 2))
-    typical = np.exp(posterior.sum(0) @ np.log(amplitudes) / np.maximum(weight, 1e-300))
+    typical = np.exp(posterior.sum(0) @ np.log(amplitudes) / or_one(weight))
     kernel = sum(w * a * root @ root.T for w, a, root in zip(weight, typical, _kernels(nodes)))
-    process = _root(np.asarray(kernel), 1e-3 * nodes / len(y))
-    return np.column_stack([30 * np.sqrt(size) * line, process]), posterior.sum((1, 2)) @ owns
+    process = _root(np.asarray(kernel), _NEGLIGIBLE * nodes / len(y))
+    return np.column_stack([_LINE_PRIOR * np.sqrt(size) * line, process]), posterior.sum(
+        (1, 2)
+    ) @ owns
 
 
 def _posterior(
     bases: list[np.ndarray], y: np.ndarray, noise: np.ndarray, own: np.ndarray, valid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With each channel's full covariance. `own` (channels, p) is raised wherever that shows a
+    """The posterior under each channel's full covariance. `own` is raised wherever that shows a
     parameter to be rougher than it looked alone, in every channel or in a few."""
     count, everything = len(bases), np.concatenate(bases, axis=1)
     owner = np.repeat(np.arange(count), [basis.shape[1] for basis in bases])
@@ -125,12 +144,12 @@ def _posterior(
 
         pull = (weight @ (y - mean[valid])[..., None])[..., 0]
         information = np.diagonal(weight - weight @ spread[valid] @ weight, axis1=1, axis2=2)
-        information = np.maximum(information, 1e-3 * np.diagonal(weight, axis1=1, axis2=2))
+        information = np.maximum(information, _NEGLIGIBLE * np.diagonal(weight, axis1=1, axis2=2))
         squares = pull**2 / information
         ratio = np.minimum(squares, _WILD**2).mean(0)
-        too_rough = ratio > 1 + 3 * np.sqrt(2 / len(y))
+        too_rough = ratio > 1 + _TOO_ROUGH * np.sqrt(2 / len(y))
         # Errors are correlated, so in each channel only the parameter that is worst off is freed.
-        worst = (squares > _WILD**2) & (squares >= 0.5 * squares.max(1, keepdims=True))
+        worst = (squares > _WILD**2) & (squares >= _NEARLY_WORST * squares.max(1, keepdims=True))
         if final or not (too_rough.any() or worst.any()):
             break
         own = own + too_rough * (ratio - 1) / np.median(information, axis=0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxpolcal.model.algebra import product
 from jaxpolcal.model.measurements import Levels, Track
@@ -23,9 +23,9 @@ class Normal(NamedTuple):
     """Normal equations in η: curvature · step = descent."""
 
     chi_squared: Array
-    descent: Array  # (p,) −½ of the gradient of χ²
-    curvature: Array  # (p, p) ½ of eq. 8
-    scale: Array  # (p,) the curvature's diagonal before elimination
+    descent: Float[Array, " p"]  # −½ of the gradient of χ²
+    curvature: Float[Array, "p p"]  # ½ of eq. 8
+    scale: Float[Array, " p"]  # the curvature's diagonal before elimination
     decrement: Array  # what χ² would lose by a step in the eliminated parameters alone
     power: Array  # χ² of an empty model, which sets the rounding error of χ²
 
@@ -33,8 +33,8 @@ class Normal(NamedTuple):
 class FluxStep(NamedTuple):
     """The step in a track's fluxes that goes with a step in η: offset + step @ slope."""
 
-    offset: Array  # (n,)
-    slope: Array  # (p, n)
+    offset: Float[Array, " n"]
+    slope: Float[Array, "p n"]
 
 
 def plain_normal(residual: Array, jacobian: Array, data: Array) -> Normal:
@@ -54,12 +54,12 @@ def levels_block(
     levels: Levels, paths: Array, d_paths: Array, sources: Array
 ) -> tuple[Normal, LevelsFit]:
     def whiten(stokes: Array) -> Array:
-        return (levels.whitening * stokes[..., None, :]).sum(-1).reshape(*stokes.shape[:-2], -1)
+        return (levels.whitening * stokes[:, None, :]).sum(-1).ravel()
 
     model, tangent = jax.linearize(
         lambda p, s: predict_levels(levels, p, s.reshape(-1, 4)), paths, sources
     )
-    jacobian = whiten(
+    jacobian = jax.vmap(whiten)(
         jax.vmap(tangent)(
             jnp.pad(d_paths, [(0, len(sources)), (0, 0), (0, 0), (0, 0)]),
             jnp.eye(len(d_paths) + len(sources), len(sources), -len(d_paths)),
@@ -69,15 +69,20 @@ def levels_block(
     return normal, LevelsFit(model, jacobian.reshape(len(jacobian), -1, 4))
 
 
+def _free(track: Track, paths: Array) -> Array:
+    """`paths` without the columns of the Stokes parameters that are held at zero."""
+    return paths * jnp.broadcast_to(track.free, paths.shape)
+
+
 def solve_states(track: Track, flux: Array, paths: Array) -> tuple[Array, Array]:
     """The best states (4, m), and their covariance: (4, 4), or (m, 4, 4) if it differs by state."""
     data = track.data.reshape(4 * len(flux), -1)
     if track.weights is None:
-        design = product(flux[:, None, None] * track.whitening, paths * track.free).reshape(-1, 4)
+        design = product(flux[:, None, None] * track.whitening, _free(track, paths)).reshape(-1, 4)
         covariance, _ = inverse(design.T @ design)
         return (covariance @ design.T) @ data, covariance
     design, weights = (
-        (unimodular(paths) * track.free).reshape(-1, 4),
+        _free(track, unimodular(paths)).reshape(-1, 4),
         track.weights.reshape(data.shape),
     )
     information = (weights**2).T @ (design[:, :, None] * design[:, None, :]).reshape(-1, 16)
@@ -98,10 +103,11 @@ def track_block(
 def _known_states(track: Track, paths: Array, d_paths: Array) -> tuple[Normal, FluxStep, TrackFit]:
     """A template. The model lies among its eight profiles, so the data are projected on those."""
     count, epochs = d_paths.shape[:2]
-    moment = track.template @ track.template.T
+    profiles = track.template.reshape(8, -1)
+    moment = profiles @ profiles.T
     root = square_root(moment)
-    data = track.data @ (track.template.T @ (inverse(moment)[0] @ root))
-    projected = track._replace(data=data, template=root)
+    data = track.data @ (profiles.T @ (inverse(moment)[0] @ root))
+    projected = track._replace(data=data, template=root.reshape(2, 4, 8))
     model, tangent, flux = jax.linearize(partial(predict_matched, projected), paths, has_aux=True)
     power = jnp.sum(track.data**2, (1, 2))
     chi_squared = power + jnp.sum((data - model) ** 2 - data**2, (1, 2))
@@ -111,7 +117,7 @@ def _known_states(track: Track, paths: Array, d_paths: Array) -> tuple[Normal, F
     return (
         normal._replace(chi_squared=chi_squared.sum(), power=power.sum()),
         FluxStep(jnp.zeros(epochs), jnp.zeros((count, epochs))),
-        TrackFit(flux, track.template[:4], paths, chi_squared),
+        TrackFit(flux, track.template[0], paths, chi_squared),
     )
 
 
@@ -127,11 +133,11 @@ def _own_weights(
     weights = track.weights.reshape(4 * epochs, -1)
 
     # Sums over states come first, so that the Jacobian of every value is never formed.
-    moments = weights**2 @ (states[:, None] * states).reshape(16, -1).T
+    moments = weights**2 @ (states[:, None] * states[None]).reshape(16, -1).T
     d_moments = product(d_paths[:, :, None], moments.reshape(-1, 4, 4))
     flat = d_paths.reshape(count, -1)
     direct = flat @ d_moments.reshape(count, -1).T
-    pairs = (paths * track.free).reshape(-1, 1, 4, 1) * d_paths.swapaxes(0, 1)[:, :, None]
+    pairs = (_free(track, paths)).reshape(-1, 1, 4, 1) * d_paths.swapaxes(0, 1)[:, :, None]
     with_states = ((weights**2).T @ pairs.reshape(4 * epochs, -1)).reshape(-1, count, 4, 4)
     with_states = jnp.sum(with_states * states.T[:, None, None], axis=-1)
     eliminated = jnp.einsum("mpa,mqa->pq", product(with_states, covariance), with_states)
@@ -156,9 +162,9 @@ def _shared_weights(
     """With one weight matrix for all states, they enter only through two 4×4 moments."""
     count, epochs = d_paths.shape[:2]
     data = track.data.reshape(4 * epochs, -1)
-    unit = product(track.whitening, paths * track.free)
+    unit = product(track.whitening, _free(track, paths))
     design = flux[:, None, None] * unit
-    d_design = product(flux[:, None, None] * track.whitening, d_paths * track.free)
+    d_design = product(flux[:, None, None] * track.whitening, _free(track, d_paths))
 
     stacked = design.reshape(-1, 4)
     information = stacked.T @ stacked
@@ -185,7 +191,7 @@ def _shared_weights(
     # The fluxes' own block is diagonal, so eliminating them is linear in the number of epochs.
     with_flux = jnp.concatenate(
         [
-            jnp.sum(d_model * d_flux, (2, 3)),
+            jnp.sum(d_model * d_flux[None], (2, 3)),
             product(design.swapaxes(1, 2), d_flux).reshape(epochs, 16).T,
         ]
     )
@@ -193,12 +199,12 @@ def _shared_weights(
     fitted = track.fit_flux & (flux_curvature > 0)
     flux_variance = jnp.where(fitted, 1 / jnp.where(fitted, flux_curvature, 1), 0)
     flux_descent = jnp.sum(unit * residual_moment, (1, 2))
-    flux_slope = -with_flux * flux_variance
+    flux_slope = -with_flux * flux_variance[None]
     curvature = direct + flux_slope @ with_flux.T
     descent += flux_slope @ flux_descent
 
     moving = ~(track.fit_flux.all() & (jnp.arange(16) == 0))
-    eliminate, _ = inverse(curvature[count:, count:] * moving * moving[:, None])
+    eliminate, _ = inverse(curvature[count:, count:] * jnp.outer(moving, moving))
     state_offset = eliminate @ descent[count:]
     state_slope = -curvature[:count, count:] @ eliminate
     normal = Normal(

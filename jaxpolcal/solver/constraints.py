@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 
+_ROUNDING = 1e-12  # coefficients and values are of order 1
+_GOOD_PIVOT = 0.5  # a smaller one would magnify rounding errors
+
 
 class Constraint(NamedTuple):
     """Σ coefficient · parameter = value. The first parameter named is the one that gives way."""
@@ -43,14 +46,14 @@ def solve_constraints(
         row = np.zeros(len(names))
         row[[position(names, name) for name in coefficients]] = list(coefficients.values())
         reach, missing = row @ directions, value - offset[:, row != 0] @ row[row != 0]
-        if np.abs(reach).max() < 1e-12:
-            if np.any(np.abs(missing) > 1e-12):
+        if np.abs(reach).max() < _ROUNDING:
+            if np.any(np.abs(missing) > _ROUNDING):
                 raise CalibrationError(
                     f"the condition on {' and '.join(coefficients)} contradicts an earlier one"
                 )
             continue
         preferred = names.index(next(iter(coefficients)))
-        pivot = preferred if abs(reach[preferred]) > 0.5 else np.abs(reach).argmax()
+        pivot = preferred if abs(reach[preferred]) > _GOOD_PIVOT else np.abs(reach).argmax()
         column = directions[:, pivot] / reach[pivot]
         offset += np.where(column != 0, np.outer(missing, column), 0)  # NaN flags a channel
         directions -= np.outer(column, reach)

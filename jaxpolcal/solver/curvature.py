@@ -1,6 +1,6 @@
 """χ² with its gradient and Gauss–Newton curvature (eqs. 5–8), assembled in blocks.
 
-Only the signal paths are differentiated, and only with respect to the few shared parameters.
+Only the signal paths are differentiated, and only with respect to the instrument's few parameters.
 """
 
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxpolcal.model.paths import signal_paths, unflatten
 from jaxpolcal.model.responses import Response
@@ -21,8 +21,8 @@ class Linearization(NamedTuple):
     flux_steps: tuple[FluxStep, ...]
     tracks: tuple[TrackFit, ...]
     levels: LevelsFit
-    mueller: Array
-    mueller_jacobian: Array
+    mueller: Float[Array, "4 4"]
+    mueller_jacobian: Float[Array, "p 4 4"]
 
 
 def linearize(
@@ -50,7 +50,7 @@ def linearize(
 
     def widen(block: Array, axes: int = 1) -> Array:
         """Adds zeros for the steady sources, on which no path depends."""
-        widths = [(0, len(sources) * (axis < axes), 0) for axis in range(block.ndim)]
+        widths = [(0, len(sources) if axis < axes else 0, 0) for axis in range(block.ndim)]
         return jax.lax.pad(block, jnp.zeros((), block.dtype), widths)
 
     normal, levels = levels_block(problem.levels, level_paths, d_level_paths, sources)
@@ -58,11 +58,11 @@ def linearize(
     prior = plain_normal(root * (problem.prior_mean - values), jnp.diag(root), 0 * root)
     normal = jax.tree.map(jnp.add, normal, prior)
     steps, fits = [], []
-    for arguments in zip(problem.tracks, fluxes, track_paths, d_track_paths):
-        block, step, fit = track_block(*arguments, denoise=denoise)
+    for track, flux, own, d_own in zip(problem.tracks, fluxes, track_paths, d_track_paths):
+        block, step, fit = track_block(track, flux, own, d_own, denoise=denoise)
         normal = jax.tree.map(lambda total, x: total + widen(x, x.ndim), normal, block)
         steps.append(FluxStep(step.offset, widen(step.slope)))
-        fits.append(fit._replace(d_paths=arguments[-1]))
+        fits.append(fit._replace(d_paths=d_own))
     return Linearization(
         normal, tuple(steps), tuple(fits), levels, reference[0], widen(d_reference[:, 0])
     )

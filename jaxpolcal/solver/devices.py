@@ -8,8 +8,10 @@ import jax
 from jaxpolcal.errors import CalibrationError
 
 _CPU_CHANNELS = 16  # more would only wait longer for the slowest channel
-_GPU_CHANNELS = 512
-_HOST_BYTES = 3 * 2**29  # for one batch, in the fit or on its way there
+_GPU_CHANNELS = 512  # two of the paper's runs; not tuned on a GPU
+_HOST_BYTES = 3 * 2**29  # for one chunk, in the fit or on its way there
+_DEVICE_SHARE = 4  # a chunk gets one part in this of a GPU's memory, and XLA's scratch the rest
+_DEVICE_BYTES = 2**32  # assumed of a GPU that does not say
 
 
 def find_devices(kind: str | None = None) -> tuple[Any, ...]:
@@ -25,12 +27,13 @@ def find_devices(kind: str | None = None) -> tuple[Any, ...]:
         ) from error
 
 
-def batch_size(devices: Sequence[Any], channels: int, channel_bytes: int) -> int:
-    """A power of two for each device, so that few sizes are ever compiled."""
+def chunk_size(devices: Sequence[Any], channels: int, channel_bytes: int) -> int:
+    """Channels in a chunk: a power of two for each device, so that few sizes are ever compiled."""
     most, memory = _CPU_CHANNELS, _HOST_BYTES // len(devices)
     if devices[0].platform != "cpu":
         most = _GPU_CHANNELS
-        memory = min(2 * memory, (devices[0].memory_stats() or {}).get("bytes_limit", 2**32) // 4)
+        limit = (devices[0].memory_stats() or {}).get("bytes_limit", _DEVICE_BYTES)
+        memory = min(2 * memory, limit // _DEVICE_SHARE)
     needed = 2 ** (-(-channels // len(devices)) - 1).bit_length()
     fitting = 2 ** max((memory // channel_bytes).bit_length() - 1, 0)
     return min(most, needed, fitting) * len(devices)

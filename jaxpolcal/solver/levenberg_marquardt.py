@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt for a batch of channels, each with its own damping."""
+"""Levenberg–Marquardt for a chunk of channels, each with its own damping."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,11 +13,12 @@ from jaxpolcal.solver.curvature import Linearization, linearize
 from jaxpolcal.solver.linear import inverse
 from jaxpolcal.solver.problem import Fit, Problem
 
-_FIRST_DAMPING = 1e-4
-_CORRECTION_DAMPING = 1e-2
+_FIRST_DAMPING = 1e-4  # starts are good, so the first move is nearly Gauss–Newton
+_DAMPING_FACTOR = 10  # Marquardt's own
+_CORRECTION_DAMPING = 1e-2  # keeps a correction to the steep directions, across a valley
 # Done when an undamped step would lower χ² by less than this times χ²/ν: a step of 0.003σ.
 _TOLERANCE = 1e-5
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # of χ², beside the data's power: some tens of float64's epsilon
 
 
 class _Point(NamedTuple):
@@ -61,12 +62,12 @@ def fit(response: Response, problems: Problem) -> Fit:
 
     def turn(loop: _Loop) -> _Loop:
         search = loop.search
-        running = ~search.converged & (search.iterations < problems.steps)
+        running = ~search.converged & (search.iterations < problems.max_iterations)
         final = ~running.any()
         last = evaluate(problems, *_choose(running, search.trial, search.best.point), final)
         evaluated = _Evaluated(search.trial, last.normal, last.flux_steps)
-        advanced, *inverted = jax.vmap(_advance)(problems, search, evaluated)
-        return _Loop(_choose(running, advanced, search), last, *inverted, final)  # type: ignore[call-arg]
+        advanced, inverted, determined = jax.vmap(_advance)(problems, search, evaluated)
+        return _Loop(_choose(running, advanced, search), last, inverted, determined, final)
 
     start = _Point(problems.start, tuple(track.flux for track in problems.tracks))
     last = jax.tree.map(
@@ -77,13 +78,14 @@ def fit(response: Response, problems: Problem) -> Fit:
     search = _Search(
         _Evaluated(start, worst, last.flux_steps),
         start,
-        jnp.full(len(no), 10 * _FIRST_DAMPING, float),
+        jnp.full(len(no), _DAMPING_FACTOR * _FIRST_DAMPING, float),
         no,
         no.astype(int),
         no,
     )
     first = _Loop(search, last, last.normal.curvature, problems.start > 0, jnp.array(False))
-    search, last, slope, determined, _ = jax.lax.while_loop(lambda s: ~s.ended, turn, first)
+    end = jax.lax.while_loop(lambda loop: ~loop.ended, turn, first)
+    search, last, slope = end.search, end.last, end.inverse_curvature
     return Fit(
         values=search.best.point.values,
         chi_squared=search.best.normal.chi_squared,
@@ -91,7 +93,7 @@ def fit(response: Response, problems: Problem) -> Fit:
         sensitivity=slope,
         covariance=slope @ search.best.normal.curvature @ slope,
         converged=search.converged,
-        undetermined=jnp.any(problems.directions != 0, axis=1) & ~determined,
+        undetermined=jnp.any(problems.directions != 0, axis=1) & ~end.determined,
         iterations=search.iterations,
         mueller=last.mueller,
         mueller_jacobian=last.mueller_jacobian,
@@ -110,7 +112,8 @@ def _advance(problem: Problem, search: _Search, trial: _Evaluated) -> tuple[_Sea
     # from where it landed gets the chance to return to the floor.
     correcting = ~better & ~search.correcting & jnp.isfinite(trial.normal.chi_squared)
     base = _choose(correcting, trial, best)
-    damping = search.damping * jnp.where(better, 0.1, jnp.where(correcting, 1, 10))
+    worse = jnp.where(correcting, 1, _DAMPING_FACTOR)
+    damping = search.damping * jnp.where(better, 1 / _DAMPING_FACTOR, worse)
     (damped, undamped), (_, determined) = jax.vmap(partial(_inverse_curvature, problem.directions))(
         jnp.stack([base.normal.curvature, trial.normal.curvature]),
         jnp.stack([base.normal.scale, trial.normal.scale]),
@@ -138,7 +141,7 @@ def _inverse_curvature(
 
 
 def _choose(condition: Array, first: Any, second: Any) -> Any:
-    """Between two pytrees, for one channel or along a leading channel axis."""
+    """One of two pytrees, for one channel or along a leading channel axis."""
 
     def where(a: Array, b: Array) -> Array:
         return jnp.where(

@@ -6,13 +6,15 @@ matrix. These do neither.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 # A pivot this small beside its own diagonal element is rounding error.
 _SINGULAR = 1e-12
 
 
-def inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
+def inverse(
+    matrix: Float[Array, "p p"], scale: Float[Array, " p"] | None = None
+) -> tuple[Float[Array, "p p"], Bool[Array, " p"]]:
     """Generalized inverse of a positive semi-definite matrix, and which variables it determines.
 
     A variable that depends on earlier ones is held at zero. `scale` replaces the diagonal as the
@@ -34,7 +36,7 @@ def inverse(matrix: Array, scale: Array | None = None) -> tuple[Array, Array]:
     return jnp.where(determined[:, None] & determined[None, :], -swept, 0), determined
 
 
-def square_root(matrix: Array) -> Array:
+def square_root(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Lower triangular R with R Rᵀ = `matrix`, leaving out directions that are not positive."""
     floor = _SINGULAR * jnp.abs(jnp.diagonal(matrix))
 

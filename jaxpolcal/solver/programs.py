@@ -24,11 +24,12 @@ from jaxpolcal.solver.problem import Fit, LevelsFit, Problem, TrackFit
 # XLA's older code generator compiles this program in half the time, and it runs as fast.
 # Optimizing it further would take longer than a night's fit gains.
 _CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_DIGEST = hashlib.sha256().digest_size  # bytes at the start of a stored program, against damage
 _compiling = threading.Lock()
 
 
 def program(response: Response, problems: Problem, devices: tuple) -> Callable[[Problem], Fit]:
-    """The fit of batches shaped like `problems`, whose channels are shared among `devices`."""
+    """The fit of chunks shaped like `problems`, whose channels are shared among `devices`."""
     leaves, structure = jax.tree.flatten(problems)
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
     with _compiling:  # a second thread would otherwise compile the same program again
@@ -69,8 +70,8 @@ def export(response: Response, structure: Any, shapes: list, platform: str) -> j
         path = Path(folder, f"jaxpolcal-{hashlib.sha256(key.encode()).hexdigest()}")
         with contextlib.suppress(OSError):
             content = path.read_bytes()
-            if content[:32] == hashlib.sha256(content[32:]).digest():
-                return jax.export.deserialize(bytearray(content[32:]))
+            if content[:_DIGEST] == hashlib.sha256(content[_DIGEST:]).digest():
+                return jax.export.deserialize(bytearray(content[_DIGEST:]))
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(fit(response, jax.tree.unflatten(structure, leaves)))

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.statements import Assumption, statements
 
 
 def compare(solutions: Mapping[str, Solution] | Sequence[Solution]) -> Table:
@@ -26,7 +27,7 @@ def compare(solutions: Mapping[str, Solution] | Sequence[Solution]) -> Table:
         raise CalibrationError("no channel has a χ² in every one of the fits")
 
     def values(solution: Solution) -> int:
-        priors = sum(text.startswith("prior:") for text in solution.assumptions)
+        priors = len(statements(solution, Assumption.PRIOR))
         return np.sum((solution.degrees_of_freedom + solution.free_parameters - priors)[common])
 
     if len(counts := {int(values(solution)) for solution in fits}) > 1:

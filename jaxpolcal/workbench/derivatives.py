@@ -11,19 +11,28 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model import analytic
 from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.matrices import linearized
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.noise import diagonal_whitening
-from jaxpolcal.solution.convert import linearized
-from jaxpolcal.solution.solution import BACKEND
 from jaxpolcal.solver.curvature import linearize
 from jaxpolcal.solver.problem import Problem
 from jaxpolcal.solver.reference import residual
 
 _FINITE = "finite-differences"
 _SOURCES = ("diode", "pulsar", "candle")
-_ROWS = np.array([0] * 4 + [1] * 8 + [2] * 2)  # the source of each observation
+_ROWS = np.repeat([0, 1, 2], [4, 8, 2])  # the source of each observation
+_PULSAR, _CANDLE = _ROWS == 1, _ROWS == 2
 _OWNERS = ("drift1", "drift2", "drift3", "candle")
+_VARIATIONS = len(_OWNERS) * len(BACKEND)
+# Analytic derivatives differ by rounding alone. Differences of fourth order, over this part of a
+# parameter's spread, are good to about 1e-10 for a model that bends gently.
+_ANALYTIC_TOLERANCE, _FINITE_TOLERANCE, _DIFFERENCE = 1e-10, 1e-6, 1e-3
+_NO_EFFECT = 1e-3  # of the most effective parameter: a floor under the size of relative errors
+# Random points are spread over about the range of real instruments and sources.
+_MATRIX_SPREAD, _LEAST_SLOPE, _VARIATION_SPREAD, _SOURCE_SPREAD = 0.5, 2, 0.1, 0.3
+_SOURCE = [1, 0.2, 0.5, -0.1]
 
 
 class DerivativeCheck(NamedTuple):
@@ -74,7 +83,9 @@ def check_derivatives(
     """
     response = find_response(model)
     against = against or (response.name if response.name in analytic.RESPONSES else _FINITE)
-    if against != _FINITE and (against not in analytic.RESPONSES or len(response.names) != 7):
+    if against != _FINITE and (
+        against not in analytic.RESPONSES or len(response.names) != JONES_PARAMETERS
+    ):
         raise CalibrationError(
             f"cannot check against {against!r}: use {_FINITE}, or for a model of seven parameters "
             + " or ".join(analytic.RESPONSES)
@@ -96,11 +107,11 @@ def check_derivatives(
             normal = jax.tree.map(np.asarray, automatic(problem).normal)
             # Each error is relative to the most that its element could be.
             size = np.sqrt(np.maximum(np.diag(curvature), 2 * np.diag(normal.curvature)))
-            size = np.maximum(size, 1e-3 * np.nanmax(size * spread) / spread)
+            size = np.maximum(size, _NO_EFFECT * np.nanmax(size * spread) / spread)
             of_gradient = np.abs(gradient + 2 * normal.descent) / size / np.sqrt(2 * chi_squared)
             of_curvature = np.abs(curvature - 2 * normal.curvature) / np.outer(size, size)
             errors = np.max([errors, of_gradient, np.tril(of_curvature).max(1)], axis=0)
-    default = 1e-6 if against == _FINITE else 1e-10
+    default = _FINITE_TOLERANCE if against == _FINITE else _ANALYTIC_TOLERANCE
     tolerance = default if tolerance is None else tolerance
     return DerivativeCheck(response.name, against, tolerance, dict(zip(names, errors.tolist())))
 
@@ -108,22 +119,29 @@ def check_derivatives(
 def _random_problem(
     response: Response, rng: np.random.Generator, ideal: bool
 ) -> tuple[Problem, np.ndarray]:
-    """With how far each parameter is moved to make an appreciable change."""
+    """A problem, and how far each parameter must move to make an appreciable change."""
     count = len(_ROWS)
     time, angle, hour_angle, feed = rng.uniform(-1, 1, (4, count))
     frequency, elevation = rng.uniform(1300, 1500, count), rng.uniform(0.3, 1.4, count)
     coordinates = Coordinates(time, frequency, angle, hour_angle, elevation, feed)
-    terms = np.column_stack([time[:, None] ** [1, 2, 3] * (_ROWS < 2)[:, None], _ROWS == 2])
+    terms = np.column_stack([time[:, None] ** [1, 2, 3] * ~_CANDLE[:, None], _CANDLE])
     basis = np.einsum("nk,ij->nikj", terms, np.eye(3)).reshape(count, 3, -1)
-    setting = Setting(coordinates, Receiver().projection(angle * (_ROWS == 1)), basis)
+    setting = Setting(coordinates, Receiver().projection(angle * _PULSAR), basis)
 
     at = Coordinates(*(values[None] for values in coordinates))
-    slope = np.nan_to_num(
-        np.abs(linearized(response, response.ideal_values[None], at)[1][0]).max(0)
+    (jacobian,) = linearized(response, response.ideal_values[None], at).jacobian
+    slope = np.nan_to_num(np.abs(jacobian).max(0))
+    sources = np.tile(_SOURCE, len(_SOURCES))
+    spread = np.concatenate(
+        [
+            _MATRIX_SPREAD / np.maximum(slope, _LEAST_SLOPE),
+            np.full(_VARIATIONS, _VARIATION_SPREAD),
+            np.full(len(sources), _SOURCE_SPREAD),
+        ]
     )
-    spread = np.concatenate([0.5 / np.maximum(slope, 2), np.full(12, 0.1), np.full(12, 0.3)])
-    values = np.concatenate([response.ideal_values, np.zeros(12), [1, 0.2, 0.5, -0.1] * 3])
-    values += (not ideal) * spread * rng.normal(size=len(values))
+    values = np.concatenate([response.ideal_values, np.zeros(_VARIATIONS), sources])
+    scatter = spread * rng.normal(size=len(values))
+    values = values if ideal else values + scatter
     levels = Levels(
         setting,
         rng.normal(size=(count, 4)),
@@ -141,9 +159,9 @@ def _by_hand(model: str, problem: Problem) -> tuple[float, np.ndarray, np.ndarra
     levels = problem.levels
     observations = [
         analytic.Observation(
-            source=19 + 4 * source,
-            parallactic_angle=levels.setting.coordinates.parallactic_angle[n] * (source == 1),
-            changes=[dict(enumerate(row, 7)) for row in levels.setting.basis[n]],
+            source=JONES_PARAMETERS + _VARIATIONS + 4 * source,
+            parallactic_angle=levels.setting.coordinates.parallactic_angle[n] * _PULSAR[n],
+            changes=[dict(enumerate(row, JONES_PARAMETERS)) for row in levels.setting.basis[n]],
             stokes=levels.data[n],
             errors=1 / np.diag(levels.whitening[n]),
         )
@@ -155,8 +173,8 @@ def _by_hand(model: str, problem: Problem) -> tuple[float, np.ndarray, np.ndarra
 def _by_differences(
     residuals: Callable, problem: Problem, spread: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Central, and of fourth order."""
-    step = 1e-3 * spread
+    """χ², its gradient and its curvature, by central differences of fourth order."""
+    step = _DIFFERENCE * spread
     far_left, left, centre, right, far_right = (
         np.asarray(residuals(problem, problem.start + k * np.diag(step))) for k in range(-2, 3)
     )

@@ -11,22 +11,27 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.intake import make_plans
-from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.options import Options, takes_options
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.fitting.results import assemble, digest
-from jaxpolcal.jobs.solve import require_solved
+from jaxpolcal.fitting.posing import pose
+from jaxpolcal.fitting.results import assemble, digest, require_solved
 from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten
 from jaxpolcal.observing.arrays import Observations
 from jaxpolcal.simulation.truth import model_profile
 from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.statements import Finding, state
 from jaxpolcal.solver.chunks import fit_channels
 from jaxpolcal.solver.constraints import position
 from jaxpolcal.solver.problem import Problem
 
 _CANDLE = 30.0  # the sky and system towards a flux calibrator, in units of the diode
-_DIODE_POLARIZATION = 0.9
+_DIODE_POLARIZATION = 0.9  # as in the paper's Figure 2
+_DIODE_SCANS = 5  # as in its run
+_BINS = 1024
+_ANY_MJD = 60_000  # only the times from transit matter
 
 
+@takes_options
 def forecast(
     hour_angles: Any,
     *,
@@ -60,18 +65,20 @@ def forecast(
             diode that is 90% polarized.
         frequency: MHz, for a model that depends on it.
         circular: Whether the feeds are circular.
-        options: `model`, `assume`, `drift`, `hold`, `tie` and `prior`, as for `solve`.
+
+    Of `solve`'s options, those about files do not apply.
     """
-    hours = np.ravel(hour_angles).astype(float)
-    stokes = np.asarray(model_profile(1024) if profile is None else profile, float)
+    chosen, hours = Options(**options), np.ravel(hour_angles).astype(float)
+    stokes = np.asarray(model_profile(_BINS) if profile is None else profile, float)
     if not len(hours) or len(stokes) != 4 or not stokes[0].max() > 0:
         raise CalibrationError("a forecast needs hour angles, and a profile of I, Q, U, V")
-    if options.keys() & {"paper", "bins"} or options.get("flux") == "invariant":
+    if chosen.paper or chosen.bins is not None or chosen.flux == "invariant":
         raise CalibrationError("a forecast is for all of the pulse, with fitted or constant flux")
     stokes = stokes.reshape(4, -1) / stokes[0].max()
     pulsed = stokes.shape[1] > 1
     # Four states with the same moments as all the bins give the same curvature.
-    states = np.linalg.qr((stokes - pulsed * stokes.mean(1, keepdims=True)).T).R.T
+    baseline = stokes.mean(1, keepdims=True) if pulsed else 0
+    states = np.linalg.qr((stokes - baseline).T).R.T
 
     def planned(hours: np.ndarray, ratio: float, shape: tuple = (4,), **rest: Any) -> Observations:
         place = np.radians(15 * hours), np.radians(declination), np.radians(latitude)
@@ -81,7 +88,7 @@ def forecast(
             np.ones((1, len(hours), *shape)),
             1 / ratio,
             parallactic_angle=erfa.hd2pa(*place),
-            time=60_000 + hours / 24,
+            time=_ANY_MJD + hours / 24,
             hour_angle=place[0],
             elevation=erfa.hd2ae(*place)[1],
             frequency=frequency,
@@ -93,14 +100,14 @@ def forecast(
     if np.any(observations[0].elevation < 0):
         raise CalibrationError("the source is below the horizon at some of those hour angles")
     if diode_signal_to_noise is not None:
-        when = np.linspace(hours.min(), hours.max(), 5)
+        when = np.linspace(hours.min(), hours.max(), _DIODE_SCANS)
         when = when if diode_hour_angles is None else np.ravel(diode_hour_angles)
         observations.append(planned(when, diode_signal_to_noise, kind="diode"))
     if candle_signal_to_noise is not None:
         for kind in ("candle", "candle+diode"):
             observations.append(planned(hours[-1:], candle_signal_to_noise / _CANDLE, kind=kind))
 
-    (plan,) = make_plans(observations, Options(**options))
+    (plan,) = make_plans(observations, chosen)
     truth = dict(zip(plan.response.names, plan.response.ideal_values))
     diode = _DIODE_POLARIZATION * nominal_diode(plan.run)
     truth |= {"candle.I": _CANDLE, **dict(zip(["diode.Q", "diode.U", "diode.V"], diode))}
@@ -112,14 +119,14 @@ def forecast(
 
     tracks = tuple(track._replace(states=0 * track.states) for track in problem.tracks)
     fit = fit_channels(plan.response, problem._replace(tracks=tracks))  # no noise to correct for
-    outcome = digest(plan, slice(None), problem, fit._replace(converged=np.ones(1, bool)))
-    solution = assemble(plan, outcome, ["a forecast: the values are those assumed"])
+    fitted = digest(plan, slice(None), problem, fit._replace(converged=np.ones(1, bool)))
+    solution = assemble(plan, fitted, [state(Finding.FORECAST)])
     require_solved([solution])
     return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
 
 
 def _noise_free(plan: Plan, values: np.ndarray, states: np.ndarray) -> Problem:
-    problem = plan.problem(slice(None))
+    problem = pose(plan, slice(None))
     levels, tracks = jax.tree.map(lambda x: x[0], (problem.levels, problem.tracks))
 
     def predict(values: jax.Array) -> tuple:
@@ -136,7 +143,7 @@ def _noise_free(plan: Plan, values: np.ndarray, states: np.ndarray) -> Problem:
         steady, *pulses = (np.asarray(x)[None] for x in jax.jit(predict)(values[0]))
     return problem._replace(
         start=values,
-        steps=np.ones(1, int),
+        max_iterations=np.ones(1, int),
         levels=problem.levels._replace(data=steady),
         tracks=tuple(track._replace(data=x) for track, x in zip(problem.tracks, pulses)),
     )

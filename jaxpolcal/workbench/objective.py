@@ -1,7 +1,8 @@
 """χ² as a plain JAX function, and optax's optimizers on it."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,25 @@ from jax import Array
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.flags import status_before
 from jaxpolcal.fitting.intake import Inputs, make_plans
-from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.options import Options, takes_options
+from jaxpolcal.fitting.posing import pose
 from jaxpolcal.fitting.results import assemble, digest
 from jaxpolcal.fitting.starts import starting_values
-from jaxpolcal.solution.solution import Solution, Status
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.chunks import fit_channels
 from jaxpolcal.solver.problem import Fit, Problem
 from jaxpolcal.solver.reference import best_states, residual
 
 _ALL = slice(None)
+_LEAST_VARIANCE = 1e-12  # beside the largest; a smaller one is rounding error
+
+
+class _Progress(NamedTuple):
+    point: dict[str, Array]
+    state: Any  # the optimizer's
+    best: dict[str, Array]
+    lowest: Array | float
 
 
 class Objective:
@@ -36,19 +47,20 @@ class Objective:
         data: A pytree to pass on as it is, with a leading channel axis.
     """
 
+    @takes_options
     def __init__(self, inputs: Inputs, **options: Any):
+        """Reads the inputs, which must be of one band."""
         plan, *others = make_plans(inputs, Options(**options))
         if others:
             raise CalibrationError(f"an Objective takes one band, and there are {len(others) + 1}")
-        for source in plan.run.tracks:
-            source.align()
-        problem = plan.problem(_ALL)
+        plan = plan.with_tracks([source.aligned() for source in plan.run.tracks])
+        problem = pose(plan, _ALL)
         self._plan = plan
         self._free = np.flatnonzero(plan.directions.any(0))
         self._fluxes = [f"{track.name}.flux" for track in plan.run.tracks]
         self.data = problem._replace(
             start=starting_values(plan, problem, _ALL),
-            steps=1 * (status_before(plan, _ALL, problem) == Status.OK),
+            max_iterations=(status_before(plan, _ALL, problem) == Status.OK).astype(int),
         )
         self.start = {plan.names[k]: self.data.start[:, k] for k in self._free}
         for name, track in zip(self._fluxes, problem.tracks):
@@ -107,7 +119,7 @@ class Objective:
             unit = jnp.linalg.norm(root) / len(root) ** 0.5
 
             def parameters(z: dict) -> dict:
-                change = dict(zip(names, root @ z["shared"]))
+                change = dict(zip(names, root @ z["values"]))
                 change |= {name: error * z[name] for name, error in flux_errors.items()}
                 return {name: start[name] + change[name] / unit for name in start}
 
@@ -115,18 +127,20 @@ class Objective:
                 terms = (loss or jnp.square)(self.residuals(parameters(z), data))
                 return jnp.sum(terms) * unit**2 / 2
 
-            def step(carry: tuple, _: None) -> tuple[tuple, None]:
-                z, state, best = carry
+            def advance(progress: _Progress, _: None) -> tuple[_Progress, None]:
+                z = progress.point
                 now, gradient = jax.value_and_grad(value)(z)
-                best = jax.tree.map(lambda a, b: jnp.where(now < best[0], a, b), (now, z), best)
+                keep: Any = partial(jnp.where, now < progress.lowest)
                 update, state = optimizer.update(
-                    gradient, state, z, value=now, grad=gradient, value_fn=value
+                    gradient, progress.state, z, value=now, grad=gradient, value_fn=value
                 )
-                return (optax.apply_updates(z, update), state, best), None
+                best, lowest = jax.tree.map(keep, z, progress.best), keep(now, progress.lowest)
+                return _Progress(optax.apply_updates(z, update), state, best, lowest), None
 
-            z = jax.tree.map(jnp.zeros_like, {"shared": root[0], **flux_errors})
-            first = z, optimizer.init(z), (jnp.inf, z)
-            return parameters(jax.lax.scan(step, first, length=steps + 1)[0][2][1])
+            z = jax.tree.map(jnp.zeros_like, {"values": root[0], **flux_errors})
+            first = _Progress(z, optimizer.init(z), z, jnp.inf)
+            last, _ = jax.lax.scan(advance, first, length=steps + 1)
+            return parameters(last.best)
 
         with jax.enable_x64(True):
             found = jax.jit(jax.vmap(channel))(self.start, self.data, root, flux_errors)
@@ -138,7 +152,7 @@ class Objective:
         covariance = np.nan_to_num(fit.covariance[:, *np.ix_(self._free, self._free)])
         variance, axes = np.linalg.eigh(covariance)
         largest = np.where(variance[:, -1:] > 0, variance[:, -1:], 1)
-        root = axes * np.sqrt(np.maximum(variance, 1e-12 * largest))[:, None]
+        root = axes * np.sqrt(np.maximum(variance, _LEAST_VARIANCE * largest))[:, None]
         errors = {}
         for name, track, found in zip(self._fluxes, self.data.tracks, fit.tracks):
             if name in self.start:

@@ -1,7 +1,5 @@
 """An observatory's everyday methods, and runs that are not one pulsar on one night."""
 
-import logging
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -14,43 +12,22 @@ from support import (
     assert_recovers,
     assert_same,
     delayed,
+    difference,
     each,
-    editing,
     epochs,
     equation_18,
     instrument,
     profiles,
-    set_columns,
+    pulse,
     set_profiles,
     to_mueller,
-    transform,
     turn,
-    write_table,
 )
 
 import jaxpolcal
-from jaxpolcal import CalibrationError, SkippedFiles, Status
+from jaxpolcal import CalibrationError, Status
 
 PULSAR, DIODE = "1341MHz_psr012.ar", "1341MHz_cal2.cf"
-
-
-def pulse(path):
-    values = profiles(path)
-    return values - values.mean(-1, keepdims=True)
-
-
-def difference(first, second):
-    return np.abs(first - second).max() / second.max()
-
-
-def on_the_sky(units, truth, angle):
-    """Turns the feed by `angle` (rows, channels) more, behind the simulated instrument."""
-    hours = 24 * (epochs(units) - truth["epoch"])
-    drift = np.array([turn(1, phase) for phase in np.polyval(truth["drift"][::-1], hours)])
-    jones = drift[:, None] @ truth["jones"]
-    angle = np.broadcast_to(angle, jones.shape[:2])
-    extra = np.array([[turn(3, x) for x in row] for row in angle])
-    transform(units, jones @ extra @ np.linalg.inv(jones))
 
 
 @pytest.mark.parametrize("phase", [0.0, 35.0])
@@ -157,39 +134,6 @@ def test_a_diode_after_the_feed(tmp_path, truth, solution):
     np.testing.assert_allclose(hybrid.values[:, :3], found.values[:, :3], atol=3e-3)
 
 
-def test_a_rotated_horn_on_an_equatorial_mount(copy, truth):
-    for k, units in enumerate(each(copy, "*.ar")):
-        horn = np.array([-90.0 + 8 * k])
-        on_the_sky(units, truth, np.radians(horn - units["SUBINT"].data["PAR_ANG"])[:, None])
-        set_columns(units, FD_ANG=horn, POS_ANG=horn, PAR_ANG=0 * horn)
-    assert_recovers(jaxpolcal.solve(copy, cards={"MOUNT": "equatorial"})[0], truth)
-
-
-def test_the_files_own_angle_needs_no_site(copy, solution):
-    for units in each(copy):
-        units[0].header.update(TELESCOP="Nowhere", ANT_X="*")
-    assert_same(jaxpolcal.solve(copy, parallactic_angle="file")[0], solution)
-    assert_same(jaxpolcal.solve(copy, cards={"TELESCOP": "Parkes"})[0], solution)
-
-
-def test_the_ionosphere(copy, night, truth, solution, tmp_path):
-    times, measures = truth["epoch"] + np.array([-0.2, 0, 0.2]), [-1.0, -4.0, 2.0]
-    table = write_table(tmp_path / "rm.csv", {"MJD": times, "RM": measures})
-    for units in each(copy, "*.ar"):
-        measure = np.interp(epochs(units), times, measures)[:, None]
-        on_the_sky(units, truth, -measure * (299.792458 / truth["frequency"]) ** 2)
-    (found,) = jaxpolcal.solve(copy, ionosphere=table)
-    assert_recovers(found, truth)
-    (expected,) = jaxpolcal.apply(solution, night / PULSAR, tmp_path / "plain")
-    constant = np.interp(truth["epoch"] + 10 / 1440, times, measures)
-    for k, ionosphere in enumerate([table, constant]):
-        (path,) = jaxpolcal.apply(solution, copy / PULSAR, tmp_path / str(k), ionosphere=ionosphere)
-        assert difference(pulse(path), pulse(expected)) < 1e-3
-    write_table(table, {"mjd": [50000, 50001], "rm": [1, 1]})
-    with pytest.raises(CalibrationError, match="the table of the ionosphere covers"):
-        jaxpolcal.solve(copy, ionosphere=table)
-
-
 @pytest.mark.parametrize(
     ("circular", "cards", "expected"),
     [
@@ -229,99 +173,6 @@ def test_files_that_differ_in_flags_bins_and_corrections(copy, truth):
             values = values.reshape(*values.shape[:3], -1, 2).mean(-1)
         set_profiles(units, values)
     assert_recovers(jaxpolcal.solve(copy)[0], truth)
-
-
-def rechannel(path, choose):
-    with editing(path) as units:
-        table = units["SUBINT"].data
-        frequency = choose(table["DAT_FREQ"])
-        values = choose(profiles(units).swapaxes(2, 3)).swapaxes(2, 3)
-        set_columns(units, DAT_FREQ=frequency, DAT_WTS=np.ones(frequency.shape, "f4"))
-        set_profiles(units, values)
-        units["SUBINT"].header["CHAN_BW"] = frequency[0, 1] - frequency[0, 0]
-
-
-@pytest.mark.parametrize(
-    "choose",
-    [lambda x: x[..., 3:9], lambda x: x[..., ::-1], lambda x: (x[..., ::2] + x[..., 1::2]) / 2],
-    ids=["sub-band", "reversed", "coarser"],
-)
-def test_channels_pair_by_frequency(copy, solution, tmp_path, choose):
-    (whole,) = jaxpolcal.apply(solution, copy / DIODE, tmp_path / "whole")
-    rechannel(copy / DIODE, choose)
-    (part,) = jaxpolcal.apply(solution, copy / DIODE, tmp_path / "part")
-    expected = choose(pulse(whole).swapaxes(2, 3)).swapaxes(2, 3)
-    np.testing.assert_allclose(
-        *(x[..., 80:170].mean(-1) for x in (pulse(part), expected)), atol=3e-4
-    )
-
-
-def test_a_coarser_solution_is_interpolated(tmp_path, solution):
-    def line(count):
-        x = (np.arange(count) + 0.5) / count
-        return instrument(
-            np.outer(x, [0.3, 0.1, 2.5, 0, 0, 0, 0]) + [1, 0, 0, 0.1, 0, 0.1, 0], solution
-        )
-
-    jaxpolcal.simulate(tmp_path, **SMALL | {"subintegrations": 1}, solution=line(32))
-    coarse, fine = (jaxpolcal.apply(line(n), tmp_path / DIODE, tmp_path / str(n)) for n in (16, 32))
-    assert difference(pulse(*coarse), pulse(*fine)) < 5e-3
-
-
-@pytest.fixture
-def calibrators(night, tmp_path, caplog):
-    caplog.set_level(logging.INFO, "jaxpolcal")
-    (tmp_path / "cals").mkdir()
-    for path in night.glob("*.cf"):
-        shutil.copy(path, tmp_path / "cals")
-    return tmp_path / "cals"
-
-
-def test_calibrators_are_chosen_from_a_folder(calibrators, night, solution, tmp_path, caplog):
-    def chosen(**options):
-        caplog.clear()
-        jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", overwrite=True, **options)
-        return caplog.text
-
-    assert f"chose {DIODE}, with an ideal feed; flux from 1341MHz_hydra_off.cf" in chosen()
-    assert jaxpolcal.show(tmp_path / "out" / PULSAR)["scale"] == "Jansky"
-    assert "no flux scale" in chosen(flux="none")
-    jaxpolcal.fluxcal(calibrators, calibrators / "hydra.fluxcal")
-    replace(solution, epoch=solution.epoch - 10).save(calibrators / "old.fits")
-    assert (
-        f"feed of old.fits, with gain and phase from {DIODE}; flux from hydra.fluxcal" in chosen()
-    )
-    solution.save(calibrators / "new.fits")
-    assert "chose new.fits, which was solved at the time" in chosen()
-
-
-def test_why_no_calibrator_matches(calibrators, copy, solution, tmp_path):
-    replace(solution, epoch=solution.epoch - 40).save(calibrators / "old.fits")
-    with editing(copy / PULSAR) as units:
-        units[0].header.update(BACKEND="OTHER", DEC="-37:15:09")
-    with pytest.raises(SkippedFiles) as caught:
-        jaxpolcal.apply(calibrators, [copy / PULSAR, copy / "1341MHz_psr000.ar"], tmp_path / "out")
-    assert [path.name for path in caught.value.results] == ["1341MHz_psr000.ar"]
-    for reason in [
-        f"{DIODE} has BACKEND = 'SIMULATED', not 'OTHER' (--set BACKEND=SIMULATED)",
-        "points 10.0° away, over the 5 allowed",
-        "is 2.1 h away, over the 2 allowed",
-        "old.fits is 40.0 d away, over the 28 allowed",
-    ]:
-        assert reason in str(caught.value)
-
-
-def test_a_database_that_has_been_moved(calibrators, night, truth, tmp_path, caplog):
-    lines = ["Pulsar::Database::path /no/longer/there", "Pulsar::Database # of entries = 2"]
-    for k, hours in [(1, -1.9), (2, 0)]:
-        place = f"04:37:15.896 -47:15:09.10 {truth['epoch'] + hours / 24:.12f}"
-        lines.append(f"1341MHz_cal{k}.cf PolnCal {place} 64 1341 16 SIMULATED MULTI")
-    (calibrators / "database.txt").write_text("\n".join(lines))
-    jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "out")
-    assert f"chose {DIODE}" in caplog.text
-    (calibrators / "database.txt").write_text("\n".join([*lines, "half a line"]))
-    with pytest.raises(CalibrationError, match="database.txt: line 5"):
-        jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "again")
 
 
 def test_the_diode_alone_keeps_its_sign(night):

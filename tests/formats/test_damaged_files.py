@@ -18,8 +18,9 @@ from support import editing, profiles
 import jaxpolcal
 from jaxpolcal import CalibrationError
 from jaxpolcal.formats.archive_writer import write_archive
-from jaxpolcal.formats.fits import FitsFile, escape, unescape
+from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.fits_writer import primary_bytes, table_bytes
+from jaxpolcal.formats.headers import escape, unescape
 
 PULSAR = "1341MHz_psr012.ar"
 VALUES = ["", "'*'", "0", "-1", "1", "3", "2.5", "999999999999", "1E99", "T", "'text'", "NaN", "'"]

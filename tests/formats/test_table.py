@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 from support import NAMES, assert_honest, equation_18, pulls, to_mueller, turn, write_table
 
 import jaxpolcal
@@ -52,6 +52,27 @@ def test_several_sources_in_ecsv_with_units(tmp_path):
     assert found.frequency == pytest.approx(1665)
     assert found.values[0, :7] == pytest.approx(PARAMETERS, abs=1e-6)
     assert found.parameters["mäser.V"] == pytest.approx(0.4)
+
+
+def test_ecsv_with_blanks_quotes_and_percentages(tmp_path):
+    table = Table(
+        {
+            "parallactic_angle": [-37.5, 3, 12.25] * u.deg,
+            "Q/I": MaskedColumn([8.95, 0, 8], mask=[False, True, False], unit="%"),
+            "U/I": [-27.4, 1, 25] * u.percent,
+            "V/I": [1, 1, -2] * u.percent,
+            "source": ['# 1, "the maser"', "b", "it's"],
+        },
+        meta={"note": "parallactic_angle Q/I U/I V/I"},
+    )
+    table.write(tmp_path / "t.ecsv")
+    found = read_table(tmp_path / "t.ecsv")
+    assert list(found.source) == ['# 1, "the maser"', "it's"]
+    np.testing.assert_allclose(found.stokes, [[1, 0.0895, -0.274, 0.01], [1, 0.08, 0.25, -0.02]])
+    table["U/I"][2] = 2500
+    table.write(tmp_path / "t.ecsv", overwrite=True)
+    with pytest.raises(CalibrationError, match="t.ecsv: row 3: a fraction is far above 1"):
+        read_table(tmp_path / "t.ecsv")
 
 
 def test_an_unpolarized_source_is_degenerate(tmp_path):

@@ -40,3 +40,8 @@ def test_signal_paths_are_table_1():
     expected = to_mueller(np.array([drifted, drifted @ turn(3, angle), candle]))
     found = signal_paths(phenomenological, parameters, setting)
     np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_silent_rank_promotion_is_forbidden_in_these_tests():
+    with pytest.raises(ValueError, match="rank_promotion"):
+        jax.numpy.ones((2, 2)) * jax.numpy.ones(2)

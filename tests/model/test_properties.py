@@ -12,6 +12,7 @@ from support import SIGMA, equation_18, to_mueller, turn
 import jaxpolcal
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.posing import pose
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import (
     PAULI,
@@ -92,7 +93,7 @@ def test_without_assumptions_the_null_space_is_appendix_b(offsets, seed):
         jaxpolcal.Observations((to_mueller(jones) @ diode)[None, None], 1.0, kind="diode"),
     ]
     (plan,) = make_plans(observations, Options(assume="none"))
-    problem = jax.tree.map(lambda x: x[0], plan.problem(slice(None)))
+    problem = jax.tree.map(lambda x: x[0], pose(plan, slice(None)))
     found = curvature(plan.response, problem, np.r_[true, diode], (np.ones(9),), False).normal
     free = problem.directions.any(0)
     sizes, axes = np.linalg.eigh(found.curvature[np.ix_(free, free)])

@@ -25,7 +25,7 @@ from support import (
 import jaxpolcal
 from jaxpolcal import CalibrationError
 from jaxpolcal.formats.archive import open_archive
-from jaxpolcal.observing.geometry import Geometry, pointing
+from jaxpolcal.observing.geometry import find_geometry, pointing
 from jaxpolcal.observing.sites import SITES
 
 SPIN = 173.687946
@@ -178,7 +178,7 @@ def test_parallactic_angle_against_astropy(site):
 def test_parallactic_angle_against_real_and_simulated_files(data):
     archive = open_archive(data / "simulated/linear/psr002.ar")
     expected = archive.optional("PAR_ANG")
-    assert np.degrees(Geometry(archive).sky_angle) == pytest.approx(expected, abs=0.03)
+    assert np.degrees(find_geometry(archive).sky_angle) == pytest.approx(expected, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -193,12 +193,12 @@ def test_parallactic_angle_against_real_and_simulated_files(data):
 )
 def test_feed_angle(copy, cards, columns, degrees):
     path = copy / "1341MHz_psr003.ar"
-    parallactic = np.degrees(Geometry(open_archive(path)).sky_angle)
+    parallactic = np.degrees(find_geometry(open_archive(path)).sky_angle)
     with editing(path) as units:
         units[0].header.update(cards)
         set_columns(units, **{name: [value] for name, value in columns.items()})
     expected = parallactic + float(degrees) if isinstance(degrees, str) else degrees
-    assert np.degrees(Geometry(open_archive(path)).sky_angle) == pytest.approx(expected)
+    assert np.degrees(find_geometry(open_archive(path)).sky_angle) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 import jaxpolcal
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.posing import pose
 from jaxpolcal.fitting.starts import starting_values
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.solver.chunks import fit_channels
@@ -32,7 +33,7 @@ def batch(tmp_path_factory, request):
         prior={"orientation_1": (0.01, 0.002)},
     )
     (plan,) = make_plans(folder, options)
-    problem = plan.problem(slice(None))
+    problem = pose(plan, slice(None))
     return problem._replace(start=starting_values(plan, problem, slice(None), 0.0))
 
 
@@ -86,7 +87,7 @@ def test_covariance_at_the_minimum(batch):
     # plain inverse curvature. The correction itself is tested by simulation.
     plain = batch._replace(tracks=(batch.tracks[0]._replace(states=np.zeros(2, int)),))
     problem, fit = first(plain), first(fit_channels(RESPONSE, plain))
-    _, descent, curvature = dense(problem, fit.values, *fit.tracks[0][:2])
+    _, descent, curvature = dense(problem, fit.values, fit.tracks[0].flux, fit.tracks[0].states)
     count = len(fit.values)
     free = np.r_[problem.directions.any(0), False, problem.tracks[0].fit_flux[1:]]
     free = np.r_[free, np.ones(len(descent) - len(free), bool)]

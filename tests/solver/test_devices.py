@@ -14,6 +14,7 @@ from support import SMALL, assert_same, run
 import jaxpolcal
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.options import Options
+from jaxpolcal.fitting.posing import pose
 from jaxpolcal.solver.programs import export
 
 SHARDED = """
@@ -49,7 +50,7 @@ def test_an_absent_gpu_is_a_clear_error(night):
 @pytest.mark.parametrize("options", [{}, {"paper": True}])
 def test_the_fit_lowers_for_cuda_without_calling_the_host(night, x64, options):
     (plan,) = make_plans(night, Options(**options))
-    leaves, structure = jax.tree.flatten(plan.problem(slice(None)))
+    leaves, structure = jax.tree.flatten(pose(plan, slice(None)))
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
     exported = export(plan.response, structure, shapes, "gpu")
     assert "cuda" in exported.platforms

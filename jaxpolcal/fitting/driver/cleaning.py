@@ -1,4 +1,4 @@
-"""Fits a batch again and again, until the weights that its residuals call for settle."""
+"""Fits a chunk again and again, until the weights that its residuals call for settle."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from jaxpolcal.fitting.driver.robust import (
     level_weights,
     track_weights,
 )
-from jaxpolcal.fitting.driver.search import Layout, Piece, in_doubt, search
-from jaxpolcal.fitting.plan import counts
+from jaxpolcal.fitting.driver.search import Padding, Piece, in_doubt, search
+from jaxpolcal.fitting.posing import counts
 from jaxpolcal.observing.run import diode_rows
 from jaxpolcal.solver.problem import Fit, Problem
 
@@ -32,7 +32,7 @@ class Cleaned(NamedTuple):
     weighted_fit: Fit  # as the solver left it
 
 
-def clean(pieces: Sequence[Piece], layout: Layout) -> list[Cleaned]:
+def clean(pieces: Sequence[Piece], padding: Padding) -> list[Cleaned]:
     reject = pieces[0].plan.options.reject
     weights = [
         [
@@ -41,10 +41,10 @@ def clean(pieces: Sequence[Piece], layout: Layout) -> list[Cleaned]:
         ]
         for piece in pieces
     ]
-    # Interference would put every fit in doubt, so other starts wait until it is gone.
+    # `in_doubt` takes a burst's χ² for a false minimum, so other starts wait for the reweighting.
     patient = reject and bool(pieces[0].problem.tracks)
-    fits = search(list(map(_weighted, pieces, weights)), layout, retry=not patient)
-    results = _reweighted(pieces, layout, fits, weights)
+    fits = search(list(map(_weighted, pieces, weights)), padding, retry=not patient)
+    results = _reweighted(pieces, padding, fits, weights)
     doubts = [
         in_doubt(_weighted(piece, _hard(r.weights)).problem, r.fit)
         & np.isfinite(r.fit.chi_squared)
@@ -60,12 +60,12 @@ def clean(pieces: Sequence[Piece], layout: Layout) -> list[Cleaned]:
     ]
     earlier = [(r.weighted_fit, doubt) for r, doubt in zip(results, doubts)]
     return _reweighted(
-        pieces, layout, search(list(map(_weighted, pieces, weights)), layout, earlier), weights
+        pieces, padding, search(list(map(_weighted, pieces, weights)), padding, earlier), weights
     )
 
 
 def _reweighted(
-    pieces: Sequence[Piece], layout: Layout, fits: list[Fit], weights: list[list[np.ndarray]]
+    pieces: Sequence[Piece], padding: Padding, fits: list[Fit], weights: list[list[np.ndarray]]
 ) -> list[Cleaned]:
     rows = list(map(_rows, pieces, fits, weights))
     for _ in range(_MAX_ROUNDS if pieces[0].plan.options.reject else 0):
@@ -74,7 +74,7 @@ def _reweighted(
             break
         weights = [new for new, _ in updates]
         earlier = [(fit, changed) for fit, (_, changed) in zip(fits, updates)]
-        fits = search(list(map(_weighted, pieces, weights)), layout, earlier, not fits[0].tracks)
+        fits = search(list(map(_weighted, pieces, weights)), padding, earlier, not fits[0].tracks)
         rows = list(map(_rows, pieces, fits, weights))
     return list(map(_finished, pieces, fits, weights, rows))
 
@@ -100,7 +100,7 @@ def _weighted(piece: Piece, weights: Sequence[np.ndarray]) -> Piece:
         ),
     )
     return piece._replace(
-        problem=problem._replace(degrees_of_freedom=np.subtract(*counts(problem)))
+        problem=problem._replace(degrees_of_freedom=counts(problem).degrees_of_freedom)
     )
 
 

@@ -103,7 +103,7 @@ def track_rows(track: Track, found: TrackFit) -> Rows:
     free = track.free[:, None, None] * (track.template is None)
     of_states = (flux[..., None, None] * unit * free)[:, :, :, None, :, None] * np.eye(4)[:, None]
     if track.template is not None:
-        own.append(on_profiles(unit, track.template[:, 4:, :used] @ profiles))
+        own.append(on_profiles(unit, track.template[:, 1, :, :used] @ profiles))
     changes = np.concatenate(
         [np.nan_to_num(found.d_paths), _GENERATORS[:, None] @ paths[:, None]], 1
     )

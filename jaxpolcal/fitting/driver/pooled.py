@@ -10,7 +10,7 @@ from jaxpolcal.fitting.driver.local import Rows, pseudo_inverse_root
 
 class Evidence(NamedTuple):
     """Normal equations for an offset (n, 3) in ln G, γ and φ that all channels share, with each
-    channel's own parameters eliminated. It adds over batches of channels."""
+    channel's own parameters eliminated. It adds over chunks of channels."""
 
     descent: np.ndarray  # (3n,) as if no change with time had been fitted
     curvature: np.ndarray  # (3n, 3n)

@@ -11,7 +11,7 @@ from jaxpolcal.observing.run import Run
 _BUDGET = 300e6  # bytes
 
 
-class Reader:
+class Prefetcher:
     def __init__(self) -> None:
         self._kept: dict[tuple, Future[tuple[Track, ...]]] = {}
         self._lock, self._bytes = threading.Lock(), 0

@@ -1,4 +1,4 @@
-"""Fits a batch of channels, from one band or several, to the lowest minimum of each."""
+"""Fits a chunk of channels, from one band or several, to the lowest minimum of each."""
 
 from collections.abc import Callable, Sequence
 from itertools import repeat
@@ -11,13 +11,13 @@ from jaxpolcal.fitting.flags import status_before
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.starts import PHASE_OFFSETS, canonical_values, starting_values
 from jaxpolcal.model.measurements import Track
-from jaxpolcal.solution.solution import Status
+from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.chunks import fit_channels, join, pad
 from jaxpolcal.solver.problem import Fit, LevelsFit, Problem, TrackFit
 
 Tree = TypeVar("Tree")
 
-_SUSPECT_STEPS = 10  # a depolarized channel never settles, and would hold up its whole batch
+_SUSPECT_ITERATIONS = 10  # a depolarized channel never settles, and would hold up its whole chunk
 _SCATTER_PASSES = 4
 _EQUAL = 1e-3  # minima that differ by less χ², over χ²/ν, are the same in another guise
 
@@ -30,8 +30,8 @@ class Piece(NamedTuple):
     problem: Problem
 
 
-class Layout(NamedTuple):
-    """What a batch is padded to."""
+class Padding(NamedTuple):
+    """What a chunk is padded to."""
 
     channels: int
     rows: list[int]  # of its levels, then each of its tracks
@@ -39,14 +39,14 @@ class Layout(NamedTuple):
 
 def search(
     pieces: Sequence[Piece],
-    layout: Layout,
+    padding: Padding,
     earlier: Sequence[tuple[Fit, np.ndarray]] = (),
     retry: bool = True,
 ) -> list[Fit]:
     """The fit of each piece. Given an `earlier` one for each, with the channels whose weights have
     changed since, it redoes only those, and starts them from there. `retry` tries other starts
     where a fit is in doubt."""
-    size, rows = layout
+    size, rows = padding
     response, device = pieces[0].plan.response, pieces[0].plan.options.device
     edges = np.cumsum([0, *(len(piece.problem.start) for piece in pieces)])
 
@@ -63,7 +63,9 @@ def search(
         return problem._replace(
             levels=pad(problem.levels, rows[0]),
             tracks=tuple(map(pad, problem.tracks, rows[1:])),
-            steps=np.where(plan.suspect[channels], _SUSPECT_STEPS, problem.steps)
+            max_iterations=np.where(
+                plan.suspect[channels], _SUSPECT_ITERATIONS, problem.max_iterations
+            )
             * (changed & (status_before(plan, channels, problem) == Status.OK)),
         )
 
@@ -78,39 +80,43 @@ def search(
         return gather(lambda p: starting_values(p.plan, p.problem, p.channels, offset))
 
     def refit(chosen: np.ndarray, **changes: Any) -> Fit:
-        return fit_channels(response, batch._replace(steps=batch.steps * chosen, **changes), device)
+        return fit_channels(
+            response,
+            chunk._replace(max_iterations=chunk.max_iterations * chosen, **changes),
+            device,
+        )
 
     def resume(chosen: np.ndarray, values: np.ndarray) -> Fit:
-        tracks = tuple(t._replace(flux=f.flux) for t, f in zip(batch.tracks, best.tracks))
+        tracks = tuple(t._replace(flux=f.flux) for t, f in zip(chunk.tracks, best.tracks))
         return refit(chosen, start=values, tracks=tracks)
 
-    batch = join(list(map(padded, pieces, earlier or repeat(None))), size)
+    chunk = join(list(map(padded, pieces, earlier or repeat(None))), size)
     first = start(PHASE_OFFSETS[0])
     if earlier:
         first = np.where(
-            gather(lambda _, last: last[0].converged, earlier)[:, None], batch.start, first
+            gather(lambda _, last: last[0].converged, earlier)[:, None], chunk.start, first
         )
-    best = refit(batch.steps > 0, start=first)
-    worth_retrying = (batch.steps > 1) & ~gather(lambda p: p.plan.suspect[p.channels])
+    best = refit(chunk.max_iterations > 0, start=first)
+    worth_retrying = (chunk.max_iterations > 1) & ~gather(lambda p: p.plan.suspect[p.channels])
     # The diode alone fits as well with φ turned by 90° and its own sign reversed.
     for offset in (
         PHASE_OFFSETS[0 if earlier else 1 :] if retry and pieces[0].plan.run.angles else ()
     ):
-        doubtful = worth_retrying & in_doubt(batch, best)
+        doubtful = worth_retrying & in_doubt(chunk, best)
         if doubtful.any():
             other = refit(doubtful, start=start(offset))
-            margin = _EQUAL * best.chi_squared / np.maximum(batch.degrees_of_freedom, 1)
+            margin = _EQUAL * best.chi_squared / np.maximum(chunk.degrees_of_freedom, 1)
             lower = other.chi_squared < best.chi_squared - np.nan_to_num(margin, posinf=0)
             best = _select(doubtful & (lower | ~np.isfinite(best.chi_squared)), other, best)
 
-    if batch.prior_weight.any() and not pieces[0].plan.run.errors_known:
+    if chunk.prior_weight.any() and not pieces[0].plan.run.errors_known:
         # The data's weights are relative, so a prior's must be scaled by their scatter.
-        weight = batch.prior_weight
+        weight = chunk.prior_weight
         for _ in range(_SCATTER_PASSES):
-            of_priors = np.sum(batch.prior_weight * (best.values - batch.prior_mean) ** 2, axis=1)
-            variance = (best.chi_squared - of_priors) / np.maximum(batch.degrees_of_freedom, 1)
-            batch = batch._replace(prior_weight=weight * np.nan_to_num(variance, posinf=0)[:, None])
-            best = resume(batch.steps > 0, best.values)
+            of_priors = np.sum(chunk.prior_weight * (best.values - chunk.prior_mean) ** 2, axis=1)
+            variance = (best.chi_squared - of_priors) / np.maximum(chunk.degrees_of_freedom, 1)
+            chunk = chunk._replace(prior_weight=weight * np.nan_to_num(variance, posinf=0)[:, None])
+            best = resume(chunk.max_iterations > 0, best.values)
 
     values = gather(lambda p, fit: canonical_values(p.plan, fit, p.channels), split(best))
     moved = best.converged & np.any(np.abs(values - best.values) > 1e-7, axis=1)

@@ -13,8 +13,8 @@ from jaxpolcal.fitting.drift import Changes, nights, variations_for
 from jaxpolcal.fitting.driver.local import pseudo_inverse_root
 from jaxpolcal.fitting.driver.pooled import Evidence
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.solution.evaluate import variation_basis
-from jaxpolcal.solution.solution import BACKEND
+from jaxpolcal.model.names import BACKEND
+from jaxpolcal.solution.drift import variation_basis
 
 # About the logarithm of the number of values, as in the BIC. A step pays as much again for its
 # epoch, unless a step in another parameter already has.

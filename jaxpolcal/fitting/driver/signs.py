@@ -3,21 +3,24 @@
 import numpy as np
 
 from jaxpolcal.fitting.assumptions import nominal_diode
-from jaxpolcal.fitting.driver.search import Layout, Piece, search
-from jaxpolcal.fitting.plan import Plan, stokes_names
-from jaxpolcal.fitting.results import Outcome
-from jaxpolcal.formats.fits import parse_header
-from jaxpolcal.solution.solution import Status
+from jaxpolcal.fitting.driver.search import Padding, Piece, search
+from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.fitting.posing import pose
+from jaxpolcal.fitting.results import Fitted
+from jaxpolcal.formats.headers import parse_header
+from jaxpolcal.model.names import DIODE_POLARIZATION
+from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.problem import Problem
 
-_POOR = 1.5  # χ²/ν
-_FAR_BETTER = 4  # times less χ² in excess of ν
+_POOR = 1.5  # χ²/ν, above which two more fits are worth their time
+_FAR_BETTER = 4  # times less χ² in excess of ν, which jitter alone would never give
 _SWAPPED, _CONJUGATED = np.array([1.0, -1, 1, -1]), np.array([1.0, 1, 1, -1])
 
 
-def suspicions(plan: Plan, outcome: Outcome, layout: Layout) -> list[str]:
-    """Notes for the user. A poor fit is tried again in a few channels, under each other sign."""
-    run, solved = plan.run, outcome.status == Status.OK
+def suspicions(plan: Plan, result: Fitted, padding: Padding) -> list[Statement]:
+    """Findings of a wrong sign. A few channels of a poor fit are tried under each other sign."""
+    run, solved = plan.run, result.status == Status.OK
     phase = -1 if parse_header(run.header).get("BE_PHASE") == -1 else 1
     hand = f"handedness (--set FD_HAND={-run.receiver.hand})"
     cross_phase = f"cross-phase (--set BE_PHASE={-phase})"
@@ -25,34 +28,31 @@ def suspicions(plan: Plan, outcome: Outcome, layout: Layout) -> list[str]:
         return []
 
     # The response can imitate some wrong signs exactly, and then it is the answer that is odd.
-    if np.sum(np.sign(outcome.mueller[solved, 1, 1])) < 0:
-        other = f" or {cross_phase}" * run.receiver.circular
-        return [f"the receptors come out swapped, so the data fit the opposite {hand}{other}"]
-    fitted = np.flatnonzero(np.isfinite(outcome.chi_squared) & (outcome.chi_squared > 0))
-    excess = outcome.chi_squared / np.maximum(outcome.degrees_of_freedom, 1) - 1
+    if np.sum(np.sign(result.mueller[solved, 1, 1])) < 0:
+        suspects = f"{hand} or {cross_phase}" if run.receiver.circular else hand
+        return [state(Finding.SWAPPED_RECEPTORS, signs=suspects)]
+    fitted = np.flatnonzero(np.isfinite(result.chi_squared) & (result.chi_squared > 0))
+    excess = result.chi_squared / np.maximum(result.degrees_of_freedom, 1) - 1
     if len(fitted) and np.median(excess[fitted]) > _POOR - 1:
-        size = layout.channels
+        size = padding.channels
         first = min(fitted[len(fitted) // 2], max(len(excess) - size, 0))
         channels = slice(first, min(first + size, len(excess)))
         problem, compared = (
-            plan.problem(channels),
+            pose(plan, channels),
             np.isin(np.arange(len(excess)), fitted)[channels],
         )
         better = []
         for signs, name in ((_SWAPPED, hand), (_CONJUGATED, cross_phase)):
-            (fit,) = search([Piece(plan, channels, _flipped(problem, signs))], layout)
+            (fit,) = search([Piece(plan, channels, _flipped(problem, signs))], padding)
             other = fit.chi_squared / np.maximum(problem.degrees_of_freedom, 1) - 1
             if _FAR_BETTER * np.median(other[compared]) < np.median(excess[channels][compared]):
                 better.append(name)
         if better:
-            return [f"the fit is far better with the opposite {' or '.join(better)}"]
+            return [state(Finding.BETTER_WITH_OTHER_SIGN, signs=" or ".join(better))]
     if run.named("diode"):
-        diode = outcome.values[np.ix_(solved, plan.index(stokes_names("diode")[1:]))]
+        diode = result.values[np.ix_(solved, plan.index(DIODE_POLARIZATION))]
         if np.sum(np.sign(diode @ nominal_diode(run))) < 0:
-            return [
-                "the diode's polarization comes out opposite to the header's, so the data fit the "
-                f"opposite {hand}, unless FD_SANG or FD_XYPH is wrong"
-            ]
+            return [state(Finding.REVERSED_DIODE, signs=hand)]
     return []
 
 

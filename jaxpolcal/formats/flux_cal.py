@@ -1,70 +1,59 @@
-"""Flux scales, and PSRCHIVE's FLUX_CAL table."""
+"""PSRCHIVE's FLUX_CAL table."""
 
 from dataclasses import dataclass
-from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxpolcal.errors import WrongKind
-from jaxpolcal.formats.feedpar import positive, read_array, read_frequency
+from jaxpolcal.formats.feedpar import read_array, read_frequency, read_weights
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.formats.output import PathLike, staged
-from jaxpolcal.solution.extensions import primary_and_history
+from jaxpolcal.formats.history import solution_start
+
+Spectra: TypeAlias = Float[np.ndarray, "receptors channels"]
 
 _COLUMNS = {"system": "S_SYS", "diode": "S_CAL", "scale": "SCALE", "ratio": "RATIO"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FluxScale:
-    """The flux densities of the diode and of the system in one band.
+class FluxCal:
+    """Flux densities in mJy; NaN in flagged channels."""
 
-    Each array is (receptors, channels), in mJy; the total is the sum over receptors. Flagged
-    channels hold NaN.
-    """
-
-    frequency: np.ndarray  # (channels,) MHz
-    valid: np.ndarray  # (channels,)
+    frequency: Float[np.ndarray, " channels"]  # MHz
+    valid: Bool[np.ndarray, " channels"]
     epoch: float  # MJD
     header: bytes
-    diode: np.ndarray
-    diode_error: np.ndarray
-    system: np.ndarray
-    system_error: np.ndarray
+    diode: Spectra
+    diode_error: Spectra
+    system: Spectra
+    system_error: Spectra
     # From the fixed-gain method only: data units per mJy, and the gain on source over that off.
-    scale: np.ndarray | None = None
-    scale_error: np.ndarray | None = None
-    ratio: np.ndarray | None = None
-    ratio_error: np.ndarray | None = None
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        with staged([Path(path)], overwrite) as (draft,):
-            draft.write_bytes(flux_scale_bytes(self))
-
-    def __str__(self) -> str:
-        from jaxpolcal.solution.summary import describe_flux_scale, render
-
-        return render(describe_flux_scale(self))
+    scale: Spectra | None = None
+    scale_error: Spectra | None = None
+    ratio: Spectra | None = None
+    ratio_error: Spectra | None = None
 
 
-def flux_scale_bytes(scale: FluxScale) -> bytes:
+def flux_cal_bytes(scale: FluxCal) -> bytes:
     columns = {"DAT_FREQ": scale.frequency[None], "DAT_WTS": scale.valid[None].astype("f4")}
     for field, column in _COLUMNS.items():
         if getattr(scale, field) is not None:
             for name, suffix in ((field, ""), (f"{field}_error", "ERR")):
                 columns[column + suffix] = np.nan_to_num(getattr(scale, name))[None].astype("f4")
     cards = {"NCHAN": len(scale.frequency), "NRCVR": len(scale.diode), "EPOCH": scale.epoch}
-    start = primary_and_history(scale.header, scale.frequency)
+    start = solution_start(scale.header, scale.frequency)
     return start + table_bytes("FLUX_CAL", columns, cards)
 
 
-def read_flux_scale(file: FitsFile) -> FluxScale:
+def read_flux_cal(file: FitsFile) -> FluxCal:
     """Old files have one total for both receptors, NCH_FLUX for NCHAN, and T_ for S_."""
     if not (table := file.get("FLUX_CAL")):
         raise WrongKind(f"{file.path}: not a flux scale: it has no FLUX_CAL table")
     channels = table.count("NCH_FLUX", 0) or table.count("NCHAN")
     shape = table.count("NRCVR", 1), channels
-    valid = positive(read_array(table, "DAT_WTS", channels))
+    valid = read_weights(table, channels)
     arrays = {}
     for field, column in _COLUMNS.items():
         column = column if column in table else column.replace("S_", "T_")
@@ -74,4 +63,4 @@ def read_flux_scale(file: FitsFile) -> FluxScale:
             for name, suffix in ((field, ""), (f"{field}_error", "ERR")):
                 arrays[name] = np.where(valid, read_array(table, column + suffix, *shape), np.nan)
     frequency = read_frequency(table, channels)
-    return FluxScale(frequency, valid, table.number("EPOCH") or 0.0, file.primary.text, **arrays)
+    return FluxCal(frequency, valid, table.number("EPOCH") or 0.0, file.primary.text, **arrays)

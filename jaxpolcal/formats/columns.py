@@ -1,0 +1,110 @@
+"""The named columns of a text table. astropy reads ECSV, and `delimited` the rest."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.delimited import find_table, read_text
+
+_ALIASES = {
+    **dict.fromkeys(["parallacticangle", "parang", "parangle"], "parallactic_angle"),
+    **dict.fromkeys(["freq", "frequency"], "frequency"),
+    **dict.fromkeys(["src", "source", "name"], "source"),
+}
+_ERROR = "(?:error|err|sigma|sig|unc|uncertainty|rms|std|e|d|σ)"
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+
+
+class Column(NamedTuple):
+    title: str
+    unit: str
+    cells: list[str]
+    places: list[str]  # of the cells, for messages
+
+
+def read_columns(path: Path, required: str) -> dict[str, Column]:
+    """The columns, by standard name, of a table that has the `required` one."""
+    lines = read_text(path).splitlines()
+    is_ecsv = any(line.startswith("# %ECSV") for line in lines[:1])
+    columns: dict[str, Column] = {}
+    for column in _ecsv(path, lines) if is_ecsv else _delimited(path, lines, required):
+        name, unit = _standard_name(column.title)
+        if name in columns:
+            raise CalibrationError(f"{path}: the column {column.title} appears twice")
+        if name:
+            columns[name] = column._replace(unit=column.unit or unit)
+    if required not in columns:
+        raise WrongKind(f"{path}: neither a FITS file nor a table with a column called {required}")
+    return columns
+
+
+def _delimited(path: Path, lines: list[str], required: str) -> list[Column]:
+    def is_header(titles: list[str]) -> bool:
+        return len(titles) > 1 and any(_standard_name(title)[0] == required for title in titles)
+
+    titles, rows = find_table(path, lines, is_header) or ([], [])
+    places = [f"line {row.line}" for row in rows]
+    return [
+        Column(title, "", [row.cells[k] for row in rows], places)
+        for k, title in enumerate(titles)
+        if title
+    ]
+
+
+def _ecsv(path: Path, lines: list[str]) -> list[Column]:
+    from astropy.table import Table  # slow to import
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = Table.read(lines, format="ascii.ecsv")
+    except Exception as error:  # the reader raises errors of many kinds
+        raise CalibrationError(f"{path}: not valid ECSV: {error}".splitlines()[0]) from error
+    places = [f"row {k + 1}" for k in range(len(table))]
+    columns = []
+    for title, column in table.columns.items():
+        # A column of times is an object of astropy's own, and MJD is what is wanted of it.
+        values = getattr(column, "mjd", column)
+        cells = ["" if cell is np.ma.masked else str(cell).strip() for cell in values]
+        columns.append(Column(title, str(getattr(column, "unit", "") or "").lower(), cells, places))
+    return columns
+
+
+def _standard_name(title: str) -> tuple[str, str]:
+    """A column's standard name, and the unit in its title."""
+    match = re.fullmatch(
+        r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ ](deg|rad|[kmg]?hz))?", title.strip().lower(), re.DOTALL
+    )
+    assert match
+    name = re.sub(r"stokes|[\s_-]", "", match[1])
+    if error := re.fullmatch(f"([iquv](?:/i)?){_ERROR}|{_ERROR}([iquv](?:/i)?)", name):
+        name = f"{error[1] or error[2]} error"
+    elif name in ("error", "err", "sigma", "rms", "uncertainty"):
+        name = "error"
+    return _ALIASES.get(name, name), (match[2] or match[3] or "").strip()
+
+
+def numbers(path: Path, column: Column, units: dict[str, float]) -> np.ndarray:
+    """A column's values, scaled by its entry in `units`. Blank cells are NaN."""
+    if column.unit not in units:
+        raise CalibrationError(f"{path}: {column.title} has the unknown unit {column.unit!r}")
+    cells = [cell.replace("−", "-").lower() for cell in column.cells]
+    commas = [k for k, cell in enumerate(cells) if "," in cell]
+    like_thousands = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cells[k]) for k in commas)
+    if commas and (like_thousands or any("." in cell for cell in cells)):
+        raise CalibrationError(
+            f"{path}: {column.places[commas[0]]}: the comma in {cells[commas[0]]!r} could mark "
+            "decimals or thousands; write numbers with a decimal point and no grouping"
+        )
+    values = []
+    for place, cell in zip(column.places, cells):
+        try:
+            values.append(np.nan if cell in _BLANKS else float(cell.replace(",", ".")))
+        except ValueError:
+            raise CalibrationError(
+                f"{path}: {place}: {column.title} = {cell!r} is not a number"
+            ) from None
+    return np.array(values) * units[column.unit]

@@ -1,0 +1,104 @@
+"""Delimited text, however a person or a spreadsheet has saved it."""
+
+import codecs
+import csv
+import logging
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxpolcal.errors import CalibrationError, WrongKind
+
+log = logging.getLogger(__name__)
+
+_MAX_BYTES = 2**26  # about a million rows, which take a few GB as Python's strings
+_SEPARATORS = (",", ";", "\t", "|", " ")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def find_table(
+    path: Path, lines: list[str], is_header: Callable[[list[str]], bool]
+) -> tuple[list[str], list[Row]] | None:
+    """The titles and rows of the first header, with whichever separator makes it one."""
+    for start, line in enumerate(lines):
+        for separator in _SEPARATORS:
+            titles = _split(line.lstrip("#"), separator)
+            if is_header(titles):
+                rows = _rows(path, lines, start, separator, titles)
+                if rows or not line.startswith("#"):
+                    return titles, rows
+    return None
+
+
+def _rows(path: Path, lines: list[str], start: int, separator: str, titles: list[str]) -> list[Row]:
+    rows: list[Row] = []
+    width = max(k for k, title in enumerate(titles, 1) if title)
+    for number, line in enumerate(lines[start + 1 :], start + 2):
+        cells = _split(line, separator)
+        if not any(cells) or line.lstrip().startswith("#") or cells == titles:
+            continue
+        fits = len(cells) >= width and not any(cells[len(titles) :])
+        if lines[start].startswith("#") and not rows and not (fits and re.search(r"\d", line)):
+            return []  # a comment that mentions the column, not the header
+        if not fits:
+            message = f"{path}: line {number} has {len(cells)} fields, but the header has {width}"
+            if len(cells) > width and separator == ",":
+                message += "; is the comma a decimal mark too?"
+            raise CalibrationError(message)
+        rows.append(Row(number, cells))
+    return rows
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def read_text(path: Path) -> str:
+    """A file's text, in whatever encoding it marks or seems to have."""
+    with path.open("rb") as stream:
+        data = stream.read(_MAX_BYTES)
+        if stream.read(1):
+            if b"\0\0\0\0" not in data:
+                raise WrongKind(f"{path}: is past the limit of {_MAX_BYTES >> 20} MiB for a table")
+            data = bytes(4)
+    if not data.strip():
+        raise WrongKind(f"{path}: the file is empty")
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = "\n".join(map(_decode_line, data.splitlines()))
+        if "\0" not in text:
+            log.info(f"{path}: is not UTF-8, so names may be misspelled; numbers are unaffected")
+    if "\0" in text:
+        raise WrongKind(
+            f"{path}: neither a FITS file nor a table. If it is a pulsar archive in another "
+            "format, such as Timer, convert it with PSRCHIVE's `psrconv -o PSRFITS`"
+        )
+    return re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")

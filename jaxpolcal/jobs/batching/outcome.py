@@ -1,0 +1,86 @@
+"""How far one run of a batch has got, as kept in its `outcome.json`."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from jaxpolcal.fitting.options import Options
+from jaxpolcal.formats.output import staged
+
+
+class Job(NamedTuple):
+    name: str
+    folder: Path
+    output: Path
+    options: dict[str, Any]
+    fingerprint: str
+
+    def existing_outputs(self) -> list[Path]:
+        patterns = ("solution*.fits", "calibrated/*", "outcome.json")
+        return [path for pattern in patterns for path in self.output.glob(pattern)]
+
+
+class Outcome(NamedTuple):
+    run: str
+    outcome: Literal["solved", "ok", "incomplete", "failed"]  # "solved" is not yet applied
+    message: str
+    bands: Sequence[dict[str, Any]] = ()  # the medians of each
+    fingerprint: str = ""
+    solutions: Sequence[str] = ()  # paths within the run's output, as are the next
+    calibrated: Sequence[str] = ()
+
+
+def save_outcome(job: Job, outcome: Outcome) -> None:
+    with staged([job.output / "outcome.json"], overwrite=True) as (draft,):
+        draft.write_text(json.dumps(outcome._asdict(), indent=1))
+
+
+def earlier_outcome(job: Job) -> Outcome | None:
+    """What an earlier attempt left, if it had the same inputs and its files are still there."""
+    try:
+        outcome = Outcome(**json.loads((job.output / "outcome.json").read_text()))
+        files = [job.output / name for name in (*outcome.solutions, *outcome.calibrated)]
+    except (OSError, ValueError, TypeError):
+        return None
+    return (
+        outcome if outcome.fingerprint == job.fingerprint and all(map(Path.exists, files)) else None
+    )
+
+
+def fingerprint(folder: Path, options: Mapping[str, Any]) -> str:
+    """A digest that changes with a run's files, the options, or a file that an option names.
+
+    Stored outcomes hold it, so it must stay the same from one release to the next.
+    """
+    try:
+        stamps = [_stamp(path) for path in sorted(folder.iterdir()) if path.is_file()]
+    except OSError:
+        stamps = []
+    settings = vars(replace(Options(**options), device=None))
+    text = json.dumps([stamps, _plain(settings)], sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _stamp(path: Path) -> tuple[str, int, int]:
+    return path.name, path.stat().st_size, path.stat().st_mtime_ns
+
+
+def file_named(text: str) -> Path:
+    """The path in an option's value, which for a model is followed by a variable's name."""
+    return Path(text.rpartition(":")[0] if ".py:" in text else text)
+
+
+def _plain(value: Any) -> Any:
+    """An option's value in JSON's types."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, str):
+        path = file_named(value)
+        return value, _stamp(path) if path.is_absolute() and path.is_file() else False
+    numbers = getattr(value, "values", value)  # of a Solution, or an array itself
+    return numbers.tolist() if hasattr(numbers, "tolist") else getattr(value, "names", value)

@@ -1,0 +1,88 @@
+"""Solves and applies one run of a batch. It can be stopped at any point, and taken up again."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal.errors import CalibrationError, SkippedFiles
+from jaxpolcal.fitting.options import OVERRIDING
+from jaxpolcal.formats.archive import open_archive
+from jaxpolcal.formats.overrides import make_overrides
+from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, save_outcome
+from jaxpolcal.jobs.process import prepare_process
+from jaxpolcal.solution.opening import load_solution
+from jaxpolcal.solution.saving import band_paths, save_solutions
+from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.summary import describe_solution, response_names
+
+
+def run_job(job: Job, on_worker: bool = False) -> Outcome:
+    """Never raises for a bad run: its outcome says what happened."""
+    if on_worker:
+        prepare_process()
+    try:
+        for folder in (job.output, job.output / "calibrated"):
+            for leftover in folder.glob(".*.partial"):  # of a process that was killed
+                leftover.unlink(missing_ok=True)
+        return _apply(job, *_solved(job))
+    except (CalibrationError, OSError) as error:
+        return Outcome(job.name, "failed", str(error))
+    except Exception as error:
+        return Outcome(job.name, "failed", f"{type(error).__name__}: {error}")
+
+
+def _solved(job: Job) -> tuple[Outcome, list[Solution]]:
+    from jaxpolcal.jobs.solve import solve  # which imports JAX, once the process is prepared
+
+    if (earlier := earlier_outcome(job)) and earlier.outcome == "solved":
+        model = job.options.get("model")
+        return earlier, [load_solution(job.output / name, model) for name in earlier.solutions]
+    skipped = []
+    try:
+        solutions = solve(job.folder, **job.options)
+    except SkippedFiles as error:
+        solutions, skipped = error.results, error.errors
+    for stale in job.existing_outputs():
+        stale.unlink()
+    paths = band_paths(job.output / "solution.fits", [s.frequency for s in solutions])
+    save_solutions(dict(zip(paths, solutions)), overwrite=True)
+    outcome = Outcome(
+        run=job.name,
+        outcome="solved",
+        message="; ".join(map(str, skipped)),
+        bands=list(map(_medians, solutions)),
+        fingerprint=job.fingerprint,
+        solutions=[path.name for path in paths],
+    )
+    save_outcome(job, outcome)
+    return outcome, solutions
+
+
+def _apply(job: Job, solved: Outcome, solutions: list[Solution]) -> Outcome:
+    from jaxpolcal.jobs.apply import apply
+
+    options = {name: job.options[name] for name in OVERRIDING if name in job.options}
+    overrides = make_overrides(options.get("cards"))
+    inputs = [job.folder / Path(path).name for solution in solutions for path in solution.inputs]
+    pulsars = [path for path in inputs if open_archive(path, overrides).kind == "pulsar"]
+    targets = [f"calibrated/{path.name.removesuffix('.gz')}" for path in pulsars]
+    if waiting := [
+        path for path, name in zip(pulsars, targets) if not (job.output / name).exists()
+    ]:
+        apply(solutions, waiting, job.output / "calibrated", overwrite=True, **options)
+    outcome = solved._replace(outcome="incomplete" if solved.message else "ok", calibrated=targets)
+    save_outcome(job, outcome)
+    return outcome
+
+
+def _medians(solution: Solution) -> dict[str, Any]:
+    """A solution in one row: medians over its band."""
+    shown = describe_solution(solution)
+    row = {"epoch": solution.epoch, "frequency": float(np.mean(solution.frequency))}
+    row |= {key: shown[key] for key in ("channels", "valid_channels", "reduced_chi_squared")}
+    for name in response_names(solution):
+        if name in shown["parameters"]:
+            row[name] = shown["parameters"][name]["median"]
+            row[f"{name}_error"] = shown["parameters"][name]["median_error"]
+    return row

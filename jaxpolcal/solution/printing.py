@@ -1,0 +1,105 @@
+"""A description from `summary`, as text."""
+
+import re
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal.model.names import is_angle
+from jaxpolcal.solution.status import Status
+
+_WIDTH, _LABEL_WIDTH = 100, 22  # characters
+_MOST_RANGES = 6  # of channels that a terminal is shown, to keep them to a line
+# The table leaves out drift, the flux calibrator and the unit intensities, which --json gives.
+_MINOR = re.compile(r"(drift|segment|night|candle|off)\d*\.|.*\.I$")
+
+
+def labelled_lines(description: dict[str, Any]) -> list[tuple[str, list[str]]]:
+    """A label and its lines of text, for each entry but the parameters."""
+    lines = []
+    for key, value in description.items():
+        label = "median χ²/ν" if key == "reduced_chi_squared" else key.replace("_", " ")
+        if texts := _texts(key, value):
+            lines.append((label, texts))
+    return lines
+
+
+def render(description: dict[str, Any]) -> str:
+    """A description as text for a terminal."""
+    lines, hanging = [], " " * (_LABEL_WIDTH + 2)
+    for label, texts in labelled_lines(description):
+        for k, text in enumerate(texts):
+            first = ("" if k else label).ljust(_LABEL_WIDTH)
+            lines += textwrap.wrap(text, _WIDTH, initial_indent=first, subsequent_indent=hanging)
+    if "parameters" in description:
+        titles = ["", "median", "error", "lowest", "highest"]
+        lines.append("")
+        for name, *cells in [titles, *parameter_rows(description["parameters"])]:
+            lines.append(f"{name:<26}" + "".join(f"{cell:>12}" for cell in cells))
+    return "\n".join(lines)
+
+
+def _texts(key: str, value: Any) -> list[str]:
+    match key, value:
+        case ("parameters", _) | (_, None):
+            return []
+        case "frequency", [first, last]:
+            return [f"{first:g} to {last:g} MHz"] if first and last else []
+        case "epoch", _:
+            return [f"MJD {value:.5f}"]
+        case "flagged", _:
+            return [f"{len(k)} ({_channels(k)}): {Status(s).reason}" for s, k in value.items()]
+        case "drift", _:
+            return [", ".join(f"{name} to order {n}" for name, n in value.items()) or "none"]
+        case "steps", _:
+            return [
+                f"{n} at MJD {', '.join(f'{t:.4f}' for t in mjds)}" for n, mjds in value.items()
+            ]
+        case "filled", _:
+            return [f"{len(value)} ({_channels(value)}) from their neighbours"] if value else []
+        case "rejected", _:
+            return [
+                f"{n} of {of} observations of {name}, over all channels"
+                for name, (n, of) in value.items()
+            ]
+        case "leakage", _:
+            return [", ".join(f"I→{name} ±{x:.3%}" for name, x in value.items() if x is not None)]
+        case "position_angle_error", _:
+            return [f"±{np.degrees(value):.3f}°"]
+        case "sources", _:
+            return [", ".join(value)]
+        case _, list():
+            return value
+        case _, bool():
+            return ["yes" if value else "no"]
+        case _, float():
+            return [f"{value:.3f}" if key == "reduced_chi_squared" else f"{value:g}"]
+    return [str(value)]
+
+
+def ranges(channels: Any, most: int | None = None) -> str:
+    """Channel numbers, as in "0–3, 7"."""
+    runs = np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)
+    texts = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    if most is not None and len(texts) > most:
+        texts = [*texts[:most], "…"]
+    return ", ".join(texts)
+
+
+def _channels(channels: list[int]) -> str:
+    noun = "channels" if len(channels) > 1 else "channel"
+    return f"{noun} {ranges(channels, _MOST_RANGES)}"
+
+
+def parameter_rows(parameters: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """The name, median, error, lowest and highest value of each main parameter."""
+    rows = []
+    for name, figures in parameters.items():
+        if _MINOR.match(name):
+            continue
+        label, unit = (f"{name} (°)", 180 / np.pi) if is_angle(name) else (name, 1)
+        cells = {key: "" if x is None else f"{x * unit:.4f}" for key, x in figures.items()}
+        error = "held" if figures["median_error"] == 0 else cells["median_error"]
+        rows.append([label, cells["median"], error, cells["lowest"], cells["highest"]])
+    return rows

@@ -1,0 +1,62 @@
+"""Writes solutions: PSRCHIVE's tables, then extensions for all that those cannot hold."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolcal.formats import feedpar
+from jaxpolcal.formats.history import solution_start
+from jaxpolcal.formats.output import staged
+from jaxpolcal.model.names import DIODE_POLARIZATION
+from jaxpolcal.solution.extensions import extension_bytes
+from jaxpolcal.solution.record import SolutionRecord, columns_of
+
+
+def save_solutions(
+    solutions: Mapping[Any, SolutionRecord], overwrite: bool, covariance: bool = True
+) -> None:
+    """Writes each solution to its path: all of them, or none."""
+    with staged([Path(path) for path in solutions], overwrite) as drafts:
+        for draft, solution in zip(drafts, solutions.values()):
+            start = solution_start(solution.header, solution.frequency)
+            tables = _standard_tables(solution, covariance) + extension_bytes(solution)
+            draft.write_bytes(start + tables)
+
+
+def _standard_tables(solution: SolutionRecord, covariance: bool) -> bytes:
+    model = feedpar.stored_model(solution.model)
+    if model != solution.model:
+        from jaxpolcal.solution.convert import convert  # which imports JAX
+
+        solution = convert(solution, model)
+    tables = b""
+    if DIODE_POLARIZATION[0] in solution.names:
+        values, errors = (
+            np.column_stack([by_name[name] for name in DIODE_POLARIZATION])
+            for by_name in (solution.parameters, solution.errors)
+        )
+        diode = feedpar.CalPoln(values, errors, solution.coupling)
+        tables = feedpar.cal_poln_bytes(diode, solution.valid)
+    columns = columns_of(solution, list(feedpar.STORED_NAMES[model]))
+    record = feedpar.Feedpar(
+        model=model,
+        epoch=solution.epoch,
+        frequency=solution.frequency,
+        valid=solution.valid,
+        values=solution.values[:, columns],
+        covariance=solution.covariance[:, columns][..., columns],
+        chi_squared=solution.chi_squared,
+        degrees_of_freedom=solution.degrees_of_freedom,
+        free_parameters=solution.free_parameters,
+    )
+    return tables + feedpar.feedpar_bytes(record, covariance)
+
+
+def band_paths(path: Path, frequencies: Sequence[np.ndarray]) -> list[Path]:
+    """`path` itself for one band; solution.1341MHz.fits and so on for several."""
+    if len(frequencies) == 1:
+        return [path]
+    centres = [round(float(frequency.mean()), 2) for frequency in frequencies]
+    return [path.with_name(f"{path.stem}.{centre:g}MHz{path.suffix}") for centre in centres]

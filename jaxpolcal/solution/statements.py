@@ -1,0 +1,181 @@
+"""What a fit assumed and what it found, as data. Each becomes a sentence only when it is read.
+
+Decisions are taken on a statement's kind, so any wording here can be changed freely.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Assumption(StrEnum):
+    CANDLE_V = "candle-v"
+    ON_OFF_V = "on-off-v"
+    DIODE_V = "diode-v"
+    SOURCE_V = "source-v"
+    EQUAL_ELLIPTICITY = "equal-ellipticity"
+    RECEPTOR_ANGLE = "receptor-angle"
+    DIODE_ANGLE = "diode-angle"
+    ZERO_PHASE = "zero-phase"
+    TEMPLATE = "template"
+    TEMPLATE_GAIN = "template-gain"
+    UNIT_GAIN = "unit-gain"
+    FEED = "feed"
+    DIODE_AFTER_FEED = "diode-after-feed"
+    HOLD = "hold"
+    TIE = "tie"
+    PRIOR = "prior"
+    SMOOTH = "smooth"
+    OTHER = "other-assumption"
+
+
+class Finding(StrEnum):
+    ALIGNED = "aligned"
+    MISSED_PHASE = "missed-phase"
+    SWAPPED_RECEPTORS = "swapped-receptors"
+    BETTER_WITH_OTHER_SIGN = "better-with-other-sign"
+    REVERSED_DIODE = "reversed-diode"
+    DRIFT_CHOSEN = "drift-chosen"
+    SPIKES = "spikes"
+    NO_ERRORS = "no-errors"
+    SHORT_TRACK = "short-track"
+    POOR_FIT = "poor-fit"
+    NOT_SMOOTHED = "not-smoothed"
+    DELAY = "delay"
+    FORECAST = "forecast"
+    OTHER = "other-finding"
+
+
+Kind = Assumption | Finding
+
+WRONG_SIGNS = (Finding.SWAPPED_RECEPTORS, Finding.BETTER_WITH_OTHER_SIGN, Finding.REVERSED_DIODE)
+
+WORDING: dict[Kind, str] = {
+    Assumption.CANDLE_V: "candle-v: the flux calibrator has no circular polarization",
+    Assumption.ON_OFF_V: (
+        "on-off-v: the flux calibrator adds no circular polarization to the sky beside it"
+    ),
+    Assumption.DIODE_V: (
+        "diode-v: the diode has no circular polarization, beyond what FD_XYPH states"
+    ),
+    Assumption.SOURCE_V: "{name}: the tracked source has no circular polarization",
+    Assumption.EQUAL_ELLIPTICITY: "equal-ellipticity: the two receptors are equally elliptical",
+    Assumption.RECEPTOR_ANGLE: "receptor-angle: position angles are measured from receptor 0",
+    Assumption.DIODE_ANGLE: "diode-angle: the diode has its nominal position angle",
+    Assumption.ZERO_PHASE: (
+        "zero-phase: position angles are measured from where the differential phase is zero"
+    ),
+    Assumption.TEMPLATE: "template: the pulsar is as in {file}",
+    Assumption.TEMPLATE_GAIN: (
+        "template-gain: without a diode, G² is the mean flux over the template's"
+    ),
+    Assumption.UNIT_GAIN: "unit-gain: without a diode there is no flux scale, so G is 1",
+    Assumption.FEED: "feed: as in {file}",
+    Assumption.DIODE_AFTER_FEED: "diode-after-feed: the diode bypasses the feed",
+    Assumption.HOLD: "hold: {parameter} = {value}",
+    Assumption.TIE: "tie: {parameter} = {other}",
+    Assumption.PRIOR: "prior: {parameter} = {mean} ± {sigma}",
+    Assumption.SMOOTH: "smooth: the response is smooth in frequency",
+    Finding.ALIGNED: "{source} was aligned by cross-correlation",
+    Finding.MISSED_PHASE: "{source} misses its predicted phase by up to {turns:.2g} turns",
+    Finding.SWAPPED_RECEPTORS: (
+        "the receptors come out swapped, so the data fit the opposite {signs}"
+    ),
+    Finding.BETTER_WITH_OTHER_SIGN: "the fit is far better with the opposite {signs}",
+    Finding.REVERSED_DIODE: (
+        "the diode's polarization comes out opposite to the header's, so the data fit the "
+        "opposite {signs}, unless FD_SANG or FD_XYPH is wrong"
+    ),
+    Finding.DRIFT_CHOSEN: "--drift auto chose {drift}, and found {steps}",
+    Finding.SPIKES: "left out {count} bins of the diode's observations as spikes",
+    Finding.NO_ERRORS: "the input gives no errors, so they are scaled by the scatter: χ²/ν is 1",
+    Finding.SHORT_TRACK: (
+        "only {degrees:.0f}° of parallactic angle: the feed is nearly degenerate, and sensitive "
+        "to systematic errors. 90° is good"
+    ),
+    Finding.POOR_FIT: (
+        "χ²/ν is above {limit:g} in {count} channel(s). A bright pulsar's jitter does that; "
+        "otherwise suspect interference, or a change that the model lacks"
+    ),
+    Finding.NOT_SMOOTHED: "not smoothed: that needs at least {fewest} solved channels",
+    Finding.DELAY: "the slope of φ is a delay of {nanoseconds:.3f} ns between receptors",
+    Finding.FORECAST: "a forecast: the values are those assumed",
+}
+
+# Version 1 of the solution file stored only sentences. These are its words, which never change.
+_VERSION_1_FINDINGS = {
+    Finding.ALIGNED: ".* was aligned by cross-correlation",
+    Finding.MISSED_PHASE: ".* misses its predicted phase by",
+    Finding.SWAPPED_RECEPTORS: "the receptors come out swapped",
+    Finding.BETTER_WITH_OTHER_SIGN: "the fit is far better with the opposite",
+    Finding.REVERSED_DIODE: "the diode's polarization comes out opposite",
+    Finding.DRIFT_CHOSEN: "--drift auto chose",
+    Finding.SPIKES: r"left out \d+ bins of the diode's",
+    Finding.NO_ERRORS: "the input gives no errors",
+    Finding.SHORT_TRACK: r"only \d+° of parallactic angle",
+    Finding.NOT_SMOOTHED: "not smoothed:",
+    Finding.DELAY: "the slope of φ is a delay",
+    Finding.FORECAST: "a forecast:",
+}
+
+
+class Statement(NamedTuple):
+    kind: Kind
+    details: Mapping[str, Any]  # in JSON's types
+    wording: str | None = None  # of a statement that came as text, from a file or a user
+
+    def __str__(self) -> str:
+        return WORDING[self.kind].format(**self.details) if self.wording is None else self.wording
+
+
+def state(kind: Kind, **details: Any) -> Statement:
+    return Statement(kind, details)
+
+
+def recognize(text: str, family: type[Kind]) -> Statement:
+    """A bare sentence as a statement, with the kind that those words had in version 1."""
+    patterns: Mapping[Any, str] = _VERSION_1_FINDINGS
+    if family is Assumption:
+        patterns = {kind: f"{kind}:" for kind in Assumption}
+    kinds = (kind for kind, pattern in patterns.items() if re.match(pattern, text, re.DOTALL))
+    return Statement(next(kinds, family.OTHER), {}, text)
+
+
+class _Sentence(str):
+    """Text that remembers its statement, so that `dataclasses.replace` does not lose the kind."""
+
+    statement: Statement
+
+
+class Sentences:
+    """A dataclass field that holds statements, and reads as a tuple of text."""
+
+    def __init__(self, family: type[Kind]):
+        self._family = family
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, owner: object, items: Iterable[Statement | str]) -> None:
+        vars(owner)[self._name] = tuple(map(self._statement, items))
+
+    def __get__(self, owner: object, _: type | None = None) -> tuple[str, ...]:
+        return () if owner is None else tuple(map(self._sentence, vars(owner)[self._name]))
+
+    def _statement(self, item: Statement | str) -> Statement:
+        if isinstance(item, Statement):
+            return item
+        return item.statement if isinstance(item, _Sentence) else recognize(item, self._family)
+
+    @staticmethod
+    def _sentence(statement: Statement) -> str:
+        sentence = _Sentence(statement)
+        sentence.statement = statement
+        return sentence
+
+
+def statements(solution: object, *kinds: Kind) -> list[Statement]:
+    """A solution's assumptions and findings, or those of them that are of these kinds."""
+    everything = [*vars(solution)["assumptions"], *vars(solution)["notes"]]
+    return [statement for statement in everything if not kinds or statement.kind in kinds]
