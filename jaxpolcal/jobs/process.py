@@ -16,6 +16,8 @@ from pathlib import Path
 # The command line, for a solution to record.
 COMMAND = ContextVar("COMMAND", default="")
 _COLLECT_AFTER = 50_000  # allocations: importing and tracing make many objects and little garbage
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
+_KEPT_BYTES = 2**29  # of freed memory, which is what two threads' arrays take
 
 
 def prepare_process() -> None:
@@ -42,10 +44,10 @@ def _use_compilation_cache() -> None:
 
 def _reuse_memory() -> None:
     """glibc returns each large array to the kernel, and faulting the next one in then costs more
-    than the arithmetic on it."""
+    than the arithmetic on it. docs/performance.md has the gain from preventing that."""
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError, OSError):
             mallopt = ctypes.CDLL(None).mallopt
-            mallopt(-1, 2**29)  # M_TRIM_THRESHOLD
-            mallopt(-3, 2**30)  # M_MMAP_THRESHOLD
-            mallopt(-8, 1)  # M_ARENA_MAX, since only the main arena can grow without limit
+            mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+            mallopt(_M_MMAP_THRESHOLD, 2 * _KEPT_BYTES)
+            mallopt(_M_ARENA_MAX, 1)  # only the main arena can grow without limit
