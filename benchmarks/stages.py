@@ -1,19 +1,17 @@
 """Splits the time of `solve` on a folder into stages, and times the fit beside plain jacfwd.
 
-Prints JSON. A real run overlaps reading with the rest, so its time is less than the sum.
+Prints JSON. Bands are taken in turn here; a real run overlaps them, and takes less than the sum.
 """
 
 import json
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+from unittest.mock import patch
 
 import jaxpolcal
 from jaxpolcal.jobs.process import prepare_process
-
-CHUNK = 16
 
 
 def timed(function: Callable[[], object]) -> float:
@@ -22,64 +20,97 @@ def timed(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def stages(folder: str) -> dict[str, float]:
+def stages(folder: str) -> dict[str, dict[str, float]]:
     importing = timed(lambda: jaxpolcal.solve)
-    from jaxpolcal.fitting.driver.prefetch import Prefetcher
+    import jax
+
+    from jaxpolcal.fitting import driver
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
+    from jaxpolcal.solver import residence
 
-    def read(plan: Any) -> None:
-        prefetcher = Prefetcher()
-        for first in range(0, len(plan.run.frequency), CHUNK):
-            prefetcher.tracks(plan.run, slice(first, first + CHUNK))
+    reading, compiling, on_device, uploads = [], [], [], []
+    measure, program, put = driver.measure, residence.program, jax.device_put
 
-    first, second = (timed(lambda: jaxpolcal.solve(folder)) for _ in range(2))
-    with ThreadPoolExecutor(2) as pool:
-        reading = timed(lambda: list(pool.map(read, make_plans(folder, Options()))))
-    fit = second - reading
-    return {"import": importing, "reading": reading, "compilation": first - second, "fit": fit}
+    def clocked(function: Callable, seconds: list[float]) -> Callable:
+        def call(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = jax.block_until_ready(function(*arguments))
+            seconds.append(time.perf_counter() - start)
+            return result
+
+        return call
+
+    def counted(tree: Any, *others: Any) -> Any:
+        uploads.append(sum(leaf.nbytes for leaf in jax.tree.leaves(tree)))
+        return put(tree, *others)
+
+    plans = make_plans(folder, Options())
+    with (
+        patch.object(driver, "measure", clocked(measure, reading)),
+        patch.object(
+            residence, "program", lambda *x: clocked(clocked(program, compiling)(*x), on_device)
+        ),
+        patch.object(jax, "device_put", counted),
+    ):
+        whole = sum(timed(lambda plan=plan: driver.fit_band(plan)) for plan in plans)
+    fit = whole - sum(reading) - sum(compiling)
+    return {
+        "stages": {
+            "Import": importing,
+            "Reading": sum(reading),
+            "Compilation": sum(compiling),
+            "Fit": fit,
+        },
+        "traffic": {
+            "Calls of the program": len(on_device),
+            "MB uploaded": sum(uploads) / 1e6,
+            "Of which the data": sum(sorted(uploads)[-len(plans) :]) / 1e6,
+            "Host's share of the fit, %": 100 * (1 - sum(on_device) / fit),
+        },
+    }
 
 
 def solvers(folder: str) -> dict[str, float]:
-    """Seconds for each channel of 65 states. Plain jacfwd is given as many steps as we took."""
+    """Seconds for one evaluation of one channel's normal equations, with 65 states."""
     import jax
     import jax.numpy as jnp
     import numpy as np
 
+    from jaxpolcal.fitting.driver import settled_fit
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
-    from jaxpolcal.fitting.posing import pose
-    from jaxpolcal.fitting.starts import starting_values
-    from jaxpolcal.solver.chunks import fit_channels
     from jaxpolcal.solver.reference import residual
 
-    plan = make_plans(folder, Options(drift="phi:3", bins=65))[0]
-    middle = len(plan.run.frequency) // 2
-    channels = slice(middle, middle + CHUNK)
-    problems = pose(plan, channels)
-    problems = problems._replace(start=starting_values(plan, problems, channels))
-    fit = fit_channels(plan.response, problems)
-    blocks = timed(lambda: fit_channels(plan.response, problems)) / len(problems.start)
+    plan = make_plans(folder, Options(drift="phi:3", bins=65, sky_rotation=False))[0]
+    attempt, channels = settled_fit(plan).attempt, len(plan.run.frequency)
+    once = attempt.changed(max_iterations=np.ones(channels, int), reweigh=np.zeros(channels, bool))
+    blocks = min(timed(once.alone) for _ in range(3)) / channels
 
-    problem = jax.tree.map(lambda x: x[0], problems)
-    parts = [fit.values[0], fit.tracks[0].flux[0], fit.tracks[0].states[0].ravel()]
+    problem, guess, (states,) = jax.tree.map(
+        lambda x: x[len(x) // 2], (attempt.data.problem, attempt.guess, attempt.fit.states)
+    )
+    parts = [guess.values, guess.flux, states.ravel()]
     ends = np.cumsum([len(part) for part in parts[:-1]])
 
     @jax.jit
-    def step(x: jax.Array, problem: Any) -> jax.Array:
+    def normal_equations(x: jax.Array, problem: Any) -> tuple[jax.Array, jax.Array]:
         def whole(x: jax.Array) -> jax.Array:
             values, flux, states = jnp.split(x, ends)
-            return residual(plan.response, problem, values, (flux,), (states.reshape(4, -1),))
+            at = guess._replace(values=values, flux=flux)
+            return residual(plan.response, problem, attempt.common, at, (states.reshape(4, -1),))
 
         jacobian = jax.jacfwd(whole)(x)
-        return jnp.linalg.solve(jacobian.T @ jacobian + jnp.eye(len(x)), -jacobian.T @ whole(x))
+        return jacobian.T @ jacobian, jacobian.T @ whole(x)
 
     with jax.enable_x64(True):
         x = np.concatenate(parts).astype(float)
-        plain = min(timed(lambda: step(x, problem).block_until_ready()) for _ in range(3))
-    return {"blocks": blocks, "jacfwd": plain * float(np.mean(fit.iterations))}
+        plain = min(
+            timed(lambda: jax.block_until_ready(normal_equations(x, problem))) for _ in range(3)
+        )
+    return {"In blocks": blocks, "By plain jacfwd": plain}
 
 
 if __name__ == "__main__":
     prepare_process()
-    print(json.dumps({"stages": stages(sys.argv[1]), "solvers": solvers(sys.argv[1])}))
+    print(json.dumps(stages(sys.argv[1]) | {"solvers": solvers(sys.argv[1])}))

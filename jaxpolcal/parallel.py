@@ -15,11 +15,18 @@ _MAX_THREADS = 8  # each holds a chunk of data in memory, and more would wait on
 
 
 def in_parallel(
-    function: Callable[[Item], Result], items: Sequence[Item], label: str, progress: bool
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    label: str = "",
+    progress: bool = False,
+    most: int = _MAX_THREADS,
 ) -> Iterator[Result]:
     """`map`, in order, on threads. Few items are started ahead, so an error stops it promptly."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MAX_THREADS)
+    threads = min(cores or 1, most)
+    if len(items) == 1 and not progress:
+        yield function(items[0])
+        return
     bar = tqdm(total=len(items), desc=label, leave=False, disable=None if progress else True)
     with bar, ThreadPoolExecutor(threads) as pool:
         waiting = iter(items)

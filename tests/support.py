@@ -1,6 +1,7 @@
 """The paper's formulas in NumPy and FITS editing through astropy: none of it is jaxpolcal's."""
 
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ SMALL = {
     **{"bands": [1341], "channels": 16, "subintegrations": 24, "bins": 256},
     **{"signal_to_noise": 100, "aliasing": False},
 }
+# σ. Channels find their pulse shapes together, so each has a little say in what noise is left out.
+SHARED_SHAPES = 0.15
 SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 NAMES = ["gain", "differential_gain", "differential_phase"]
 NAMES += ["ellipticity_0", "orientation_0", "ellipticity_1", "orientation_1"]
@@ -49,6 +52,31 @@ def shared_truth(folder):
         return to_mueller(np.array([equation_18(*p) for p in zip(*columns)])), truth["epoch"]
 
 
+def worst_errors(solution, times, history):
+    """Each channel's error at its worst time. `history` (times, channels, 7) is for eq. 18."""
+    true = to_mueller(np.array([[equation_18(*p) for p in row] for row in history]))
+    return np.max(list(map(mueller_error, solution.mueller(times), true)), axis=0)
+
+
+def history_of(truth):
+    """The simulator's times, and its parameters at each."""
+    steady = np.column_stack([truth[name] for name in NAMES])
+    return truth["times"], steady + truth["phase_change"][:, None, None] * np.eye(7)[2]
+
+
+def steps_of(solution):
+    """For each parameter that jumps, the MJDs at which it does."""
+    edges = {}
+    for term in solution.variations:
+        ends = {end for end in (term.start, term.stop) if np.isfinite(end) and not term.power}
+        edges[term.parameter] = edges.get(term.parameter, set()) | ends
+    return {name: solution.epoch + np.sort(list(x)) / 24 for name, x in edges.items() if x}
+
+
+def rms(pulls):
+    return np.sqrt(np.mean(np.square(list(pulls.values()))))
+
+
 def pulls(solution, truth, names=NAMES):
     """(fit − truth) / σ by name, for the parameters that were free."""
     result = {}
@@ -62,8 +90,11 @@ def pulls(solution, truth, names=NAMES):
 
 
 def assert_honest(pulls):
-    """For about 256 channels."""
+    """For about 256 channels. A parameter that they share is only one draw."""
     for name, values in pulls.items():
+        if np.ptp(values) < 1e-6:
+            assert abs(values[0]) < 3.5, name
+            continue
         assert abs(values.mean()) < 0.25, name
         assert 0.85 < values.std() < 1.15, name
 
@@ -154,6 +185,14 @@ def each(folder, pattern="*.[ac][rf]"):
     for path in sorted(folder.glob(pattern)):
         with editing(path) as units:
             yield units
+
+
+def without(night, channels, folder):
+    """A copy of a run, in which those channels are flagged."""
+    shutil.copytree(night, folder)
+    for units in each(folder):
+        units["SUBINT"].data["DAT_WTS"][:, channels] = 0
+    return folder
 
 
 def delayed(values, turns):

@@ -10,7 +10,7 @@ from typing import Any
 from jaxpolcal.calibrators.catalogue import archive_entry, read_catalogue, suitable, why_none
 from jaxpolcal.calibrators.flux import measure_flux_scale
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.driver.engine import fit_plans
+from jaxpolcal.fitting.driver import fit_plans
 from jaxpolcal.fitting.intake import FRESH, plan_for
 from jaxpolcal.fitting.options import Options
 from jaxpolcal.fitting.results import require_solved

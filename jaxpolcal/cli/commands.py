@@ -286,6 +286,17 @@ def show(file: str, as_json: bool, cards: dict | None) -> None:
 @click.option("--jitter-bandwidth", type=float, help="MHz over which jitter is correlated. [inf]")
 @click.option("--interference", type=float, help="The fraction of cells with a burst. [0]")
 @click.option("--step", type=float, help="Degrees by which phi jumps, an hour after transit. [0]")
+@click.option("--resets", is_flag=True, help="phi takes a random value before each diode scan.")
+@click.option("--winding", type=float, help="Degrees an hour added to the drift of phi. [0]")
+@click.option(
+    "--ionosphere",
+    metavar="RM",
+    type=float,
+    multiple=True,
+    help="In rad/m^2. Repeat it for values spread evenly over the track. [0]",
+)
+@click.option("--clock", type=float, help="Minutes by which the recorded time is early. [0]")
+@click.option("--nulling", type=float, help="The fraction of files without a pulse. [0]")
 @click.option("--profile", metavar="FILE", help="A calibrated archive to take the pulse from.")
 @click.option("--solution", metavar="FILE", help="A solution to take the instrument from.")
 @click.option("--seed", type=int, help="Of all that is random. [0]")

@@ -1,8 +1,8 @@
 """Which of G, γ and φ change with time, and how: polynomials within a night, and steps."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,15 +19,24 @@ _MAX_ORDER = 9  # beyond which powers of time are too alike to tell apart
 _PAPER_ORDER = 3  # of φ
 _LONG_TRACK = 2.0  # hours: pac trusts a gain and phase for no longer
 _BEFORE_DIODE = 5 / 3600  # hours by which a step comes before a diode observation starts
-_SCAN = 0.1  # hours; diode observations nearer than this are one point on a polynomial
+SCAN = 0.1  # hours; diode observations nearer than this are one point on a polynomial
 
 
 @dataclass(frozen=True)
 class Changes:
     orders: dict[tuple[str, int], int]  # of each polynomial, by parameter and night
     steps: tuple[tuple[str, float], ...] = ()  # parameter and hours, besides those asked for
+    chosen: bool = False  # by the data, so that the band shares these terms' coefficients
+    own: frozenset[str] = frozenset()  # but for these parameters, in which the channels differ
 
-    def finding(self, epoch: float) -> Statement:
+    def only(self, parameters: Collection[str]) -> "Changes":
+        return replace(
+            self,
+            orders={key: order for key, order in self.orders.items() if key[0] in parameters},
+            steps=tuple(step for step in self.steps if step[0] in parameters),
+        )
+
+    def findings(self, epoch: float) -> Iterator[Statement]:
         """That these were chosen, in the words of --drift and --step."""
         several = any(night for _, night in self.orders)
         orders = [
@@ -35,11 +44,14 @@ class Changes:
             for (parameter, night), order in sorted(self.orders.items())
         ]
         steps = [f"{_SHORT_NAMES[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
-        return state(
+        yield state(
             Finding.DRIFT_CHOSEN,
             drift=", ".join(orders) or "no drift",
             steps=f"steps at {', '.join(steps)}" if steps else "no steps",
         )
+        if self.own:
+            names = " and ".join(_SHORT_NAMES[name] for name in BACKEND if name in self.own)
+            yield state(Finding.CHROMATIC_DRIFT, parameters=names)
 
 
 def _all_times(run: Run) -> np.ndarray:
@@ -69,7 +81,7 @@ def first_changes(run: Run, options: Options) -> Changes:
         return Changes({})
     for night, window in enumerate(nights(run)):
         times = _times_in(run, window)
-        points = len(times if run.angles else split_at_gaps(times, _SCAN))
+        points = len(times if run.angles else split_at_gaps(times, SCAN))
         long = len(times) and np.ptp(times) > _LONG_TRACK
         default = {"differential_phase": min(_PAPER_ORDER, points - 1)} if long else {}
         for parameter, order in (default if requested is None else requested).items():
@@ -78,22 +90,40 @@ def first_changes(run: Run, options: Options) -> Changes:
 
 
 def variations_for(run: Run, options: Options, changes: Changes) -> tuple[Variation, ...]:
+    return tuple(variation for variation, _ in _variations(run, options, changes))
+
+
+def chosen_variations(run: Run, options: Options, changes: Changes) -> list[Variation]:
+    """Those of the variations whose coefficients the band shares."""
+    return [
+        variation
+        for variation, asked_for in _variations(run, options, changes)
+        if changes.chosen and not asked_for and variation.parameter not in changes.own
+    ]
+
+
+def _variations(run: Run, options: Options, changes: Changes) -> Iterator[tuple[Variation, bool]]:
+    """Each variation, and whether it is a step that was asked for, or one between nights."""
     times = _all_times(run)
     if not np.isfinite(times).all():
-        return ()
+        return
     windows, steps = nights(run), _steps(run, options.steps)
-    variations = []
     for parameter in BACKEND:
-        for night, window in enumerate(windows):
+        for night in range(len(windows)):
             order = changes.orders.get((parameter, night), 0)
-            variations += _polynomial(run, parameter, order, window, f"night{night + 1}.")
+            yield from ((term, False) for term in polynomial(run, parameter, order, night))
         # Backends are set up afresh each night, so every one of the three may jump in between.
-        edges = [] if steps is None else [*(start for start, _ in windows[1:]), *steps[parameter]]
-        edges += [edge for name, edge in changes.steps if name == parameter]
+        asked = [] if steps is None else [*(start for start, _ in windows[1:]), *steps[parameter]]
         # With the source's flux free, only the diode measures the gain.
         by_diode = parameter == "gain" and options.flux != "constant"
-        variations += _segments(parameter, edges, run.diode_times if by_diode else times)
-    return tuple(variations)
+        evidence = run.diode_times if by_diode else times
+        stretches = _stretches((-np.inf, np.inf), asked, evidence)
+        yield from ((term, True) for term in _offsets(parameter, "segment", stretches))
+        found = [edge for name, edge in changes.steps if name == parameter]
+        for k, stretch in enumerate(stretches, 1):
+            prefix = f"segment{k}.part" if len(stretches) > 1 else "segment"
+            parts = _stretches(stretch, found, evidence)
+            yield from ((term, False) for term in _offsets(parameter, prefix, parts))
 
 
 def _times_in(run: Run, window: tuple[float, float]) -> np.ndarray:
@@ -146,32 +176,42 @@ def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, l
     return steps
 
 
-def _polynomial(
-    run: Run, parameter: str, order: int, window: tuple[float, float], night: str
-) -> list[Variation]:
+def polynomial(run: Run, parameter: str, order: int, night: int) -> list[Variation]:
     """The terms of one night. Those of the epoch's night have no prefix to their names."""
-    start, stop = window
+    if order < 1:
+        return []
+    start, stop = window = nights(run)[night]
     times = _times_in(run, window)
     if not len(times):
         return []
     prefix, origin = "", 0.0
     if not start <= 0 < stop:
-        prefix, origin, order = night, (times.min() + times.max()) / 2, min(order, len(times) - 1)
+        prefix, origin = f"night{night + 1}.", (times.min() + times.max()) / 2
+        order = min(order, len(times) - 1)
     return [
         Variation(f"{prefix}drift{power}.{parameter}", parameter, power, origin, start, stop)
         for power in range(1, order + 1)
     ]
 
 
-def _segments(parameter: str, edges: Sequence[float], evidence: np.ndarray) -> list[Variation]:
-    """An offset for each stretch between steps, but that of the epoch. A stretch without any of
-    the `evidence` is joined to its neighbour."""
-    kept = [-np.inf]
+def _stretches(
+    window: tuple[float, float], edges: Sequence[float], evidence: np.ndarray
+) -> list[tuple[float, float]]:
+    """The window, cut at the edges. A stretch without any of the `evidence` joins its neighbour."""
+    kept, evidence = [window[0]], evidence[(evidence >= window[0]) & (evidence < window[1])]
     for edge in sorted(edges):
         if np.any((evidence >= kept[-1]) & (evidence < edge)) and np.any(evidence >= edge):
             kept.append(edge)
+    return list(zip(kept, [*kept[1:], window[1]]))
+
+
+def _offsets(
+    parameter: str, prefix: str, stretches: Sequence[tuple[float, float]]
+) -> list[Variation]:
+    """An offset for each stretch, but the one that is nearest the epoch."""
+    nearest = min(stretches, key=lambda ends: (not ends[0] <= 0 < ends[1], np.abs(ends).min()))
     return [
-        Variation(f"segment{k}.{parameter}", parameter, 0, 0.0, start, stop)
-        for k, (start, stop) in enumerate(zip(kept, [*kept[1:], np.inf]), 1)
-        if not start <= 0 < stop
+        Variation(f"{prefix}{k}.{parameter}", parameter, 0, 0.0, *stretch)
+        for k, stretch in enumerate(stretches, 1)
+        if stretch != nearest
     ]

@@ -96,6 +96,12 @@ class Options:
         "Reject interference and weigh down noisy observations. On, but for the paper's method.",
         flag="--reject/--no-reject",
     )
+    sky_rotation: bool | None = _option(
+        None,
+        "Measure how the ionosphere, or a fault in the geometry, turns the source in each "
+        "sub-integration. On, but for the paper's method.",
+        flag="--sky-rotation/--no-sky-rotation",
+    )
     smooth: bool = _option(
         False, "Let neighbouring channels inform each other, and fill those that are flagged."
     )
@@ -157,7 +163,10 @@ class Options:
         choices=("exact", "file", "psrchive"),
     )
     ionosphere: float | File | None = _option(
-        None, "Its rotation measure in rad/m^2, or a table with the columns mjd and rm.", "RM|FILE"
+        None,
+        "Its rotation measure in rad/m^2, or a table with the columns mjd and rm. Its change "
+        "during a track is measured from there.",
+        "RM|FILE",
     )
     device: str | None = _option(
         None,
@@ -180,11 +189,14 @@ class Options:
             raise CalibrationError("a template is matched with all of the pulse, not with bins")
         if invariant and (self.reject or "auto" in words(self.drift)):
             raise CalibrationError("rejection and --drift auto need fitted or constant flux")
+        if invariant and self.sky_rotation:
+            raise CalibrationError("--sky-rotation needs fitted or constant flux")
         as_the_paper = self.paper or invariant
         return replace(
             self,
             flux=flux,
             reject=not as_the_paper if self.reject is None else self.reject,
+            sky_rotation=not as_the_paper if self.sky_rotation is None else self.sky_rotation,
             drift=self.drift or ("phi:3" if self.paper and archives else None),
             bins=_PAPER_BINS if archives and as_the_paper and self.bins is None else self.bins,
         )

@@ -10,9 +10,14 @@ from jaxtyping import Bool, Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import Assumptions, choose_assumptions
-from jaxpolcal.fitting.drift import Changes, first_changes, is_automatic, variations_for
+from jaxpolcal.fitting.drift import (
+    Changes,
+    chosen_variations,
+    first_changes,
+    is_automatic,
+    variations_for,
+)
 from jaxpolcal.fitting.options import Options, words
-from jaxpolcal.model.measurements import Levels
 from jaxpolcal.model.names import (
     BACKEND,
     DIODE_POLARIZATION,
@@ -20,7 +25,7 @@ from jaxpolcal.model.names import (
     gain_names,
     stokes_names,
 )
-from jaxpolcal.model.responses import Response
+from jaxpolcal.model.responses import Response, covers
 from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.states import States
@@ -30,7 +35,7 @@ from jaxpolcal.solution.statements import Assumption, Statement, state
 from jaxpolcal.solver.constraints import hold, position, solve_constraints, tie
 
 SPARE = "(spare)"
-_SLOTS = 4  # drift is padded to a multiple of this, so that most choices share compiled code
+_SLOTS = 8  # drift is padded to this times a power of two, so that most choices share compiled code
 _HOPELESS = 0.25  # the diode's raw polarization below which no amplifier can be the cause
 
 
@@ -97,11 +102,43 @@ class Plan:
     def index(self, names: Sequence[str]) -> list[int]:
         return [self.names.index(name) for name in names]
 
-    def constrain(self, values: np.ndarray, channels: slice) -> Float[np.ndarray, "channels p"]:
-        return self.offset[channels] + values @ self.directions.T
+    def constrain(self, values: np.ndarray) -> Float[np.ndarray, "channels p"]:
+        return self.offset + values @ self.directions.T
 
-    def observed(self, levels: Levels) -> Bool[np.ndarray, "channels p"]:
+    @property
+    def rotating(self) -> bool:
+        """Whether the sky's rotation is measured."""
+        times = self.run.tracked_times
+        known = len(times) > 1 and np.isfinite(times).all() and self.run.errors_known
+        return bool(self.options.sky_rotation and known)
+
+    @property
+    def shared_drift(self) -> list[Variation]:
+        return chosen_variations(self.run, self.options, self.changes)
+
+    @property
+    def shared_response(self) -> list[int]:
+        """The free parameters of the response that are common to the band."""
+        names = [x for x in self.response.names if any(covers(b, x) for b in self.response.shared)]
+        return [k for k in self.index(names) if self.directions[:, k].any()]
+
+    @property
+    def phases(self) -> list[int]:
+        """The free parameters that are known only to within 180°, and that each channel has."""
+        own = [x.name for x in self.variations if not x.power and x not in self.shared_drift]
+        own += [name for candle in self.run.named("candle") for name in gain_names(candle)]
+        own += self.response.names if self.response.from_jones else []
+        columns = self.index([name for name in own if name.endswith("differential_phase")])
+        return sorted(
+            k
+            for k in columns
+            if np.count_nonzero(self.directions[:, k]) == 1 and not self.prior_weight[:, k].any()
+        )
+
+    @cached_property
+    def observed(self) -> Bool[np.ndarray, "channels p"]:
         """False for the parameters of a source that a channel has no data on."""
+        levels = self.run.levels
         seen = np.einsum("cn,cns->cs", np.any(levels.whitening, (2, 3)), levels.mix) > 0
         observed = np.ones((len(seen), len(self.names)), bool)
         for source, present in zip(self.run.sources, seen.T):
@@ -156,7 +193,8 @@ def make_plan(
         changes=changes,
         variations=variations,
         slots=slots,
-        automatic=is_automatic(run, options) and named.isdisjoint(slot.name for slot in slots),
+        automatic=changes.chosen
+        or (is_automatic(run, options) and named.isdisjoint(slot.name for slot in slots)),
         assumptions=assumptions,
         names=names,
         offset=offset,
@@ -167,7 +205,10 @@ def make_plan(
 
 
 def _spares(variations: int) -> tuple[Variation, ...]:
-    count = -variations % _SLOTS if variations else _SLOTS
+    slots = _SLOTS
+    while slots < variations:
+        slots *= 2
+    count = slots - variations
     return tuple(Variation(f"{SPARE}{k}", "gain", 0, 0, 0, 0) for k in range(count))
 
 

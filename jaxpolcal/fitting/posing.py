@@ -1,122 +1,179 @@
-"""The `Problem` that a plan makes of some of its channels."""
+"""From a plan and its measurements to what the solver takes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.model.measurements import Levels, Setting, Track
+from jaxpolcal.fitting.rows import Rows
+from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.observing.noise import ignoring
+from jaxpolcal.observing.reduction import Reduced
+from jaxpolcal.observing.run import diode_rows
 from jaxpolcal.solution.drift import variation_basis
-from jaxpolcal.solver.problem import Problem
+from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
 
-_MAX_ITERATIONS = 60  # a sound channel takes under ten, and a faint one in a curved valley forty
+Tree = TypeVar("Tree")
+
+MAX_ITERATIONS = 60  # a sound channel takes under ten, and a faint one in a curved valley forty
+TOLERANCE = 1e-5  # of χ²/ν: the next move would be 0.003σ
 
 
 class Counts(NamedTuple):
     measured: Int[np.ndarray, " channels"]  # values
-    free: Int[np.ndarray, " channels"]  # parameters fitted to them
+    free: Int[np.ndarray, " channels"]  # parameters of the channel's own that are fitted to them
 
     @property
     def degrees_of_freedom(self) -> Int[np.ndarray, " channels"]:
         return self.measured - self.free
 
 
-def pose(plan: Plan, channels: slice, read: Sequence[Track] | None = None) -> Problem:
-    """Reads the channels, unless their tracks have been `read`. `start` is left at zero."""
-    count = len(plan.run.frequency[channels])
-    levels = _levels(plan, channels, count)
-    read = read or [source.track(channels) for source in plan.run.tracks]
-    tracks = tuple(_track(plan, k, track) for k, track in enumerate(read))
-    problem = Problem(
-        start=np.zeros((count, len(plan.names))),
-        directions=plan.directions * plan.observed(levels)[:, None],
-        reference=_reference(tracks[0].setting if tracks else levels.setting),
+def pose(plan: Plan, reduced: Sequence[Reduced]) -> Problem:
+    run, levels = plan.run, _levels(plan)
+    tracks = tuple(_track(plan, k, part.track) for k, part in enumerate(reduced))
+    # A flux calibrator has too few rows to tell good from bad.
+    peers = np.zeros(levels.mix.swapaxes(1, 2).shape, bool)
+    for k, source in enumerate(run.sources):
+        if source.kind != "candle":
+            peers[:, k] = diode_rows(levels) if source.kind == "diode" else levels.mix[..., k] > 0
+    known = np.all(run.frequency > 0)
+    return Problem(
+        reference=_reference(tracks[0].setting if tracks else levels.setting, len(run.frequency)),
         levels=levels,
         tracks=tracks,
-        prior_mean=plan.prior_mean[channels],
-        prior_weight=plan.prior_weight[channels],
-        degrees_of_freedom=None,
-        max_iterations=np.full(count, _MAX_ITERATIONS),
+        faraday=(run.frequency.mean() / run.frequency) ** 2
+        if known
+        else np.ones(len(run.frequency)),
+        peers=peers,
+        wanders=np.array([[source.kind == "diode" for source in run.sources]], bool),
     )
-    return problem._replace(degrees_of_freedom=counts(problem).degrees_of_freedom)
 
 
-def _levels(plan: Plan, channels: slice, count: int) -> Levels:
-    levels = jax.tree.map(
-        lambda x: x[channels] if np.ndim(x) else np.full(count, x), plan.run.levels
-    )
-    setting = _with_basis(plan, levels.setting, levels)
-    if plan.options.flux == "invariant":  # normalized rows know nothing of a drift in gain
-        setting.basis[levels.fit_flux, 0] = 0
-    whitening = levels.whitening
+def _levels(plan: Plan) -> Levels:
+    levels = plan.run.levels
+    whitening, setting = levels.whitening, levels.setting
     if plan.feed and plan.feed.diode is not None and not plan.run.angles:
         # As in pac -S, a change in the diode's coherence is not allowed to move the gains.
         whitening = ignoring(whitening, levels.data * [0, 0, 1, 1])
-    fit_flux = levels.fit_flux & (plan.options.flux == "fitted")
-    return levels._replace(setting=setting, whitening=whitening, fit_flux=fit_flux)
+    if plan.run.after_feed:
+        setting = setting._replace(bypass=levels.mix[..., :1].any(-1))
+    return levels._replace(
+        setting=setting,
+        whitening=whitening,
+        fit_flux=levels.fit_flux & (plan.options.flux == "fitted"),
+        fractional=np.array([levels.fractional]),
+    )
 
 
 def _track(plan: Plan, index: int, track: Track) -> Track:
-    fitted, count = plan.options.flux == "fitted", len(track.flux)
+    fitted, setting = plan.options.flux == "fitted", track.setting
     has_v = plan.run.tracks[index].name not in plan.assumptions.without_v
     fit_flux = track.fit_flux & fitted
     if track.template is not None and not plan.run.named("diode") and index == 0:
         # One flux is held, so that G takes up the mean.
         best = np.argmax(track.flux * np.linalg.norm(track.whitening, axis=(2, 3)), axis=1)
-        fit_flux[range(count), best] = False
+        fit_flux[range(len(best)), best] = False
+    if plan.run.after_feed:
+        setting = setting._replace(bypass=np.zeros((1, fit_flux.shape[1]), bool))
     return track._replace(
-        setting=_with_basis(plan, track.setting),
+        setting=setting,
         flux=track.flux if fitted else np.ones_like(track.flux),
         fit_flux=fit_flux,
-        free=np.tile([1.0, 1.0, 1.0, has_v], (count, 1)),
+        free=np.array([[1.0, 1.0, 1.0, has_v]]),
     )
 
 
-def _with_basis(plan: Plan, setting: Setting, levels: Levels | None = None) -> Setting:
-    """Adds the drift to a setting. A flux calibrator has gains of its own in its place."""
-    hours = setting.coordinates.time
-    owner = np.full(hours.shape, -1) if levels is None else levels.own_gains
+def _reference(setting: Setting, channels: int) -> Coordinates:
+    """The epoch, with the pointing nearest to it."""
+    nearest = np.argmin(np.nan_to_num(np.abs(setting.coordinates.time[0])))
+    at = Coordinates(*(np.broadcast_to(x[:, nearest], channels) for x in setting.coordinates))
+    return at._replace(time=np.zeros(channels))
+
+
+def basis_of(plan: Plan, rows: Rows) -> Float[np.ndarray, "variations 3 rows"]:
+    """The drift, and a flux calibrator's own gains in its place."""
+    drift = variation_basis(plan.slots, rows.times).T * rows.drifting
+    if plan.options.flux == "invariant":  # normalized rows know nothing of a drift in gain
+        drift[:, Effect.GAIN, rows.sky] = 0
+    owner = np.full(len(rows.times), -1)
+    owner[rows.track < 0] = plan.run.levels.own_gains[0]
     candles = [k for k, source in enumerate(plan.run.sources) if source.kind == "candle"]
-    parts = [variation_basis(plan.slots, hours) * (owner < 0)[..., None, None]]
-    parts += [(owner == k)[..., None, None] * np.eye(3) for k in candles]
-    bypass = None
-    if plan.run.after_feed:
-        bypass = np.zeros(hours.shape, bool) if levels is None else levels.mix[..., :1].any(-1)
-    return setting._replace(basis=np.concatenate(parts, axis=-1), bypass=bypass)
+    return np.concatenate([drift, *(np.eye(3)[..., None] * (owner == k) for k in candles)])
 
 
-def counts(problem: Problem) -> Counts:
-    values = np.any(problem.levels.whitening, axis=3)
-    measured = values.sum((1, 2)) + np.count_nonzero(problem.prior_weight, axis=1)
-    free = np.any(problem.directions, axis=1).sum(1)
-    free += np.sum(problem.levels.fit_flux & values.any(2), axis=1)
+def first_common(plan: Plan, rows: Rows) -> Common:
+    count = len(rows.times)
+    return Common(
+        directions=plan.directions,
+        basis=basis_of(plan, rows),
+        effects=np.zeros((len(Effect), count)),
+        courses=(np.zeros((count, 0)),) * len(Effect),
+        leeway=np.ones(count),
+        errors_known=np.bool_(plan.run.errors_known),
+        tolerance=np.float64(TOLERANCE),
+    )
+
+
+def first_guess(
+    plan: Plan,
+    problem: Problem,
+    values: Float[np.ndarray, "channels p"],
+    active: Bool[np.ndarray, " channels"],
+) -> Guess:
+    """A guess in which every free parameter is the channel's own, and nothing is rejected."""
+    flux = np.hstack([np.ones(problem.levels.fit_flux.shape), *(t.flux for t in problem.tracks)])
+    own = plan.directions.any(0) & plan.observed
+    return Guess(
+        values=values,
+        flux=flux,
+        weight=np.ones(flux.shape),
+        own=own,
+        prior_mean=plan.prior_mean,
+        prior_weight=plan.prior_weight,
+        degrees_of_freedom=counts(plan, problem, own, np.ones(flux.shape, bool)).degrees_of_freedom,
+        max_iterations=MAX_ITERATIONS * active,
+        reweigh=np.zeros(len(values), bool),
+        trusted=active & ~plan.suspect,
+    )
+
+
+def row_values(problem: Problem) -> Int[np.ndarray, "channels rows"]:
+    """How many values each observation measures; 0 where it is flagged."""
+    parts = [np.any(problem.levels.whitening, axis=3).sum(2)]
     for track in problem.tracks:
-        usable = np.any(track.whitening, (2, 3)) & (track.states > 0)[:, None]
+        if track.weights is not None:
+            parts.append(np.count_nonzero(track.weights, axis=(2, 3)))
+            continue
+        states = np.full(1, track.data.shape[-1]) + (track.outside.values if track.outside else 0)
+        parts.append(4 * states[:, None] * np.any(track.whitening, (2, 3)))
+    return np.hstack(parts)
+
+
+def counts(
+    plan: Plan,
+    problem: Problem,
+    own: Bool[np.ndarray, "channels p"],
+    kept: Bool[np.ndarray, "channels rows"],
+) -> Counts:
+    values = row_values(problem) * kept
+    measured = values.sum(1) + np.count_nonzero(plan.prior_weight, axis=1)
+    fluxes = np.hstack([term.fit_flux for term in problem.terms]) & (values > 0)
+    free = own.sum(1) + fluxes[:, problem.slices[0]].sum(1)
+    for track, rows in zip(problem.tracks, problem.slices[1:]):
+        stokes, fitted = np.count_nonzero(track.free), fluxes[:, rows].sum(1)
         if track.template is not None:
-            measured += 4 * usable.sum(1) * track.states
-            free += usable.sum(1) + np.sum(usable & track.fit_flux, axis=1)
-        elif track.weights is None:
-            measured += 4 * usable.sum(1) * track.states
-            fluxes = np.sum(usable & track.fit_flux, axis=1)
-            free += np.count_nonzero(track.free, axis=1) * track.states + fluxes
-            free -= (fluxes > 0) & track.fit_flux.all(1)  # the states take up the fluxes' scale
+            free += fitted + np.count_nonzero(values[:, rows], axis=1)  # and a lag in each
+        elif track.weights is not None:
+            free += stokes * track.weights.any((1, 2)).sum(1)
         else:
-            measured += np.count_nonzero(track.weights, axis=(1, 2, 3))
-            free += np.count_nonzero(track.free, axis=1) * track.weights.any((1, 2)).sum(1)
+            free += stokes * track.states + fitted + (track.outside.fitted if track.outside else 0)
+            free -= (fitted > 0) & track.fit_flux.all(1)  # the states take up the fluxes' scale
     return Counts(measured, free)
 
 
-def _reference(setting: Setting) -> Setting:
-    """The response alone, at the epoch and at the pointing nearest to it."""
-    nearest = np.argmin(np.nan_to_num(np.abs(setting.coordinates.time[0])))
-    one = jax.tree.map(lambda x: x[:, nearest : nearest + 1], setting)
-    return Setting(
-        one.coordinates._replace(time=np.zeros(one.coordinates.time.shape)),
-        np.broadcast_to(np.eye(4), one.projection.shape),
-        np.zeros_like(one.basis),
-        None if one.bypass is None else np.zeros_like(one.bypass),
-    )
+def some_channels(tree: Tree, channels: np.ndarray | slice, count: int) -> Tree:
+    """Those of `count` channels, out of arrays that have either them all or one for all."""
+    return jax.tree.map(lambda x: x[channels] if len(x) == count else x, tree)

@@ -1,269 +1,85 @@
-"""From the fits of a band's channels to its `Solution`."""
+"""From the fit of a band to its `Solution`."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Int
 
-from jaxpolcal.arrays import where_leading
+from jaxpolcal.arrays import where_leading, wrap_phase
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import coverage
-from jaxpolcal.fitting.flags import status_after
+from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.sky import sky_rotation
+from jaxpolcal.fitting.flags import band_status
 from jaxpolcal.fitting.plan import SPARE, Plan
 from jaxpolcal.fitting.posing import counts
+from jaxpolcal.fitting.residuals import residuals_and_profiles
+from jaxpolcal.fitting.uncertainty import uncertainty
 from jaxpolcal.formats.feedpar import Coupling
-from jaxpolcal.model.measurements import Levels, Track
-from jaxpolcal.model.names import DIODE_POLARIZATION, JONES_PARAMETERS
+from jaxpolcal.model.names import JONES_PARAMETERS
 from jaxpolcal.model.responses import RESPONSES
-from jaxpolcal.observing.alignment import model_cross_spectrum
-from jaxpolcal.observing.edges import aliased_edges
-from jaxpolcal.observing.noise import colouring
-from jaxpolcal.observing.states import Harmonics, States, pulsar_of
+from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.leakage import published_errors
-from jaxpolcal.solution.record import Residuals
+from jaxpolcal.solution.smoothing import FEWEST, filled
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_SIGNS, Finding, Statement, state, statements
+from jaxpolcal.solution.statements import WRONG_GEOMETRY, Finding, Statement, state, statements
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solution.summary import POOR_FIT
-from jaxpolcal.solver.problem import Fit, Problem, TrackFit
 
-_LEAST_FLUX = 0.3  # of the mean: a misplaced pulse fits as faint, yet must still have a say
 _GOOD_COVERAGE = 45  # degrees of parallactic angle: a quarter turn of the polarization
-# A channel is spoilt if it loses this share of its observations, or misfits this many times worse
-# than the median of at least so many others.
-_MOSTLY_REJECTED, _FAR_WORSE, _FEWEST_COMPARED = 1 / 3, 10, 4
+_FAINT = 0.2  # of the channels that had a sound diode are lost for want of signal
+_WEAK = 50  # σ over a channel's whole track: with more signal, a failure has another cause
 
 
-class Fitted(NamedTuple):
-    """What is kept of some channels once their data are let go."""
-
-    values: np.ndarray
-    covariance: np.ndarray
-    status: np.ndarray
-    chi_squared: np.ndarray
-    degrees_of_freedom: np.ndarray
-    free_parameters: np.ndarray
-    scatter: np.ndarray
-    pointing: np.ndarray
-    mueller: np.ndarray
-    profiles: tuple[np.ndarray, ...]
-    residuals: Residuals
-    propagated: np.ndarray
-    misfit: np.ndarray  # χ² in excess of ν, over the pulsar's power; 0 for a singular fit
-
-
-def digest(
-    plan: Plan, channels: slice, problem: Problem, fit: Fit, weights: Sequence[np.ndarray] = ()
-) -> Fitted:
-    """`weights` are those that the levels and then each track were fitted with."""
-    run = plan.run
-    scatter = np.ones(len(fit.values))
+def assemble(
+    attempt: Attempt, findings: Sequence[Statement], unsmoothed: np.ndarray | None = None
+) -> Solution:
+    """`unsmoothed` is given for a smoothed fit: each channel's status before that."""
+    plan, data, fit, guess = attempt.plan, attempt.data, attempt.fit, attempt.guess
+    run, kept = plan.run, guess.weight > 0
+    covariance, effect_errors, shared = uncertainty(attempt)
+    own = counts(plan, data.problem, guess.own, kept)
     with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
+        prior = np.sum(guess.prior_weight * (fit.values - guess.prior_mean) ** 2, axis=1)
+        chi_squared, variance = np.sum(fit.misfit * kept, axis=1) + prior, np.ones(len(prior))
         if not run.errors_known:
-            scatter = fit.chi_squared / np.maximum(problem.degrees_of_freedom, 1)
-            fit = fit._replace(covariance=fit.covariance * scatter[:, None, None])
-        status = status_after(plan, channels, problem, fit)
-        residuals = (
-            [_level_residuals(problem.levels, fit.levels.model, scatter)] if run.sources else []
-        )
-        profiles, power, rejected_fluxes = [], 0 * scatter, 0
-        for k, (source, track, found) in enumerate(zip(run.tracks, problem.tracks, fit.tracks)):
-            kept = weights[k + 1] > 0 if weights else np.ones(track.flux.shape, bool)
-            profile, rows = _track_residuals(source, track, found, kept, len(run.sources) + k)
-            profiles.append(profile.astype(np.float32))
-            residuals.append(rows)
-            gain = np.sum((track.whitening @ found.paths)[..., 0] ** 2, axis=-1)
-            power += np.sum(kept * found.flux**2 * gain, 1) * np.sum(found.states**2, (1, 2))
-            rejected_fluxes += np.sum(~kept & track.fit_flux, axis=1)
-        if weights:
-            rejected_fluxes += np.sum((weights[0] == 0) & problem.levels.fit_flux, axis=1)
-            listed = weights if run.sources else weights[1:]
-            residuals = [
-                rows._replace(weight=rows.weight * w) for rows, w in zip(residuals, listed)
-            ]
-        joined = Residuals(*(np.concatenate(x, axis=1, dtype="f4") for x in zip(*residuals)))
-        return Fitted(
-            values=np.where(plan.observed(problem.levels), fit.values, np.nan),
-            covariance=fit.covariance,
-            status=status,
-            chi_squared=fit.chi_squared if run.errors_known else 1.0 * problem.degrees_of_freedom,
-            degrees_of_freedom=problem.degrees_of_freedom,
-            free_parameters=counts(problem).free - rejected_fluxes,
-            scatter=np.sqrt(scatter),
-            pointing=np.concatenate(problem.reference.coordinates.pointing, axis=1),
-            mueller=fit.mueller,
-            profiles=tuple(profiles),
-            residuals=joined._replace(source=joined.source.astype(np.int16)),
-            propagated=published_errors(
-                fit.mueller, fit.mueller_jacobian, fit.covariance, run.receiver
-            ),
-            misfit=(fit.chi_squared - problem.degrees_of_freedom)
-            / power
-            * ~fit.undetermined.any(1),
-        )
-
-
-def cross_spectra(
-    plan: Plan, problem: Problem, fit: Fit, weights: Sequence[np.ndarray]
-) -> tuple[np.ndarray | None, ...]:
-    """The cross spectrum of each track that can be aligned, summed over these channels."""
-
-    def spectrum(track: Track, found: TrackFit, weight: np.ndarray) -> np.ndarray:
-        good = fit.converged
-        # Rejection in most channels is no burst, but may well be a pulse in the wrong place.
-        kept = (weight > 0) | (np.sum(weight[good] == 0, axis=0) > max(good.sum() / 2, 1))
-        reduced = found.chi_squared / np.maximum(4 * track.states, 1)[:, None]
-        design = (
-            np.maximum(found.flux, _LEAST_FLUX)[..., None, None] * track.whitening @ found.paths
-        )
-        arrays = design, found.states, kept / np.maximum(reduced, 1)
-        design, states, weight = (where_leading(good, x, 0) for x in arrays)
-        return model_cross_spectrum(track, design, states, weight)
-
-    with np.errstate(all="ignore"):
-        return tuple(
-            spectrum(track, found, weight) if isinstance(source, Harmonics) else None
-            for source, track, found, weight in zip(
-                plan.run.tracks, problem.tracks, fit.tracks, weights[1:]
-            )
-        )
-
-
-def _level_residuals(levels: Levels, model: np.ndarray, scatter: np.ndarray) -> Residuals:
-    error = np.linalg.norm(colouring(levels.whitening), axis=-1) * np.sqrt(scatter)[:, None, None]
-    white = (levels.whitening @ (levels.data - model)[..., None])[..., 0]
-    flux = np.where(levels.fit_flux[..., None], model[..., :1], 1) + 0 * error
-    sources = levels.mix.shape[-1]
-    return Residuals(
-        sources - 1 - levels.mix[..., ::-1].argmax(-1),
-        levels.setting.coordinates.time,
-        levels.setting.coordinates.parallactic_angle,
-        np.zeros(levels.fit_flux.shape),
-        levels.data / flux,
-        model / flux,
-        error / np.abs(flux),
-        np.sum(white**2, -1) / np.any(levels.whitening, -1).sum(-1) / scatter[:, None],
-        np.where(np.any(levels.whitening, (2, 3)), 1.0, np.nan),
+            variance = chi_squared / np.maximum(own.degrees_of_freedom, 1)
+            covariance = covariance * variance[:, None, None]
+            chi_squared = 1.0 * own.degrees_of_freedom
+    status = band_status(
+        plan, data, guess._replace(degrees_of_freedom=own.degrees_of_freedom), fit, covariance
     )
-
-
-def _track_residuals(
-    source: States, track: Track, found: TrackFit, kept: np.ndarray, index: int
-) -> tuple[np.ndarray, Residuals]:
-    """The mean profile, and the residuals at its most linearly polarized longitude."""
-    usable = np.any(track.whitening, (2, 3))
-    mean_flux = (np.sum(found.flux * usable * kept, 1) / np.sum(usable * kept, 1))[:, None, None]
-    profile, pick = source.profile(np.nan_to_num(found.states))
-    pick = (pick * (np.arange(pick.shape[1]) < track.states[:, None]))[:, None, :, None]
-    if track.weights is None:
-        colour = colouring(track.whitening) * (mean_flux / found.flux[..., None])[..., None]
-        measured = (colour @ (track.data @ pick.astype(track.data.dtype)))[..., 0]
-        error = np.linalg.norm(colour, axis=-1) * np.linalg.norm(pick, axis=2)
-        values = 4 * track.states[:, None] * usable
-    else:
-        weight = (track.weights @ pick)[..., 0]
-        measured, error = (track.data @ pick)[..., 0] / weight, weight / weight**2
-        values = np.count_nonzero(track.weights, axis=(2, 3))
-    residuals = Residuals(
-        np.full(usable.shape, index),
-        track.setting.coordinates.time,
-        track.setting.coordinates.parallactic_angle,
-        np.zeros(usable.shape),
-        measured,
-        (found.paths @ (found.states[:, None] @ pick))[..., 0] * mean_flux,
-        error,
-        found.chi_squared / np.where(values > 0, values, np.nan),
-        np.where(values > 0, 1.0, np.nan),
-    )
-    return profile * mean_flux, residuals
-
-
-def join_fitted(parts: Sequence[Fitted]) -> Fitted:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-
-
-def _spoilt(fitted: Fitted, status: np.ndarray) -> np.ndarray:
-    """Channels that are bad all night: too much is rejected, or the rest still fits far worse than
-    in other channels, for the pulsar's strength."""
-    tried = np.isin(status, [Status.OK, Status.NOT_CONVERGED])
-    weight, solved = fitted.residuals.weight, status == Status.OK
-    mostly = np.sum(weight == 0, axis=1) > _MOSTLY_REJECTED * np.isfinite(weight).sum(1)
-    if not fitted.profiles or solved.sum() < _FEWEST_COMPARED:
-        return tried & mostly
-    poor = fitted.chi_squared > POOR_FIT * fitted.degrees_of_freedom
-    poor &= fitted.misfit > _FAR_WORSE * max(np.median(fitted.misfit[solved]), 0)
-    # Errors that allow for the misfit can be so large that the channel seems degenerate.
-    return (tried & (mostly | poor)) | (poor & (status == Status.DEGENERATE))
-
-
-def _band_status(plan: Plan, fitted: Fitted) -> np.ndarray:
-    """Each channel's status, with what shows only beside the other channels."""
-    status = fitted.status.copy()
-    if plan.run.named("diode") and plan.options.trim_edges is None:
-        index = plan.index(DIODE_POLARIZATION)
-        diode, solved = fitted.values[:, index], status == Status.OK
-        # Amplifiers change the measured polarization, so the fitted one is used where it exists.
-        measured = np.where(status == Status.DEPOLARIZED, plan.run.diode_polarization, np.nan)
-        polarization = np.where(solved, np.linalg.norm(diode, axis=1), measured)
-        error = np.sqrt(np.abs(fitted.covariance[:, index, index]).max(1)) * solved
-        status = np.where(aliased_edges(polarization, error), Status.DEPOLARIZED, status)
-    if plan.options.reject:
-        status = np.where(_spoilt(fitted, status), Status.INTERFERENCE, status)
-    for inwards in (status, status[::-1]):
-        # A poor fit that adjoins a depolarized edge is more of the same.
-        edge = np.logical_and.accumulate(inwards != Status.OK)
-        edge &= np.logical_or.accumulate(inwards == Status.DEPOLARIZED)
-        poor = np.isin(inwards, [Status.INTERFERENCE, Status.NOT_CONVERGED])
-        inwards[edge & poor] = Status.DEPOLARIZED
-    return status
-
-
-def _findings(plan: Plan) -> Iterator[Statement]:
-    run = plan.run
-    if plan.automatic:
-        yield plan.changes.finding(run.epoch)
-    if run.spikes:
-        yield state(Finding.SPIKES, count=run.spikes)
-    if not run.errors_known:
-        yield state(Finding.NO_ERRORS)
-    feed_known = plan.feed or any(isinstance(track, Matched) for track in run.tracks)
-    has_feed = len(plan.response.names) >= JONES_PARAMETERS
-    if has_feed and not feed_known and coverage(run) < _GOOD_COVERAGE:
-        yield state(Finding.SHORT_TRACK, degrees=float(coverage(run)))
-
-
-def assemble(plan: Plan, fitted: Fitted, findings: Sequence[Statement]) -> Solution:
-    run, status = plan.run, _band_status(plan, fitted)
+    if unsmoothed is not None:
+        status = np.where(guess.max_iterations > 0, status, unsmoothed)
+    solved = status == Status.OK
+    free = own.free + _dealt_out(shared, solved)
 
     def masked(array: np.ndarray) -> np.ndarray:
-        return where_leading(status == Status.OK, array, np.nan if array.dtype.kind == "f" else 0)
+        return where_leading(solved, array, np.nan if array.dtype.kind == "f" else 0)
 
-    residuals, lag = fitted.residuals, fitted.residuals.lag.copy()
-    for k, pulsar in enumerate(map(pulsar_of, run.tracks), len(run.sources)):
-        lag[:, residuals.source[0] == k] = pulsar.lag if pulsar else 0
-    residuals = residuals._replace(
-        lag=lag,
-        measured=masked(residuals.measured),
-        model=masked(residuals.model),
-        error=masked(residuals.error),
-    )
+    residuals, profiles = residuals_and_profiles(attempt, variance)
+    blanked = {name: masked(getattr(residuals, name)) for name in ("measured", "model", "error")}
+    count = len(plan.response.names)
+    with np.errstate(all="ignore"):
+        propagated = published_errors(
+            fit.mueller, fit.mueller_jacobian, covariance[:, :count, :count], run.receiver
+        )
     real = [k for k, name in enumerate(plan.names) if not name.startswith(SPARE)]
-    covariance = fitted.covariance[:, real][..., real]
+    values, covariance = guess.values.copy(), covariance[:, real][..., real]
     pulsars = [track.name for track in run.tracks]
-    return Solution(
+    solution = Solution(
         model=plan.response.name,
         frequency=run.frequency,
         names=tuple(plan.names[k] for k in real),
-        values=masked(fitted.values[:, real]),
-        covariance=masked((covariance + covariance.swapaxes(1, 2)) / 2),
-        propagated=masked(fitted.propagated),
+        values=values[:, real],
+        covariance=covariance,
+        propagated=masked(propagated),
         status=status,
-        chi_squared=masked(fitted.chi_squared),
-        degrees_of_freedom=masked(fitted.degrees_of_freedom),
-        free_parameters=masked(fitted.free_parameters),
+        chi_squared=masked(chi_squared),
+        degrees_of_freedom=masked(own.measured - free),
+        free_parameters=masked(free),
         epoch=run.epoch,
         receiver=run.receiver,
         header=run.header,
@@ -273,14 +89,55 @@ def assemble(plan: Plan, fitted: Fitted, findings: Sequence[Statement]) -> Solut
         variations=plan.variations,
         assumptions=plan.statements,
         sources=(*(source.name for source in run.sources), *pulsars),
-        profiles=dict(zip(pulsars, map(masked, fitted.profiles))),
-        residuals=residuals,
+        profiles=dict(zip(pulsars, map(masked, profiles))),
+        residuals=residuals._replace(**blanked),
         inputs=tuple(map(str, run.inputs)),
-        notes=(*findings, *_findings(plan)),
-        scatter=None if run.errors_known else masked(fitted.scatter),
-        pointing=tuple(fitted.pointing[0].tolist()),
+        notes=(*findings, *_findings(attempt, status)),
+        scatter=None if run.errors_known else masked(np.sqrt(np.abs(variance))),
+        pointing=tuple(float(angle[0]) for angle in data.problem.reference.pointing),
         response=None if plan.response in RESPONSES.values() else plan.response,
+        sky_rotation=sky_rotation(attempt, effect_errors),
     )
+    if unsmoothed is not None:
+        return filled(solution, _wrapped(plan, values)[:, real], guess.max_iterations == 0)
+    values = np.where(plan.observed, _wrapped(plan, values), np.nan)
+    return replace(solution, values=masked(values[:, real]), covariance=masked(covariance))
+
+
+def _wrapped(plan: Plan, values: np.ndarray) -> np.ndarray:
+    """The values with each differential phase that is free within ±90°."""
+    wrapped = values.copy()
+    wrapped[:, plan.phases] = wrap_phase(values[:, plan.phases])
+    return wrapped
+
+
+def _dealt_out(shared: int, solved: Bool[np.ndarray, " channels"]) -> Int[np.ndarray, " channels"]:
+    """The band's parameters, dealt out among its solved channels from the middle outwards, so that
+    any sum over the band counts each once."""
+    index = np.flatnonzero(solved)
+    index = index[np.argsort(np.abs(index - len(solved) / 2), kind="stable")]
+    return np.bincount(np.resize(index, shared if len(index) else 0), minlength=len(solved))
+
+
+def _findings(attempt: Attempt, status: np.ndarray) -> Iterator[Statement]:
+    plan, run = attempt.plan, attempt.plan.run
+    if plan.changes.chosen:
+        yield from plan.changes.findings(run.epoch)
+    if run.spikes:
+        yield state(Finding.SPIKES, count=run.spikes)
+    if not run.errors_known:
+        yield state(Finding.NO_ERRORS)
+    feed_known = plan.feed or any(isinstance(track, Matched) for track in run.tracks)
+    has_feed = len(plan.response.names) >= JONES_PARAMETERS
+    if has_feed and not feed_known and coverage(run) < _GOOD_COVERAGE:
+        yield state(Finding.SHORT_TRACK, degrees=float(coverage(run)))
+    uncertain = np.isin(status, [Status.DEGENERATE, Status.NOT_CONVERGED]) & (
+        attempt.fit.power < _WEAK**2
+    )
+    lost = np.sum((status == Status.NO_PULSE) | uncertain)
+    tried = lost + np.sum(status == Status.OK)
+    if run.tracks and not plan.options.smooth and tried >= FEWEST and lost > _FAINT * tried:
+        yield state(Finding.FAINT, count=int(lost))
 
 
 def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
@@ -288,5 +145,5 @@ def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
     if not any(solution.valid.any() for solution in solutions):
         tally = Counter(status for solution in solutions for status in solution.status)
         reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
-        reasons += map(str, statements(solutions[0], *WRONG_SIGNS))
+        reasons += map(str, statements(solutions[0], *WRONG_GEOMETRY, Finding.FAINT))
         raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")

@@ -3,21 +3,25 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.arrays import or_one, wrap_phase
+from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.fitting.rows import Rows
+from jaxpolcal.fitting.winding import unwrapped
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
 from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.matrices import match
-from jaxpolcal.model.measurements import Levels, Track
+from jaxpolcal.model.measurements import Coordinates, Levels, Track
 from jaxpolcal.model.names import DIODE_POLARIZATION, gain_names
+from jaxpolcal.observing.geometry import projection
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.statements import Assumption
-from jaxpolcal.solver.problem import Fit, Problem
+from jaxpolcal.solver.problem import Common, Effect, Fit, Guess, Problem
 
-# Added to the first guess of φ in turn, for as long as a channel's fit is in doubt.
+# Added to the first guess of φ in turn, for as long as a channel's fit is in doubt. The first is
+# tried again too, since what the band shares may have changed.
 PHASE_OFFSETS = np.radians([0, 90, 45, -45])
 _MOST_IMBALANCE = 0.999  # of the receptors' powers, so that a dead one starts at a finite γ
 # Ridges on the diode's mean phase, and on its drift, which few observations may leave undetermined.
@@ -42,16 +46,17 @@ def _ideal_feed(stokes: np.ndarray) -> np.ndarray:
 
 
 def starting_values(
-    plan: Plan, problem: Problem, channels: slice, offset: float = 0.0
+    plan: Plan, problem: Problem, common: Common, guess: Guess, offset: float = 0.0
 ) -> Float[np.ndarray, "channels p"]:
-    """An ideal or stored feed, amplifiers that explain the diode, and sources."""
-    levels, run = problem.levels, plan.run
-    values = np.zeros_like(problem.start)
-    count = len(plan.response.names)
-    variation = values[:, count : count + levels.setting.basis.shape[-1]]
+    """An ideal or stored feed, amplifiers that explain the diode, and sources. What is not a
+    channel's own is kept from `guess`."""
+    levels, run, count = problem.levels, plan.run, len(plan.response.names)
+    values = np.where(guess.own, 0, guess.values)
+    variations = slice(count, count + len(common.basis))
     backend = np.tile([1.0, 0.0, 0.0], (len(values), 1))
     if run.named("diode"):
-        variation[:], steady = _phase_drift(levels)
+        values[:, variations] += _own_phase_drift(problem, common, values, guess.own, variations)
+        steady = _undone(problem, common, values[:, variations])
         backend = _ideal_feed(mean_level(steady, diode_rows(levels)))
         for k, source in enumerate(run.sources):
             if source.kind == "candle":
@@ -65,22 +70,101 @@ def starting_values(
         backend[:, 0] = _template_gain(matched[0])
     feed = np.tile(np.eye(2, dtype=complex), (len(values), 1, 1))
     if plan.start:
-        known = np.isfinite(plan.start.jones[channels]).all((1, 2))
-        stored = plan.start.jones[channels][known]
+        known = np.isfinite(plan.start.jones).all((1, 2))
+        stored = plan.start.jones[known]
         own = decompositions.phenomenological(stored)[:, :3]
         feed[known] = np.linalg.solve(amplifiers(own), stored)
         if not run.named("diode"):
             backend[known, 1:] = own[:, 1:]
     backend[:, 2] += offset
     jones = amplifiers(backend) @ feed
-    pointings = (problem.tracks or [levels])[0].setting.coordinates
-    values[:, :count] = match(plan.response, jones, pointings)
+    setting = problem.tracks[0].setting if problem.tracks else levels.setting
+    at = Coordinates(*(np.broadcast_to(x, setting.angle.shape) for x in setting.coordinates))
+    values[:, :count] = match(
+        plan.response, jones, at, plan.shared_response, guess.values[:, :count]
+    )
 
-    varied = amplifiers(np.einsum("cnij,cj->cni", levels.setting.basis, variation) + [1, 0, 0])
-    paths = mueller(varied @ jones[:, None]) @ levels.setting.projection
-    values[:, len(plan.names) - 4 * len(run.sources) :] = _sources(plan, levels, paths)
-    values = np.where(problem.prior_weight > 0, problem.prior_mean, values)
-    return plan.constrain(values, channels)
+    steady = _undone(problem, common, values[:, variations])
+    paths = mueller(jones)[:, None] @ projection(levels.setting)
+    values[:, variations.stop :] = _sources(plan, steady, paths)
+    return plan.constrain(np.where((plan.prior_weight > 0) & guess.own, plan.prior_mean, values))
+
+
+def _changes(
+    common: Common, coefficients: np.ndarray, rows: slice = slice(None)
+) -> Float[np.ndarray, "channels rows 3"]:
+    """What the variations and the band's effects add to G/G₀, γ and φ."""
+    return (
+        np.tensordot(coefficients, common.basis[..., rows].swapaxes(1, 2), 1)
+        + common.effects[:3, rows].T
+    )
+
+
+def _undone(problem: Problem, common: Common, coefficients: np.ndarray) -> Levels:
+    """The levels, as they would be without those changes."""
+    gain, *others = np.moveaxis(_changes(common, coefficients, problem.slices[0]), -1, 0)
+    inverse = mueller(amplifiers(np.stack([1 / or_one(1 + gain), *np.negative(others)], axis=-1)))
+    return problem.levels._replace(data=(inverse @ problem.levels.data[..., None])[..., 0])
+
+
+def backend_at(
+    plan: Plan, fit: Fit, problem: Problem, common: Common, guess: Guess
+) -> Float[np.ndarray, "channels rows 3"]:
+    """G, γ and φ of every observation, behind an ideal feed: from the diode, or else from a fit."""
+    count = len(plan.response.names)
+    variations = slice(count, count + len(common.basis))
+    if plan.run.named("diode"):
+        coefficients = starting_values(plan, problem, common, guess)[:, variations]
+        backend = _ideal_feed(
+            mean_level(_undone(problem, common, coefficients), diode_rows(problem.levels))
+        )
+    else:
+        coefficients = fit.values[:, variations]
+        with np.errstate(all="ignore"):  # flagged channels hold zeros
+            backend = decompositions.phenomenological(nearest_jones(fit.mueller))[:, :3]
+    if plan.run.named("diode") and not plan.run.receiver.circular:
+        backend[:, 2] += np.radians(plan.run.receiver.diode_phase) / 2
+    changes = _changes(common, coefficients)
+    changes[..., 0] *= backend[:, :1]
+    return backend[:, None] + changes
+
+
+def diode_effects(
+    plan: Plan, problem: Problem, common: Common, guess: Guess, rows: Rows
+) -> Float[np.ndarray, "effects rows"]:
+    """The changes in G, γ and φ that the diode shows over the band, joined by straight lines."""
+    effects, good = np.zeros(common.effects.shape), guess.trusted
+    if not (plan.automatic and rows.diode.any() and good.any()):
+        return effects
+    count = len(plan.response.names)
+    coefficients = starting_values(plan, problem, common, guess)[
+        :, count : count + len(common.basis)
+    ]
+    levels, own = _undone(problem, common, coefficients), rows.diode[problem.slices[0]]
+    usable = (row_weights(levels, diode_rows(levels)) > 0)[good][:, own]
+    stokes = levels.data[good][:, own]
+    gain, differential_gain, phase = _ideal_feed(stokes.reshape(-1, 4)).T.reshape(3, *usable.shape)
+    reference = usable.sum(0).argmax()
+    usable &= usable[:, reference, None]
+    seen = usable.any(0)
+    times = rows.times[rows.diode][seen]
+
+    def median(values: np.ndarray) -> np.ndarray:
+        change = np.ma.masked_where(~usable, values - values[:, reference, None])
+        return np.ma.median(change, axis=0).data[seen]
+
+    turned = np.sum(usable * np.exp(2j * (phase - phase[:, reference, None])), axis=0)[seen]
+    courses = (
+        median(np.log(gain)),
+        median(differential_gain),
+        unwrapped(times, np.angle(turned) / 2, np.ones(len(times))),
+    )
+    order = np.argsort(times)
+    for effect, course in enumerate(courses):
+        line = np.interp(np.r_[0, rows.times], times[order], course[order])
+        effects[effect] = (line[1:] - line[0]) * rows.drifting
+    effects[Effect.GAIN] = np.expm1(effects[Effect.GAIN])
+    return effects
 
 
 def _template_gain(track: Track) -> np.ndarray:
@@ -91,23 +175,25 @@ def _template_gain(track: Track) -> np.ndarray:
     return np.sqrt(or_one(ratio))
 
 
-def _phase_drift(levels: Levels) -> tuple[np.ndarray, Levels]:
-    """Variation coefficients that follow the diode's phase, and the levels with that taken out."""
+def _own_phase_drift(
+    problem: Problem, common: Common, values: np.ndarray, own: np.ndarray, variations: slice
+) -> Float[np.ndarray, "channels variations"]:
+    """Coefficients of a channel's own variations that follow what is left of the diode's phase."""
+    levels = _undone(problem, common, values[:, variations])
     weight = row_weights(levels, diode_rows(levels))
     cross = levels.data[..., 2] + 1j * levels.data[..., 3]
     # A flagged row repeats the last good one, so that it cannot upset the unwrapping.
     last_good = np.maximum.accumulate((weight > 0) * np.arange(weight.shape[1]), axis=1)
     phase = -np.unwrap(np.angle(np.take_along_axis(cross, last_good, axis=1))) / 2
-    basis = levels.setting.basis[:, :, 2]
+    basis = (
+        common.basis[:, Effect.DIFFERENTIAL_PHASE, problem.slices[0]].T * own[:, None, variations]
+    )
     size = np.maximum(np.abs(basis).max(1, keepdims=True), _EMPTY_TERM)
     terms = np.concatenate([np.ones_like(phase)[..., None], basis / size], axis=-1)
     weighted = terms.swapaxes(1, 2) * (weight / or_one(weight.sum(1, keepdims=True)))[:, None]
     ridge = np.diag([_PHASE_RIDGE] + [_DRIFT_RIDGE] * basis.shape[-1])
     fitted = np.linalg.solve(weighted @ terms + ridge, weighted @ phase[..., None])[:, 1:]
-    coefficients = fitted[..., 0] / size[:, 0]
-    cross = cross * np.exp(2j * np.einsum("cnj,cj->cn", basis, coefficients))
-    data = np.stack([levels.data[..., 0], levels.data[..., 1], cross.real, cross.imag], axis=-1)
-    return coefficients, levels._replace(data=data)
+    return fitted[..., 0] / size[:, 0]
 
 
 def _sources(
@@ -123,7 +209,7 @@ def _sources(
     return (total / or_one(scale)[..., None]).reshape(len(total), -1)
 
 
-def canonical_values(plan: Plan, fit: Fit, channels: slice) -> Float[np.ndarray, "channels p"]:
+def canonical_values(plan: Plan, fit: Fit) -> Float[np.ndarray, "channels p"]:
     """The values equivalent to the fit's that are nearest an ideal feed, with G > 0 and |φ| ≤ 90°.
 
     No assumption tells a feed from one turned by 90°, with every source's Q and U negated.
@@ -145,9 +231,8 @@ def canonical_values(plan: Plan, fit: Fit, channels: slice) -> Float[np.ndarray,
         for linear in plan.index([f"{source.name}.Q", f"{source.name}.U"]):
             values[turned, linear] *= -1
     for candle in plan.run.named("candle"):
-        gain, _, phase = plan.index(gain_names(candle))
+        gain, _, _ = plan.index(gain_names(candle))
         values[:, gain] = np.abs(1 + values[:, gain]) - 1
-        values[:, phase] = wrap_phase(values[:, phase])
     with np.errstate(all="ignore"):  # flagged channels hold zeros
         values[:, : len(plan.response.names)] = plan.response.from_jones(jones)
-        return plan.constrain(values, channels)
+        return plan.constrain(values)

@@ -61,15 +61,20 @@ class Overrides:
         return _Given(path, self.cards_for(path)["PRIMARY"])
 
     def rotation_measure(self, path: Path, mjd: np.ndarray) -> np.ndarray:
-        if not isinstance(self.ionosphere, _Ionosphere):
-            return np.full(len(mjd), self.ionosphere)
-        times, values = self.ionosphere
-        if mjd.min() < times[0] - _MARGIN or mjd.max() > times[-1] + _MARGIN:
-            raise CalibrationError(
-                f"{path}: was observed at MJD {mjd[0]:.3f}, but the table of the ionosphere covers "
-                f"{times[0]:.3f} to {times[-1]:.3f}"
-            )
-        return np.interp(mjd, times, values)
+        if isinstance(self.ionosphere, _Ionosphere):
+            first, last = self.ionosphere.mjd[[0, -1]]
+            if mjd.min() < first - _MARGIN or mjd.max() > last + _MARGIN:
+                raise CalibrationError(
+                    f"{path}: was observed at MJD {mjd[0]:.3f}, but the table of the ionosphere "
+                    f"covers {first:.3f} to {last:.3f}"
+                )
+        return self.nearest_rotation_measure(mjd)
+
+    def nearest_rotation_measure(self, mjd: np.ndarray) -> np.ndarray:
+        """The same, with a table's end values for the times that it does not cover."""
+        if isinstance(self.ionosphere, _Ionosphere):
+            return np.interp(mjd, *self.ionosphere)
+        return np.full(len(mjd), self.ionosphere)
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,14 @@ from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.model.measurements import Coordinates
 from jaxpolcal.model.responses import Response
-from jaxpolcal.observing.geometry import Geometry, find_geometry
+from jaxpolcal.observing.geometry import Geometry, find_geometry, projection
 from jaxpolcal.observing.inputs import list_files, open_raw
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.evaluate import evaluate
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.regrid import Paired, paired_mueller
+from jaxpolcal.solution.sky import with_measured_rotation
 from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -54,7 +55,8 @@ def apply(
     """Writes a calibrated copy of each archive, under its own name, and returns their paths.
 
     This undoes the backend's conjugation, the response with its drift, the feed's basis and the
-    parallactic rotation. Like `pac`, it leaves dispersion and interstellar Faraday rotation in.
+    parallactic rotation, and in the solution's own track the rotation that it measured. Like `pac`,
+    it leaves dispersion and interstellar Faraday rotation in.
 
     Args:
         solution: A solution, the list that `solve` returned, or the `output` given to `solve`. Or
@@ -89,7 +91,9 @@ def apply(
             check_outputs(
                 [target], overwrite, [*inputs, *calibrators.paths] if overwrite else [path]
             )
-            tasks[target] = _Task(find_geometry(archive), *calibrators.choose(archive))
+            paired, scale = calibrators.choose(archive)
+            geometry = with_measured_rotation(find_geometry(archive), paired.record)
+            tasks[target] = _Task(geometry, paired, scale)
         except CalibrationError as error:
             if isinstance(error, WrongKind) and not named:
                 log.info(f"passed over {error}")
@@ -127,7 +131,7 @@ def _calibrate(task: _Task, path: Path) -> None:
             *np.broadcast_arrays(*when._replace(frequency=solution.frequency[:, None]))
         )
         response = paired_mueller(task.solution, evaluate(solution, at))
-        paths = (response @ setting.projection).swapaxes(0, 1)
+        paths = (response @ projection(setting)).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             good = np.abs(np.linalg.det(paths)) > 0
         inverse = where_leading(good, np.linalg.inv(where_leading(good, paths, np.eye(4))), np.nan)

@@ -7,14 +7,20 @@ import atexit
 import contextlib
 import ctypes
 import gc
+import glob
 import os
+import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 # The command line, for a solution to record.
 COMMAND = ContextVar("COMMAND", default="")
+_DAMAGED = "Error reading persistent compilation cache entry for '(.+?)'"
 _COLLECT_AFTER = 50_000  # allocations: importing and tracing make many objects and little garbage
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 _KEPT_BYTES = 2**29  # of freed memory, which is what two threads' arrays take
@@ -39,7 +45,19 @@ def _use_compilation_cache() -> None:
     if "jax" in sys.modules:  # it has already read the environment
         sys.modules["jax"].config.update("jax_compilation_cache_dir", folder)
     # A cache that cannot be used only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _DAMAGED)
+    if not isinstance(warnings.showwarning, partial):  # a worker is prepared for each run
+        warnings.showwarning = partial(_drop_damaged, Path(folder), warnings.showwarning)
+
+
+def _drop_damaged(folder: Path, show: Callable, message: Any, *details: Any) -> None:
+    """JAX warns of a damaged entry and compiles again, but will not write over that entry."""
+    if not (damaged := re.match(_DAMAGED, str(message))):
+        return show(message, *details)
+    with contextlib.suppress(OSError):
+        for path in folder.glob(f"{glob.escape(damaged[1])}-*"):
+            path.unlink()
 
 
 def _reuse_memory() -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpolcal.errors import CalibrationError, finish
-from jaxpolcal.fitting.driver.engine import fit_plans
+from jaxpolcal.fitting.driver import fit_plans
 from jaxpolcal.fitting.intake import Inputs, make_plans
 from jaxpolcal.fitting.options import Options, takes_options
 from jaxpolcal.fitting.plan import Plan

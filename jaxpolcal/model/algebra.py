@@ -55,10 +55,11 @@ def nearest_jones(matrices: Float[np.ndarray, "*n 4 4"]) -> Complex[np.ndarray, 
 
 
 def product(
-    left: Float[Array, "... i k"], right: Float[Array, "... k j"]
-) -> Float[Array, "... i j"]:
-    """`left @ right` for stacks of tiny matrices, in a form that XLA fuses into one loop."""
+    left: Float[Array, "... i k n"], right: Float[Array, "... k j n"]
+) -> Float[Array, "... i j n"]:
+    """`left @ right` for each of n observations. With those on the last axis, tiny matrices are
+    multiplied in vector registers."""
     rank = max(left.ndim, right.ndim)
     left, right = (jax.lax.broadcast_to_rank(x, rank) for x in (left, right))
-    terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
+    terms = [left[..., :, k, None, :] * right[..., None, k, :, :] for k in range(left.shape[-2])]
     return sum(terms[1:], terms[0])

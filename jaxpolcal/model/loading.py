@@ -11,7 +11,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.measurements import Coordinates
 from jaxpolcal.model.names import model_name
-from jaxpolcal.model.responses import RESPONSES, Response
+from jaxpolcal.model.responses import RESPONSES, Response, covers
 
 
 def find_response(model: str | Response) -> Response:
@@ -57,6 +57,13 @@ def _checked(response: Response) -> Response:
     leaves = jax.tree.leaves(response.ideal)
     if not leaves or not all(response.names) or any(np.iscomplexobj(leaf) for leaf in leaves):
         raise CalibrationError(f"{label} needs a dict or named tuple of real parameters")
+    if isinstance(response.shared, str):
+        raise CalibrationError(f"{label} needs a tuple of names as `shared`, not one string")
+    for branch in response.shared:
+        if not any(covers(branch, name) for name in response.names):
+            raise CalibrationError(
+                f"{label} shares {branch!r}, but has only: {', '.join(response.names)}"
+            )
     try:
         with jax.enable_x64(True):
             matrix = jax.eval_shape(

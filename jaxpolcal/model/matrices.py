@@ -1,5 +1,6 @@
 """A response's Mueller matrices from its parameters, and the way back. NumPy in and out."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -65,11 +66,16 @@ def linearized(
 
 
 def match(
-    response: Response, jones: Complex[np.ndarray, "channels 2 2"], coordinates: Coordinates
+    response: Response,
+    jones: Complex[np.ndarray, "channels 2 2"],
+    coordinates: Coordinates,
+    held: Sequence[int] = (),
+    start: np.ndarray | None = None,
 ) -> Float[np.ndarray, "channels p"]:
     """The parameters that come nearest to `jones` at coordinates (channels, n).
 
-    A user's response has no inverse, so it is led there from the ideal instrument.
+    A user's response has no inverse, so it is led there from the ideal instrument. The
+    parameters that are `held` keep their values in `start`.
     """
     if response.from_jones:
         return response.from_jones(jones)
@@ -77,6 +83,8 @@ def match(
     at = Coordinates(*(values[:, rows] for values in coordinates))
     gain, others = np.split(decompositions.phenomenological(jones), [1], axis=1)
     values = np.tile(response.ideal_values, (len(jones), 1))
+    if start is not None:
+        values[:, held] = start[:, held]
     # The gain spans decades, so it is approached geometrically.
     for_gain = np.ceil(_STAGES_PER_E_FOLD * np.abs(np.log(gain))).clip(0, _MOST_GAIN_STAGES)
     stages = _STAGES + for_gain
@@ -87,6 +95,7 @@ def match(
         matrices, jacobian = linearized(response, values, at)
         if not np.isfinite(matrices).any():
             raise _not_finite(response, at)
+        jacobian = jacobian * ~np.isin(np.arange(values.shape[1]), held)
         values += (pseudo_inverse(jacobian) @ np.nan_to_num(target - matrices)[..., None])[..., 0]
     return values
 

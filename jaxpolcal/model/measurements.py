@@ -1,7 +1,8 @@
 """What is observed, as the measurement equation sees it. Importing this does not import JAX.
 
-Shapes are those of one channel; a chunk of channels adds a leading axis to every array. Measured
-Stokes parameters are in receptor order, (AA+BB, AA−BB, 2CR, 2CI), and those of sources are
+Shapes are those of one channel; a band adds a leading axis to every array, which has length 1
+where all its channels are alike. Measured Stokes parameters
+are in receptor order, (AA+BB, AA−BB, 2CR, 2CI), and those of sources are
 (I, Q, U, V). A `whitening` matrix W has WᵀW equal to the inverse of the noise covariance, and
 is zero for an observation that is flagged.
 """
@@ -33,9 +34,18 @@ class Setting(NamedTuple):
     """All that is known in advance about the signal paths of n observations."""
 
     coordinates: Coordinates
-    projection: Float[AnyArray, "n 4 4"]  # from the source to the receptors of an ideal feed
-    basis: Float[AnyArray, "n 3 variations"] = None  # what each coefficient adds to G/G₀, γ and φ
+    angle: Float[AnyArray, " n"]  # by which the receptors are turned on the source
+    receptors: Float[AnyArray, "n 4 4"]  # from I, Q, U, V to those of an ideal, unturned feed
     bypass: Bool[AnyArray, " n"] = None  # whether the signal enters after the feed, if any does
+
+
+class Outside(NamedTuple):
+    """What is kept of a pulse outside the m shapes on which it was projected."""
+
+    power: Float[AnyArray, " n"]  # whitened
+    values: Int[AnyArray, ""]  # how many of each Stokes parameter that is the sum of
+    fitted: Int[AnyArray, ""]  # the channel's share of the numbers that chose the shapes
+    slope: Float[AnyArray, "m m"]  # states @ slope is what they gain by coming a turn earlier
 
 
 class Track(NamedTuple):
@@ -45,7 +55,7 @@ class Track(NamedTuple):
     data: Float[AnyArray, "n 4 m"]  # already whitened
     whitening: Float[AnyArray, "n 4 4"]
     flux: Float[AnyArray, " n"]  # the first estimate of the source's relative flux
-    states: Int[AnyArray, ""]  # how many of the m states are in use; the data of the rest are zero
+    states: Int[AnyArray, ""]  # how many of the m are fitted; the model of the rest is zero
     fit_flux: Bool[AnyArray, " n"]  # whether that flux is then fitted
     # 0 holds that Stokes parameter of every state at zero.
     free: Float[AnyArray, "4"] = (1.0, 1.0, 1.0, 1.0)
@@ -54,6 +64,7 @@ class Track(NamedTuple):
     weights: Float[AnyArray, "n 4 m"] = None
     # States that are known, then their derivatives with respect to a lag in pulse phase.
     template: Float[AnyArray, "2 4 m"] = None
+    outside: Outside | None = None  # if the states are a few shapes out of many harmonics
 
 
 class Levels(NamedTuple):

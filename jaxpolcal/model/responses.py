@@ -23,6 +23,8 @@ class Response:
     `function(parameters, coordinates)` returns the Jones (2, 2) or Mueller (4, 4) matrix of one
     observation. `ideal` is the pytree of parameters that describes a perfect instrument.
 
+    `shared` names the parameters that are common to the band, or whole branches of the pytree.
+
     The function must be traceable by JAX. It needs no derivatives: `jax.jacfwd` supplies them.
     """
 
@@ -31,6 +33,7 @@ class Response:
     name: str = "custom"
     # Jones matrices (n, 2, 2) to flat parameters (n, p), on the branch nearest an ideal feed.
     from_jones: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False)
+    shared: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,6 +55,11 @@ class Response:
         edges = np.cumsum([0, *map(np.size, leaves)])
         parts = (values[a:b].reshape(np.shape(x)) for x, a, b in zip(leaves, edges, edges[1:]))
         return jax.tree.unflatten(structure, parts)
+
+
+def covers(branch: str, name: str) -> bool:
+    """Whether a parameter is that branch of the pytree, or lies within it."""
+    return name == branch or name.startswith((f"{branch}.", f"{branch}["))
 
 
 class Backend(NamedTuple):

@@ -7,13 +7,16 @@ from jaxtyping import Complex, Float
 from scipy import fft
 
 from jaxpolcal.arrays import or_one
-from jaxpolcal.model.measurements import Track
 from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.pulsar import Pulsar
 
 _OVERSAMPLING = 16  # of the first search, which then lands where the peak is a parabola
 _NEWTON_ITERATIONS = 4  # from there to rounding error
 _RESTACKINGS = 2  # of a template made from the data; a third changes it by less than its noise
+
+_NOISE_CEILING = 5  # times the median power of a harmonic, which noise alone seldom passes
+_CLEAR = 8  # σ, which noise reaches at no lag in any sub-integration
+_LIKENESS = 0.5  # of a pulse's power that its like must explain
 
 
 class Lags(NamedTuple):
@@ -41,7 +44,7 @@ def aligned_by_intensity(
     template's harmonics. `together` moves all the sub-integrations by the same lag.
 
     Leakage changes the shape of that profile with parallactic angle, so this is good to about a
-    bin; `model_cross_spectrum` does the rest.
+    bin; the fit does the rest.
     """
     numbers = np.arange(1, pulsar.count + 1)
     total = np.zeros((len(pulsar.times), pulsar.count), complex)
@@ -58,16 +61,31 @@ def aligned_by_intensity(
     return pulsar.shifted(peak_lags(cross.sum(0, keepdims=True) if together else cross).turns)
 
 
-def model_cross_spectrum(
-    track: Track, design: np.ndarray, states: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """Data times conjugate model (n, harmonics), summed over channels with `weight` (channels, n).
+def pulse_width(intensity: Complex[np.ndarray, "n harmonics"]) -> float:
+    """Turns over which an aligned pulse changes by about its own size."""
+    mean = intensity.mean(0)
+    power = np.maximum(np.abs(mean) ** 2 - np.median(np.abs(mean) ** 2) * _NOISE_CEILING, 0)
+    omega = 2 * np.pi * np.arange(1, len(mean) + 1)
+    return float(np.sqrt(power.sum() / (power @ omega**2))) if power.any() else 1 / omega[0]
 
-    The whitened model is `design` (channels, n, 4, 4) times `states` (channels, 4, m).
+
+def gross_miss(intensity: Complex[np.ndarray, "n harmonics"]) -> float:
+    """The most turns by which a clear pulse lies away from the others; 0 if none does.
+
+    A null has no pulse to miss, and a burst has the wrong shape or leaves the pulse in its place.
     """
-    used = int(track.states.max())
-    projector = (weight[..., None, None] * design.swapaxes(2, 3)).astype(np.float32)
-    projected = (projector @ track.data[..., :used]).view(np.complex64)
-    model = np.ascontiguousarray(states[..., :used], np.float32).view(np.complex64)
-    cross = np.einsum("cnik,cik->nk", projected, model.conj())
-    return np.pad(cross.astype(complex), [(0, 0), (0, (track.data.shape[-1] - used) // 2)])
+    power = np.sum(np.abs(intensity) ** 2, axis=1)
+    noise = np.median(np.abs(intensity) ** 2, axis=1) / np.log(2)  # of one harmonic
+    unit = intensity / np.sqrt(or_one(power))[:, None]
+    # The mean of scattered pulses has no shape, so the template is stacked from aligned ones.
+    numbers = np.arange(1, intensity.shape[1] + 1)
+    template = unit[np.argmax(np.sum(np.abs(unit @ unit.conj().T), axis=1))]
+    lags = peak_lags(unit * template.conj()).turns
+    aligned = unit * np.exp(2j * np.pi * numbers * lags[:, None])
+    others = aligned.sum(0) - aligned
+    cross = intensity * (others / or_one(np.linalg.norm(others, axis=1))[:, None]).conj()
+    lags = peak_lags(cross).turns
+    peak = np.sum(cross * np.exp(2j * np.pi * numbers * lags[:, None]), axis=1).real
+    clear = peak**2 > np.maximum(_CLEAR**2 * noise, _LIKENESS * (power - noise * len(numbers)))
+    missed = clear & (cross.sum(1).real < _LIKENESS * peak)
+    return float(np.abs(lags[missed]).max(initial=0))

@@ -104,10 +104,10 @@ def _levels(scan: _Scan, sources: int, epoch: float, after_feed: bool) -> Levels
     shape, setting = scan.plateau.bins.shape, _setting(scan.archives, epoch)
     if shape[1] == 1:
         at = Coordinates(*(values.mean(1, keepdims=True) for values in setting.coordinates))
-        setting = Setting(at, setting.projection[:, :1])
+        setting = Setting(at, setting.angle[:, :1], setting.receptors[:, :1])
     if after_feed and scan.lit == [0]:
-        unturned = scan.archives[0].receiver.projection(np.zeros(shape), basis=False)
-        setting = setting._replace(projection=unturned)
+        unturned = scan.archives[0].receiver.projection(np.zeros((1, shape[1])), basis=False)
+        setting = setting._replace(receptors=unturned)
     return Levels(
         setting=setting,
         data=scan.plateau.stokes,

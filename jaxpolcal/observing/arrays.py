@@ -11,8 +11,10 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.names import DIODE
+from jaxpolcal.observing.geometry import make_setting
 from jaxpolcal.observing.invariant import normalize, normalized_track
 from jaxpolcal.observing.noise import diagonal_whitening
+from jaxpolcal.observing.reduction import Reduced, first_weights, relative_flux
 from jaxpolcal.observing.run import (
     Run,
     Source,
@@ -21,8 +23,7 @@ from jaxpolcal.observing.run import (
     join_levels,
     no_levels,
 )
-from jaxpolcal.observing.states import most_linear
-from jaxpolcal.observing.tracks import relative_flux
+from jaxpolcal.observing.states import Profile, most_linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,32 +89,25 @@ class ArrayStates:
     def times(self) -> np.ndarray:
         return self.setting.coordinates.time[0]
 
-    @property
-    def size(self) -> int:
-        return self.stokes.shape[-1]
-
     def aligned(self) -> Self:
         return self
 
-    def track(self, channels: slice) -> Track:
-        stokes, errors = self.stokes[channels], self.errors[channels]
-        coordinates = Coordinates(*(values[channels] for values in self.setting.coordinates))
-        whitening = diagonal_whitening(errors)
-        flux = relative_flux(stokes[:, :, 0], errors[..., 0] ** -2.0)
-        track = Track(
-            Setting(coordinates, self.setting.projection[channels]),
-            whitening @ stokes,
-            whitening,
-            flux,
-            np.full(len(stokes), self.size),
-            np.ones(flux.shape, bool),
-        )
-        if self.invariant:
-            return normalized_track(track, stokes, np.where(errors < np.inf, errors, np.nan))
-        return track
+    def parts(self) -> list[slice]:
+        return [slice(None)]
 
-    def profile(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return states, np.eye(self.size)[most_linear(states)]
+    def reduce(self, channels: slice) -> Reduced:
+        whitening = diagonal_whitening(self.errors)
+        flux = relative_flux(self.stokes[:, :, 0], self.errors[..., 0] ** -2.0)
+        count, everywhere = np.full(len(flux), self.stokes.shape[-1]), np.ones(flux.shape, bool)
+        track = Track(self.setting, whitening @ self.stokes, whitening, flux, count, everywhere)
+        weight = first_weights(track.data, np.zeros(flux.shape), self.stokes.shape[-1])
+        if self.invariant:
+            errors = np.where(self.errors < np.inf, self.errors, np.nan)
+            track = normalized_track(track, self.stokes, errors)
+        return Reduced(track, weight, detected=np.ones(len(flux), bool))
+
+    def profile(self, states: np.ndarray, _: np.ndarray | None) -> Profile:
+        return states, np.eye(states.shape[-1])[most_linear(states)]
 
 
 def _check(item: Observations, first: Observations) -> None:
@@ -195,9 +189,7 @@ def _measurements(
     fields = ("time", "parallactic_angle", "hour_angle", "elevation", "feed_angle")
     time, *angles = (item._spread(field, channels, count) for field in fields)
     frequencies = np.broadcast_to(frequency[:, None], time.shape)
-    setting = Setting(
-        Coordinates(24 * (time - epoch), frequencies, *angles),
-        receiver.projection(np.broadcast_to(_angle(item), time.shape)),
-    )
+    at = Coordinates(24 * (time - epoch), frequencies, *angles)
+    setting = make_setting(at, np.broadcast_to(_angle(item), time.shape), receiver.projection())
     stokes = np.where(usable[..., None], stokes[..., receiver.order].swapaxes(2, 3), 0)
     return setting, stokes, np.where(usable, errors[..., receiver.order], np.inf)

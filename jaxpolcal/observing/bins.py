@@ -15,7 +15,9 @@ from jaxpolcal.model.measurements import Track
 from jaxpolcal.observing.invariant import normalized_track
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.observing.profiles import off_pulse
-from jaxpolcal.observing.states import OfPulsar, most_linear
+from jaxpolcal.observing.pulsar import Part
+from jaxpolcal.observing.reduction import Reduced, reduce_track
+from jaxpolcal.observing.states import OfPulsar, Profile, most_linear
 
 _MOST_FITTED = 0.75  # of the bins, which leaves the rest for the baseline
 _SAMPLED_CHANNELS = 8  # from which the bins are chosen: enough to average out scintillation
@@ -47,10 +49,13 @@ class Bins(OfPulsar):
     def size(self) -> int:
         return self.wanted if isinstance(self.wanted, int) else len(set(self.wanted))
 
-    def _profiles(self, channels: slice) -> tuple[Track, np.ndarray]:
-        track, harmonics = self.pulsar.track(channels, self.pulsar.bins // 2)
-        spectra = np.pad(harmonics, [(0, 0), (0, 0), (0, 0), (1, 0)])
-        return track, fft.irfft(spectra, self.pulsar.bins, norm="forward")
+    def parts(self) -> list[slice]:
+        return self.pulsar.parts(2 * self.pulsar.bins)  # as harmonics, and again as profiles
+
+    def _profiles(self, channels: slice) -> tuple[Part, np.ndarray]:
+        part = self.pulsar.read(channels, self.pulsar.bins // 2)
+        spectra = np.pad(part.states.view(np.complex64), [(0, 0), (0, 0), (0, 0), (1, 0)])
+        return part, fft.irfft(spectra, self.pulsar.bins, norm="forward")
 
     @cached_property
     def _longitudes(self) -> _Longitudes:
@@ -82,22 +87,21 @@ class Bins(OfPulsar):
         common = 1 - (1 + self.size * self._longitudes.baseline.max()) ** -0.5
         return np.eye(self.size) - (0 if self.invariant else common / self.size)
 
-    def track(self, channels: slice) -> Track:
+    def reduce(self, channels: slice) -> Reduced:
         chosen, off = self._longitudes
-        track, profiles = self._profiles(channels)
+        (setting, states, noise), profiles = self._profiles(channels)
         stokes = profiles[..., chosen] - profiles @ off[:, None].astype(np.float32)
         # A harmonic's real part has 1/(2 × bins) of the variance of a bin.
-        whitening = track.whitening / np.sqrt(2 * self.pulsar.bins)
-        track = track._replace(states=self.size * (track.states > 0))
-        if not self.invariant:
-            data = (
-                whitening @ stokes @ self._decorrelation * (track.states > 0)[:, None, None, None]
-            )
-            return track._replace(data=data.astype(np.float32), whitening=whitening)
-        errors = np.linalg.norm(colouring(whitening), axis=-1)
-        return normalized_track(track, stokes, errors)
+        whitening = noise.whitening / np.sqrt(2 * self.pulsar.bins)
+        data = (whitening @ stokes @ self._decorrelation).astype(np.float32)
+        count, everywhere = np.full(len(data), self.size), np.ones(noise.flux.shape, bool)
+        track = Track(setting, data, whitening, noise.flux, count, fit_flux=everywhere)
+        if self.invariant:
+            track = normalized_track(track, stokes, np.linalg.norm(colouring(whitening), axis=-1))
+        whole = reduce_track(setting, states[..., : 2 * self.pulsar.count], noise)
+        return whole._replace(track=track, basis=None)
 
-    def profile(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def profile(self, states: np.ndarray, _: np.ndarray | None) -> Profile:
         restore = np.linalg.inv(self._decorrelation)
         values = states @ restore
         profile = np.full((*states.shape[:2], self.pulsar.bins), np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.formats.archive import COHERENCE_TO_STOKES, Archive
-from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION, pooled_whitening
+from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION, pooled_noise
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,8 @@ class Plateau(NamedTuple):
 
     def whitening(self) -> np.ndarray:
         power = self.stokes[..., 0] ** 2 / np.maximum(self.bins, 1)
-        return pooled_whitening(self.covariance, self.bins - 1, self.bins > 1, power)
+        scale, root = pooled_noise(self.covariance, self.bins - 1, self.bins > 1, power)
+        return scale[..., None, None] * root[:, None]
 
     def averaged(self) -> "Plateau":
         """One observation in place of n. Each coherence product is weighted by its own variance,

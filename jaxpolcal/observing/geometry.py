@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Coordinates, Setting
 from jaxpolcal.observing.sites import locate
 
@@ -43,8 +44,25 @@ def join_settings(settings: Sequence[Setting]) -> Setting:
     coordinates = zip(*(setting.coordinates for setting in settings))
     return Setting(
         Coordinates(*(np.concatenate(parts, axis=1) for parts in coordinates)),
-        np.concatenate([setting.projection for setting in settings], axis=1),
+        np.concatenate([setting.angle for setting in settings], axis=1),
+        np.concatenate([setting.receptors for setting in settings], axis=1),
     )
+
+
+def make_setting(
+    at: Coordinates, angle: Float[np.ndarray, "channels n"], receptors: Float[np.ndarray, "4 4"]
+) -> Setting:
+    """A setting from coordinates that are (n,) or (channels, n)."""
+    return Setting(
+        Coordinates(*map(np.atleast_2d, at)),
+        angle,
+        np.broadcast_to(receptors, (1, angle.shape[1], 4, 4)),
+    )
+
+
+def projection(setting: Setting) -> Float[np.ndarray, "channels n 4 4"]:
+    """The Mueller matrices from the source to the receptors of an ideal feed."""
+    return setting.receptors @ Receiver().projection(setting.angle)
 
 
 def psrchive_pointing(
@@ -95,9 +113,8 @@ class Geometry:
             elevation=self.pointing.elevation[rows],
             feed_angle=self.feed_angle[rows],
         )
-        return Setting(
-            Coordinates(*(np.broadcast_to(values, frequency.shape) for values in at)),
-            archive.receiver.projection(angle, not archive.corrected("FD_CORR")),
+        return make_setting(
+            at, angle, archive.receiver.projection(basis=not archive.corrected("FD_CORR"))
         )
 
 

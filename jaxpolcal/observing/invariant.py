@@ -30,7 +30,7 @@ def normalized_track(track: Track, stokes: np.ndarray, errors: np.ndarray) -> Tr
     """`track` with the normalized form of `stokes` (channels, n, 4, m), whose `errors` are
     (channels, n, 4) and NaN where flagged."""
     values, errors = normalize(stokes.swapaxes(2, 3).astype(float), errors[:, :, None])
-    weights = (1 / errors).swapaxes(2, 3) * (track.states > 0)[:, None, None, None]
+    weights = (1 / errors).swapaxes(2, 3)
     return track._replace(
         data=values.swapaxes(2, 3) * weights,
         whitening=np.any(track.whitening, (2, 3), keepdims=True) * np.eye(4),

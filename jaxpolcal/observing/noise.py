@@ -13,13 +13,13 @@ _FEWEST_SAMPLES = 10  # below which that correction would diverge
 SIGMA_PER_MEDIAN_DEVIATION = 1.48  # of Gaussian noise
 
 
-def pooled_whitening(
+def pooled_noise(
     covariance: Float[np.ndarray, "channels n 4 4"],
     samples: Real[np.ndarray, "channels n"],
     usable: Bool[np.ndarray, "channels n"],
     power: Float[np.ndarray, "channels n"],
-) -> Float[np.ndarray, "channels n 4 4"]:
-    """Whitening matrices from noisy estimates of the covariance.
+) -> tuple[Float[np.ndarray, "channels n"], Float[np.ndarray, "channels 4 4"]]:
+    """The two factors of each whitening matrix, from noisy estimates of the covariance.
 
     Each estimate rests on `samples` values: too few to invert as it is. Its
     shape, which the receptors' gains set, is pooled over the channel's observations; its size,
@@ -37,7 +37,7 @@ def pooled_whitening(
 
     total = np.maximum(np.sum(usable * samples, axis=1, keepdims=True), _FEWEST_SAMPLES)
     bias = 1 / (1 - _VARIANCE_BIAS / (4 * np.maximum(samples, 1))) / (1 - _SHAPE_BIAS / total)
-    return (usable / np.sqrt(size * bias))[..., None, None] * root[:, None]
+    return usable / np.sqrt(size * bias), root
 
 
 def diagonal_whitening(errors: Float[np.ndarray, "*n 4"]) -> Float[np.ndarray, "*n 4 4"]:

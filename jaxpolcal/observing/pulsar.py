@@ -15,12 +15,14 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy import fft
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.model.measurements import Setting, Track
+from jaxpolcal.model.measurements import Setting
+from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.geometry import Geometry, find_geometry, join_settings
-from jaxpolcal.observing.tracks import whiten_track
+from jaxpolcal.observing.reduction import Noise, measure_noise
 
-# A cap that does not depend on the data keeps the size of the compiled fit fixed.
-MAX_HARMONICS = 255
+MAX_HARMONICS = 255  # finer structure holds little of any pulse's power
+_PART_BYTES = 80e6  # of harmonics in one part: half of one of the paper's bands
+_PART_WIDTH = 0.2  # of the frequency, over which a pulse keeps much the same shapes
 _NOISE_HARMONICS = 128  # give a cell's noise to 2%
 _QUIET_FRACTION = 8  # they start at the number of bins over this, above most of a pulse's power
 _FEWEST_BINS = 16  # leave five such harmonics
@@ -33,6 +35,12 @@ class Spectra(NamedTuple):
 
     values: Complex[np.ndarray, "channels n 4 harmonics"]
     usable: Bool[np.ndarray, "channels n"]
+
+
+class Part(NamedTuple):
+    setting: Setting
+    states: Float[np.ndarray, "channels n 4 states"]  # the real and imaginary part of each harmonic
+    noise: Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +97,26 @@ class Pulsar:
         harmonics *= _ramp(phase, numbers)[:, :, None]
         return Spectra(harmonics, usable)
 
-    def track(self, channels: slice, count: int | None = None) -> tuple[Track, np.ndarray]:
-        """The first `self.count` harmonics as a track, and the first `count` as they were."""
-        first = self.bins // _QUIET_FRACTION + 1
+    def read(self, channels: slice, count: int | None = None) -> Part:
+        """Some channels' noise, and their first `count` harmonics or all that are fitted."""
+        count, first = count or self.count, self.bins // _QUIET_FRACTION + 1
         quiet = np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
-        numbers = np.union1d(np.arange(1, (count or self.count) + 1), quiet)
+        numbers = np.union1d(np.arange(1, count + 1), quiet)
         harmonics, usable = self.harmonics(channels, numbers)
-        states = harmonics.view(np.float32)
+        states, setting = harmonics.view(np.float32), self.setting(channels)
         start = 2 * np.searchsorted(numbers, first)
         noise = states[..., start : start + 2 * len(quiet)]
-        track = whiten_track(self.setting(channels), states[..., : 2 * self.count], noise, usable)
-        return track, harmonics[..., : count or self.count]
+        measured = measure_noise(setting, states[..., : 2 * self.count], noise, usable)
+        return Part(setting, states[..., : 2 * count], measured)
+
+    def parts(self, count: int | None = None) -> list[slice]:
+        """Channels to read at once: as many as memory allows, and as can share a pulse's shapes."""
+        frequency = self.archives[0].frequency
+        size = (
+            4 * np.complex64().nbytes * len(self.times) * ((count or self.count) + _NOISE_HARMONICS)
+        )
+        number = max(len(frequency) * size / _PART_BYTES, np.ptp(np.log(frequency)) / _PART_WIDTH)
+        return channel_blocks(len(frequency), -(-len(frequency) // (int(number) + 1)))
 
 
 def open_pulsar(archives: Sequence[Archive], epoch: float) -> Pulsar:

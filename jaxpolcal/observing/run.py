@@ -36,7 +36,7 @@ class Run:
     epoch: float  # MJD
     sources: tuple[Source, ...]
     levels: Levels  # for every channel
-    tracks: tuple[States, ...]  # read a few channels at a time
+    tracks: tuple[States, ...]  # not yet read
     angles: tuple[np.ndarray, ...]  # of the feed on the sky, for each source that is tracked
     inputs: tuple[Path, ...]
     errors_known: bool = True
@@ -59,7 +59,10 @@ class Run:
 
     def times_of(self, name: str) -> np.ndarray:
         """When a steady source was observed, in hours from the epoch."""
-        return np.unique(self.levels.setting.coordinates.time[self.rows(name) > 0])
+        return self._times(self.rows(name) > 0)
+
+    def _times(self, rows: Bool[np.ndarray, "channels n"]) -> np.ndarray:
+        return np.unique(np.broadcast_to(self.levels.setting.coordinates.time, rows.shape)[rows])
 
     @cached_property
     def tracked_times(self) -> np.ndarray:
@@ -71,7 +74,7 @@ class Run:
         """When the diode was observed, except with a flux calibrator's gains."""
         if not self.named("diode"):
             return np.zeros(0)
-        return np.unique(self.levels.setting.coordinates.time[diode_rows(self.levels)])
+        return self._times(diode_rows(self.levels))
 
     @cached_property
     def diode_polarization(self) -> Float[np.ndarray, " channels"]:
@@ -122,7 +125,7 @@ def join_levels(parts: Sequence[Levels]) -> Levels:
 
 def no_levels(setting: Setting) -> Levels:
     """Weightless stand-ins, for a run without steady sources."""
-    shape = setting.coordinates.time.shape
+    shape = setting.angle.shape
     return Levels(
         setting=setting,
         data=np.zeros((*shape, 4)),

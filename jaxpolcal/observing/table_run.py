@@ -9,8 +9,9 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.measurements import Coordinates, Levels
 from jaxpolcal.model.names import JONES_PARAMETERS
+from jaxpolcal.observing.geometry import make_setting
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.run import Run, Source, bare_header
@@ -69,7 +70,7 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant:
         unknown, frequencies[rows], angle[rows], unknown, unknown, np.zeros(rows.shape)
     )
     levels = Levels(
-        Setting(coordinates, receiver.projection(angle[rows])),
+        make_setting(coordinates, angle[rows], receiver.projection()),
         stokes[rows][..., receiver.order],
         diagonal_whitening(errors[rows][..., receiver.order]) * present[..., None, None],
         (labels[rows][..., None] == names).astype(float),

@@ -10,16 +10,16 @@ from jaxtyping import Complex
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.model.measurements import Track
-from jaxpolcal.observing.alignment import aligned_by_intensity, peak_lags
+from jaxpolcal.observing.alignment import aligned_by_intensity
 from jaxpolcal.observing.channels import channel_width, pair_channels
 from jaxpolcal.observing.geometry import LIGHT
 from jaxpolcal.observing.profiles import mean_harmonics
-from jaxpolcal.observing.states import ALIGNED, Harmonics, Realigned
+from jaxpolcal.observing.reduction import Reduced, reduce_track
+from jaxpolcal.observing.shapes import derivative
+from jaxpolcal.observing.states import Harmonics
 
 log = logging.getLogger(__name__)
 
-_NEARLY_ALIGNED = 10 * ALIGNED  # is enough, since each channel fits a small lag of its own
 _FAR = 0.2  # of the frequency, over which a pulse's shape changes appreciably
 
 
@@ -50,19 +50,12 @@ class Matched(Harmonics):
         paired = Receiver().projection(-turn) @ paired[..., : self.pulsar.count]
         return np.pad(paired, [(0, 0), (0, 0), (0, self.pulsar.count - paired.shape[-1])])
 
-    def track(self, channels: slice) -> Track:
-        track, known = super().track(channels), self.known[channels]
-        slope = -2j * np.pi * np.arange(1, self.pulsar.count + 1) * known
-        template = np.ascontiguousarray(np.stack([known, slope], axis=1)).view(float)
-        used = np.arange(self.size) < track.states[:, None]
-        return track._replace(template=template * used[:, None, None])
+    def reduce(self, channels: slice) -> Reduced:
+        known = np.ascontiguousarray(self.known[channels]).view(float)
+        later = -derivative(known)
+        return reduce_track(*self.pulsar.read(channels), np.stack([known, later], axis=1))
 
     def aligned(self) -> Self:
         intensity = self.known[:, 0].mean(0)
         pulsar = aligned_by_intensity(self.pulsar, intensity, together=self.pulsar.predicted)
         return replace(self, pulsar=pulsar)
-
-    def realigned(self, cross: Complex[np.ndarray, "n harmonics"]) -> Realigned:
-        lags, weight = peak_lags(cross.sum(0, keepdims=True) if self.pulsar.predicted else cross)
-        moved = np.sqrt(np.mean(lags**2 * weight)) > _NEARLY_ALIGNED
-        return Realigned(replace(self, pulsar=self.pulsar.shifted(lags)), bool(moved))

@@ -132,3 +132,18 @@ def drift_figure(figure: FigureBase, solution: Solution) -> None:
         axis.plot(hours, middle, color=COLOURS["V"])
         axis.set_ylabel(labels[k])
     axes[0].set_title("Change with time")
+
+
+def sky_figure(figure: FigureBase, solution: Solution) -> None:
+    sky = solution.sky_rotation
+    assert sky
+    parts = [
+        (r"$\Delta$RM (rad m$^{-2}$)", sky.rotation_measure, sky.rotation_measure_error),
+        ("Flat rotation (°)", np.degrees(sky.angle), np.degrees(sky.angle_error)),
+    ]
+    parts = [part for part in parts if part[1].any()] or parts
+    axes = stack(figure, len(parts), "Hours from the epoch")
+    for axis, (label, change, error) in zip(axes, parts):
+        points(axis, sky.time, change, error, COLOURS["V"])
+        axis.set_ylabel(label)
+    axes[0].set_title("The sky's rotation")

@@ -81,6 +81,9 @@ def _checks(solution: Solution, leakage: bool) -> dict[str, Drawing]:
     if solution.variations and solution.valid.any():
         caption = "Fitted drift and steps: the median of the channels, and two thirds of them"
         checks[caption] = partial(diagnostics.drift_figure, solution=solution)
+    if solution.sky_rotation:
+        caption = "The rotation that was measured in each sub-integration, about its mean"
+        checks[caption] = partial(diagnostics.sky_figure, solution=solution)
     return checks
 
 

@@ -31,6 +31,19 @@ _REJECTED = 0.1  # of a source's observations: twice what bursts take on a bad n
 _EXPECTED = (Status.NO_DATA, Status.TRIMMED, Status.DEPOLARIZED, Status.FLAGGED, Status.NO_FEED)
 _CONSEQUENCES: dict[Kind, tuple[Grade, str]] = {
     **dict.fromkeys(WRONG_SIGNS, (Grade.NOT_USABLE, "Solve again with the card that is right.")),
+    Finding.TURNING_BACKWARDS: (Grade.NOT_USABLE, "Solve again with the card that is right."),
+    Finding.NOT_TURNING: (Grade.NOT_USABLE, "Check MOUNT, FD_MODE and PR_CORR, or use --template."),
+    Finding.WRONG_CLOCK: (
+        Grade.WITH_CARE,
+        "The fit allows for it. Check STT_SMJD, RA and the site.",
+    ),
+    Finding.FLAT_ROTATION: (
+        Grade.WITH_CARE,
+        "The fit allows for it. Check MOUNT, FA_REQ, RA and DEC.",
+    ),
+    Finding.UNEXPLAINED: (Grade.WITH_CARE, "Look at the residuals below for when it occurs."),
+    Finding.UNSETTLED: (Grade.WITH_CARE, "Give the model with --drift and --step."),
+    Finding.FAINT: (Grade.WITH_CARE, "Solve again with --smooth."),
     Finding.SHORT_TRACK: (Grade.WITH_CARE, "Add more of the track."),
 }
 

@@ -16,6 +16,7 @@ from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.simulation import telescope as site
+from jaxpolcal.simulation.history import STEP_TIME, History
 from jaxpolcal.simulation.telescope import Blemishes, Scan, Telescope
 from jaxpolcal.simulation.truth import (
     BANDWIDTH,
@@ -57,6 +58,11 @@ def simulate(
     jitter_bandwidth: float = np.inf,
     interference: float = 0.0,
     step: float = 0.0,
+    resets: bool = False,
+    winding: float = 0.0,
+    ionosphere: float | Sequence[float] = 0.0,
+    clock: float = 0.0,
+    nulling: float = 0.0,
     profile: PathLike | None = None,
     solution: Solution | PathLike | None = None,
     seed: int = 0,
@@ -84,6 +90,11 @@ def simulate(
         jitter_bandwidth: MHz over which that is correlated.
         interference: The fraction of sub-integrations and channels that hold a burst.
         step: Degrees by which φ jumps, an hour after transit.
+        resets: Whether φ takes a random value before each diode scan.
+        winding: Degrees an hour that are added to the drift of φ.
+        ionosphere: Its RM in rad/m², or several that are spread evenly over the track.
+        clock: Minutes by which the true time is later than the recorded one.
+        nulling: The fraction of sub-integrations that have no pulse.
         profile: A calibrated archive whose mean profile is the pulsar's.
         solution: A solution to use as the instrument. It replaces `bands`, `channels`,
             `circular` and `aliasing`.
@@ -103,7 +114,11 @@ def simulate(
         ("signal-to-noise", 0 < signal_to_noise < np.inf, "positive"),
         ("jitter", 0 <= jitter <= 1 and jitter_bandwidth > 0, "from 0 to 1, over a bandwidth"),
         ("interference", 0 <= interference <= 1, "from 0 to 1"),
+        ("nulling", 0 <= nulling <= 1, "from 0 to 1"),
         ("step", np.isfinite(step), "finite"),
+        ("winding", np.isfinite(winding), "finite"),
+        ("clock", np.isfinite(clock), "finite"),
+        ("ionosphere", np.size(ionosphere) and np.isfinite(ionosphere).all(), "finite"),
         ("seed", seed >= 0, "at least 0"),
         ("bands", len(bands) and min(bands) > BANDWIDTH / 2, f"above {BANDWIDTH / 2:g} MHz"),
         ("bands", np.all(np.diff(sorted(bands)) >= BANDWIDTH), f"at least {BANDWIDTH:g} MHz apart"),
@@ -128,19 +143,31 @@ def simulate(
         shape = resampled(mean_profile([archive]), bins)
 
     scans = _schedule(subintegrations, hours * 3600)
-    blemishes = Blemishes(self_noise, jitter, jitter_bandwidth, interference, np.radians(step))
+    blemishes = Blemishes(self_noise, jitter, jitter_bandwidth, interference)
+    # A stream of its own leaves the rest of a seed's run the same with these effects as without.
+    events = np.random.default_rng([seed, 1])
+    times = np.array([scan.start + scan.seconds / 2 for scan in scans[:subintegrations]]) / 3600
+    reset_times = [scan.start / 3600 for scan in scans if resets and scan.mode == "CAL"]
+    history = History(
+        drift=_DRIFT * drift + np.radians([0, winding, 0, 0]),
+        jump_times=np.array([STEP_TIME, *reset_times]),
+        jumps=np.r_[np.radians(step), events.uniform(-np.pi / 2, np.pi / 2, len(reset_times))],
+        ionosphere_times=np.linspace(-hours / 2, hours / 2, np.size(ionosphere)),
+        ionosphere=np.atleast_1d(np.asarray(ionosphere, float)),
+        clock=60 * clock,
+    )
+    nulls = events.permutation(subintegrations)[: round(nulling * subintegrations)]
     recorders = {}
     for instrument in instruments:
-        telescope = Telescope(
-            instrument, shape, _DRIFT if drift else np.zeros_like(_DRIFT), blemishes
-        )
+        telescope = Telescope(instrument, shape, history, blemishes)
         peak = signal_to_noise * telescope.noise(scans[0].seconds)
         telescope = replace(telescope, profile=peak * shape)
         fluxes = _scintillation(len(scans), len(instrument.frequency), rng)
+        fluxes[nulls] = 0
         for scan, flux, stream in zip(scans, fluxes, rng.spawn(len(scans))):
             path = Path(folder) / f"{instrument.cards['OBSFREQ']:g}MHz_{scan.name}"
             recorders[path] = partial(telescope.record, scan=scan, flux=flux, rng=stream)
-    truth = _truth(instruments, telescope)
+    truth = _truth(instruments, telescope, times)
 
     with staged([Path(folder) / "truth.npz", *recorders], overwrite) as (truth_draft, *drafts):
         tasks = list(map(partial, recorders.values(), drafts))
@@ -175,7 +202,10 @@ def _scintillation(times: int, channels: int, rng: np.random.Generator) -> np.nd
     return np.exp(_SCINTILLATION * field / np.sqrt(_WAVES / 2) - _SCINTILLATION**2 / 2)
 
 
-def _truth(instruments: Sequence[Instrument], telescope: Telescope) -> dict[str, np.ndarray]:
+def _truth(
+    instruments: Sequence[Instrument], telescope: Telescope, hours: np.ndarray
+) -> dict[str, np.ndarray]:
+    history, epoch = telescope.history, site.DAY + site.TRANSIT / 86400
     frequency, jones, diode, coherence = (
         np.concatenate([getattr(instrument, field) for instrument in instruments])
         for field in ("frequency", "jones", "diode", "coherence")
@@ -186,14 +216,15 @@ def _truth(instruments: Sequence[Instrument], telescope: Telescope) -> dict[str,
         parameters = response.from_jones(jones)
     return {
         "frequency": frequency,
-        "epoch": np.array(site.DAY + site.TRANSIT / 86400),
+        "epoch": np.array(epoch),
         "jones": jones,
         **dict(zip(response.names, parameters.T)),
         **{f"diode.{stokes}": values for stokes, values in zip("IQUV", diode.T)},
-        "drift": telescope.drift,
-        "step": np.array(
-            [site.DAY + site.TRANSIT / 86400 + site.STEP_TIME / 24, telescope.blemishes.step]
-        ),
+        "drift": history.drift,
+        "step": np.array([epoch + STEP_TIME / 24, history.jumps[0]]),
+        "times": epoch + hours / 24,
+        "phase_change": history.phase(hours),
+        "rotation_measure": history.rotation_measure(hours),
         "depolarized": coherence < 1,
         "profile": telescope.profile,
         "diode_flux": np.array(site.DIODE_FLUX),

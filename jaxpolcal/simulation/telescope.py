@@ -13,15 +13,16 @@ from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.observing.geometry import pointing
 from jaxpolcal.observing.sites import SITES
 from jaxpolcal.simulation.blemishes import amplified, bursts, jittered
+from jaxpolcal.simulation.history import History
 from jaxpolcal.simulation.truth import Instrument
 
 DAY = 52839  # 19 July 2003, as in the paper
 TRANSIT = 82_500.0  # seconds into that day at which the pulsar crosses Parkes's meridian
-STEP_TIME = 1.0  # hours after transit
 DIODE_FLUX, SYSTEM_FLUX = 2.0, 30.0  # Jy
 _ANTENNA = np.array(SITES[0].position)
 _POSITION = np.radians(69.316233), np.radians(-47.252528)
 _SPIN, _DISPERSION_MEASURE = 173.687946, 2.64476  # of PSR J0437−4715, as is the position
+_LIGHT = 299.792458  # metres × MHz
 _DIODE_RATE = 11.123  # Hz, as at Parkes
 _CANDLE_GAINS = np.log(0.65) + (0.02 + 0.05j) * np.array([1, -1])  # ln G + (γ + iφ) σ₁
 _SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
@@ -34,7 +35,6 @@ class Blemishes(NamedTuple):
     jitter: float = 0.0
     jitter_bandwidth: float = np.inf
     interference: float = 0.0
-    step: float = 0.0  # radians added to φ from STEP_TIME on
 
 
 class Scan(NamedTuple):
@@ -56,7 +56,7 @@ def hydra_flux(frequency: np.ndarray) -> np.ndarray:
 class Telescope:
     instrument: Instrument
     profile: Float[np.ndarray, "4 bins"]  # in units of the diode
-    drift: np.ndarray  # of φ, in radians for each power of the hours from transit
+    history: History
     blemishes: Blemishes
 
     def noise(self, seconds: float) -> float:
@@ -81,7 +81,8 @@ class Telescope:
 
         angles, data = np.zeros(scan.rows), []
         if scan.mode == "PSR":
-            angles = pointing(_ANTENNA, _POSITION, DAY + times / 86400).parallactic_angle
+            mjd = DAY + (times + self.history.clock) / 86400
+            angles = pointing(_ANTENNA, _POSITION, mjd).parallactic_angle
         for time, angle in zip(times, angles):
             if scan.mode == "PSR":
                 signal = self._pulse(time, rng) * flux[:, None, None].astype("f4")
@@ -128,16 +129,18 @@ class Telescope:
             profile = jittered(profile, len(frequency), self.blemishes.jitter, memory, rng)
         return fft.irfft(fft.rfft(profile).astype("c8") * turn.astype("c8"), bins)
 
-    def _to_products(self, mode: str, hours: float, parallactic_angle: float) -> np.ndarray:
+    def _to_products(self, mode: str, hours: np.ndarray, parallactic_angle: float) -> np.ndarray:
         """(channels, 4, 4) from I, Q, U, V to AA, BB, CR, CI."""
         instrument, receiver = self.instrument, self.instrument.receiver
         basis = _SIGMA[[0, 2, 3, 1]] if receiver.circular else _SIGMA
-        angle = parallactic_angle + receiver.rotation
+        angle = np.full((len(instrument.frequency), 1, 1), parallactic_angle + receiver.rotation)
+        if mode == "PSR":
+            wavelength = _LIGHT / instrument.frequency[:, None, None]
+            angle -= self.history.rotation_measure(hours) * wavelength**2
         sky = np.cos(angle) * basis[0] + 1j * np.sin(angle) * basis[3]
         if receiver.hand < 0:
-            sky = sky[::-1]
-        phase = np.polyval(self.drift[::-1], hours) + self.blemishes.step * (hours > STEP_TIME)
-        exponent = 1j * phase * np.array([1, -1])
+            sky = sky[:, ::-1]
+        exponent = 1j * self.history.phase(hours) * np.array([1, -1])
         if mode == "FON":  # the samplers turn their gains down on a bright source
             exponent = _CANDLE_GAINS
         jones = (np.exp(exponent)[:, None] * np.nan_to_num(instrument.jones) @ sky)[:, None]

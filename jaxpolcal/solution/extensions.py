@@ -18,7 +18,7 @@ from jaxpolcal.formats.fits import FitsFile, Unit
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.headers import escape, unescape
 from jaxpolcal.solution.drift import Variation
-from jaxpolcal.solution.record import AnySolution, Residuals, SolutionRecord
+from jaxpolcal.solution.record import AnySolution, Residuals, SkyRotation, SolutionRecord
 from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
 from jaxpolcal.solution.status import VALID, Status
 
@@ -83,6 +83,8 @@ def _optional_tables(solution: SolutionRecord) -> Iterator[bytes]:
         yield _table("JPC_PROFILE", {"STOKES": profile}, **cards)
     if solution.residuals:
         yield _table("JPC_RESIDUAL", solution.residuals._asdict())
+    if solution.sky_rotation:
+        yield _table("JPC_SKY", solution.sky_rotation._asdict())
 
 
 def with_extensions(file: FitsFile, standard: AnySolution) -> AnySolution:
@@ -149,6 +151,10 @@ def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
         fields["variations"] = tuple(map(Variation, *columns))
     if table := file.get("JPC_RESIDUAL"):
         fields["residuals"] = Residuals(*(_shaped(table, x.upper()) for x in Residuals._fields))
+    if table := file.get("JPC_SKY"):
+        fields["sky_rotation"] = SkyRotation(
+            *(table.column(x.upper())[:, 0] for x in SkyRotation._fields)
+        )
     for table in file.units:
         if table.name == "JPC_PROFILE":
             source = sources[table.count("SOURCE")]

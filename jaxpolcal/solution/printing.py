@@ -11,6 +11,7 @@ from jaxpolcal.solution.status import Status
 
 _WIDTH, _LABEL_WIDTH = 100, 22  # characters
 _MOST_RANGES = 6  # of channels that a terminal is shown, to keep them to a line
+_MOST_TIMES = 7  # at which a rotation is printed; --json and the report give them all
 # The table leaves out drift, the flux calibrator and the unit intensities, which --json gives.
 _MINOR = re.compile(r"(drift|segment|night|candle|off)\d*\.|.*\.I$")
 
@@ -56,6 +57,10 @@ def _texts(key: str, value: Any) -> list[str]:
             return [
                 f"{n} at MJD {', '.join(f'{t:.4f}' for t in mjds)}" for n, mjds in value.items()
             ]
+        case "ionosphere", _:
+            return _against_time(value, "RM changes", 1, " rad/m²")
+        case "flat_rotation", _:
+            return _against_time(value, "the angle changes", np.degrees(1), "°")
         case "filled", _:
             return [f"{len(value)} ({_channels(value)}) from their neighbours"] if value else []
         case "rejected", _:
@@ -76,6 +81,15 @@ def _texts(key: str, value: Any) -> list[str]:
         case _, float():
             return [f"{value:.3f}" if key == "reduced_chi_squared" else f"{value:g}"]
     return [str(value)]
+
+
+def _against_time(series: dict[str, list[float]], what: str, scale: float, unit: str) -> list[str]:
+    mjd, change, error = series["mjd"], *(scale * np.array(series[k]) for k in ("change", "error"))
+    shown = np.unique(np.linspace(0, len(mjd) - 1, _MOST_TIMES).round().astype(int))
+    return [
+        f"{what} by {np.ptp(change):.3f}{unit}; from its mean:",
+        *(f"{change[k]:+.3f} ± {error[k]:.3f} at MJD {mjd[k]:.4f}" for k in shown),
+    ]
 
 
 def ranges(channels: Any, most: int | None = None) -> str:

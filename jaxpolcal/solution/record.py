@@ -35,6 +35,19 @@ class Residuals(NamedTuple):
     weight: Float[np.ndarray, "channels n"]  # 0 if rejected, and below 1 if noisier than measured
 
 
+class SkyRotation(NamedTuple):
+    """How the source was turned in each tracked observation, less the mean of them all.
+
+    A part that the data did not show is zero, and so is its error.
+    """
+
+    time: Float[np.ndarray, " n"]  # hours from the epoch, in order
+    rotation_measure: Float[np.ndarray, " n"]  # of the ionosphere, in rad/m²
+    rotation_measure_error: Float[np.ndarray, " n"]
+    angle: Float[np.ndarray, " n"]  # the flat part: radians to add to the parallactic angle
+    angle_error: Float[np.ndarray, " n"]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SolutionRecord:
     """Nothing here is cached, because users may edit the arrays in place."""
@@ -69,6 +82,7 @@ class SolutionRecord:
     propagated: Float[np.ndarray, "channels 4"] | None = None
     command: str = ""  # what made it
     response: "Response | None" = None  # a user's own; the built-in ones are known by `model`
+    sky_rotation: SkyRotation | None = None  # if any was found
 
     @property
     def valid(self) -> Bool[np.ndarray, " channels"]:

@@ -8,14 +8,15 @@ from jaxpolcal.arrays import where_leading, wrap_phase
 from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.leakage import propagate
 from jaxpolcal.solution.record import AnySolution, SolutionRecord, columns_of
-from jaxpolcal.solution.spectra import smooth_spectra
+from jaxpolcal.solution.spectra import fit_spectra
 from jaxpolcal.solution.statements import Assumption, Finding, state
 from jaxpolcal.solution.status import LARGEST_ERROR, Status
 from jaxpolcal.solution.summary import response_names
 
-_FEWEST = 6  # solved channels: a line takes two, and the rest must show how rough the band is
+FEWEST = 6  # solved channels: a line takes two, and the rest must show how rough the band is
 # The data of these are spoilt for good, so a solution for them would only hide that.
 _NEVER_FILLED = (Status.DEPOLARIZED, Status.TRIMMED)
+TURNING_MODELS = ("algebraic", "polar")  # whose boosts turn with the differential phase
 _LARGEST_LOGARITHM = 200  # of a gain whose variance does not overflow
 _PHASE_RIPPLE = 0.05  # radians about the delay; a smaller error gives a channel no more say in it
 _LARGEST_GRID = 2**16  # channel spacings across the band, in the search for the delay
@@ -27,38 +28,27 @@ def smooth(solution: AnySolution) -> AnySolution:
     if solution.smoothed:
         return solution
     valid, frequency = solution.valid, solution.frequency
-    if valid.sum() < _FEWEST or not np.ptp(frequency[valid]):
-        refusal = state(Finding.NOT_SMOOTHED, fewest=_FEWEST)
+    if valid.sum() < FEWEST or not np.ptp(frequency[valid]):
+        refusal = state(Finding.NOT_SMOOTHED, fewest=FEWEST)
         return replace(solution, notes=(*solution.notes, refusal))
-    if solution.model in ("algebraic", "polar"):  # their boosts turn with the differential phase
+    if solution.model in TURNING_MODELS:
         return convert(smooth(convert(solution, "phenomenological")), solution.model)
 
     phases = _columns(solution, "differential_phase")
     gains = [k for k in _columns(solution, "gain") if np.all(solution.values[valid, k] > 0)]
     values, covariance = _continuous(solution, gains, phases)
-    # A source that some channel lacks keeps its own values.
-    complete = np.flatnonzero(np.isfinite(values[valid]).all(0))
-    block = np.ix_(np.arange(len(valid)), complete, complete)
-    values[:, complete], smoothed = smooth_spectra(
-        frequency, values[:, complete], covariance[block], valid
-    )
-    covariance[:, complete] = covariance[:, :, complete] = 0
-    covariance[block] = smoothed
-
-    findings = []
-    if phases:
-        slope = np.polyfit(frequency[valid], values[valid, phases[0]], 1)[0]
-        findings.append(state(Finding.DELAY, nanoseconds=1e3 * slope / np.pi))
-    values[:, phases] = wrap_phase(values[:, phases])
+    # What is held or already shared stays as it is, and so does a source that some channel lacks.
+    varies = np.ptp(values[valid], axis=0) > 0
+    free = np.flatnonzero(varies & (np.median(np.diagonal(covariance[valid], 0, 1, 2), axis=0) > 0))
+    spectra = fit_spectra(frequency, values, covariance, valid, free)
+    values, covariance = spectra.values, spectra.covariance
     values[:, gains] = np.exp(values[:, gains].clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
-    everywhere = replace(
-        solution,
-        values=values,
-        covariance=_rescaled(covariance, gains, values[:, gains]),
-        assumptions=(*solution.assumptions, state(Assumption.SMOOTH)),
-        notes=(*solution.notes, *findings),
+    covariance = _rescaled(covariance, gains, values[:, gains])
+    wrapped = values.copy()
+    wrapped[:, phases] = wrap_phase(values[:, phases])
+    return filled(
+        replace(solution, values=values, covariance=covariance, propagated=None), wrapped, ~valid
     )
-    return _filled(everywhere, phases)
 
 
 def _columns(solution: SolutionRecord, parameter: str) -> list[int]:
@@ -81,31 +71,40 @@ def _continuous(
     covariance = _rescaled(solution.covariance, gains, 1 / values[:, gains])
     values[:, gains] = np.log(values[:, gains])
     for k in phases:
-        weight = 1 / np.hypot(solution.errors[solution.names[k]][valid], _PHASE_RIPPLE) ** 2
-        values[valid, k] = _unwrapped(solution.frequency[valid], values[valid, k], weight)
+        errors = solution.errors[solution.names[k]][valid]
+        values[valid, k] = unwrapped_phase(solution.frequency[valid], values[valid, k], errors)
     return values, covariance
 
 
-def _filled(solution: AnySolution, phases: list[int]) -> AnySolution:
-    """Keeps the values of those flagged channels that their neighbours determine."""
-    errors = propagate(solution)
+def filled(solution: AnySolution, wrapped: np.ndarray, unmeasured: np.ndarray) -> AnySolution:
+    """Finishes a solution that is smooth through every channel, and whose φ is not yet `wrapped`.
+    Of the channels that were not measured, it keeps those that their neighbours determine."""
+    phases, valid, findings = _columns(solution, "differential_phase"), solution.valid, []
+    if phases and valid.sum() > 1:
+        slope = np.polyfit(solution.frequency[valid], solution.values[valid, phases[0]], 1)[0]
+        findings.append(state(Finding.DELAY, nanoseconds=1e3 * slope / np.pi))
+    wanted = unmeasured & ~np.isin(solution.status, _NEVER_FILLED)
+    errors = (
+        propagate(solution) if solution.propagated is None or wanted.any() else solution.propagated
+    )
     known = errors.max(1) < LARGEST_ERROR
     for k in phases:
         known &= solution.covariance[:, k, k] < LARGEST_ERROR**2
-    filled = known & ~solution.valid & ~np.isin(solution.status, _NEVER_FILLED)
-    kept = solution.valid | filled
+    kept = valid | (wanted & known)
     return replace(
         solution,
-        values=where_leading(kept, solution.values, np.nan),
+        values=where_leading(kept, wrapped, np.nan),
         covariance=where_leading(kept, solution.covariance, np.nan),
-        status=np.where(filled, Status.FILLED, solution.status),
+        status=np.where(kept & ~valid, Status.FILLED, solution.status),
         propagated=where_leading(kept, errors, np.nan),
+        assumptions=(*solution.assumptions, state(Assumption.SMOOTH)),
+        notes=(*solution.notes, *findings),
     )
 
 
-def _unwrapped(frequency: np.ndarray, phase: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def unwrapped_phase(frequency: np.ndarray, phase: np.ndarray, error: np.ndarray) -> np.ndarray:
     """φ, known only to within π, made continuous along the delay that fits it best."""
-    order = np.argsort(frequency)
+    order, weight = np.argsort(frequency), np.hypot(error, _PHASE_RIPPLE) ** -2
     offset, phasors = frequency[order] - frequency.mean(), (weight * np.exp(2j * phase))[order]
     gaps = np.diff(offset)
     spacing = max(np.median(gaps), np.ptp(offset) / _LARGEST_GRID)

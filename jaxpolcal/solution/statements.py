@@ -37,6 +37,14 @@ class Finding(StrEnum):
     BETTER_WITH_OTHER_SIGN = "better-with-other-sign"
     REVERSED_DIODE = "reversed-diode"
     DRIFT_CHOSEN = "drift-chosen"
+    CHROMATIC_DRIFT = "chromatic-drift"
+    UNEXPLAINED = "unexplained"
+    UNSETTLED = "unsettled"
+    NOT_TURNING = "not-turning"
+    TURNING_BACKWARDS = "turning-backwards"
+    WRONG_CLOCK = "wrong-clock"
+    FLAT_ROTATION = "flat-rotation"
+    FAINT = "faint"
     SPIKES = "spikes"
     NO_ERRORS = "no-errors"
     SHORT_TRACK = "short-track"
@@ -50,6 +58,7 @@ class Finding(StrEnum):
 Kind = Assumption | Finding
 
 WRONG_SIGNS = (Finding.SWAPPED_RECEPTORS, Finding.BETTER_WITH_OTHER_SIGN, Finding.REVERSED_DIODE)
+WRONG_GEOMETRY = (*WRONG_SIGNS, Finding.NOT_TURNING, Finding.TURNING_BACKWARDS)
 
 WORDING: dict[Kind, str] = {
     Assumption.CANDLE_V: "candle-v: the flux calibrator has no circular polarization",
@@ -88,6 +97,33 @@ WORDING: dict[Kind, str] = {
         "opposite {signs}, unless FD_SANG or FD_XYPH is wrong"
     ),
     Finding.DRIFT_CHOSEN: "--drift auto chose {drift}, and found {steps}",
+    Finding.CHROMATIC_DRIFT: (
+        "the change in {parameters} differs across the band, so each channel has its own"
+    ),
+    Finding.UNEXPLAINED: (
+        "the residuals have a pattern in time that drift, steps and rotation do not remove, so "
+        "those that would only imitate it were left out"
+    ),
+    Finding.UNSETTLED: "the choice of drift, steps and rotation did not settle in {rounds} rounds",
+    Finding.NOT_TURNING: (
+        "the source does not turn with parallactic angle: the mount is equatorial, the feed tracks "
+        "the sky, or the data are already corrected for it"
+    ),
+    Finding.TURNING_BACKWARDS: (
+        "the source turns against the parallactic angle, so the data fit the opposite {signs}"
+    ),
+    Finding.WRONG_CLOCK: (
+        "the source turns as if the clock were {minutes:+.1f} minutes out, or the right ascension "
+        "or the site's longitude by as much"
+    ),
+    Finding.FLAT_ROTATION: (
+        "the source turns by {degrees:.1f}° more than predicted, alike at every frequency: the "
+        "mount, the feed angle or the source's position may be wrong"
+    ),
+    Finding.FAINT: (
+        "the pulsar is too faint to solve {count} channel(s) alone; --smooth would let them "
+        "contribute"
+    ),
     Finding.SPIKES: "left out {count} bins of the diode's observations as spikes",
     Finding.NO_ERRORS: "the input gives no errors, so they are scaled by the scatter: χ²/ν is 1",
     Finding.SHORT_TRACK: (

@@ -30,7 +30,7 @@ _REASONS = {
     Status.FILLED: "not measured, but filled in from its neighbours",
     Status.INTERFERENCE: "spoilt by interference through most of the run",
     Status.NO_DATA: "the input is flagged, blank or not finite",
-    Status.NO_PULSE: "the pulsar is not detected; average channels together first",
+    Status.NO_PULSE: "the pulsar is not detected; use --smooth, or average channels together",
     Status.NO_DIODE: "the diode is flagged or not detected",
     Status.NO_FEED: "a value to be held, such as the stored feed's, is missing",
     Status.NO_CANDLE: "the flux calibrator is flagged; --assume diode-v does without it",

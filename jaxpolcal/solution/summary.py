@@ -59,6 +59,22 @@ def _band(record: SolutionRecord | FluxCal) -> dict[str, Any]:
     }
 
 
+def _sky_rotation(solution: SolutionRecord) -> dict[str, Any]:
+    """The parts that were found, each against time."""
+    if (sky := solution.sky_rotation) is None:
+        return {}
+    parts = {
+        "ionosphere": (sky.rotation_measure, sky.rotation_measure_error),
+        "flat_rotation": (sky.angle, sky.angle_error),
+    }
+    mjd = (solution.epoch + sky.time / 24).tolist()
+    return {
+        name: {"mjd": mjd, "change": change.tolist(), "error": error.tolist()}
+        for name, (change, error) in parts.items()
+        if change.any()
+    }
+
+
 def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
     errors, reduced = solution.errors, reduced_chi_squared(solution)
     notes = [str(note) for note in solution.notes]
@@ -83,6 +99,7 @@ def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
         "assumptions": [str(assumption) for assumption in solution.assumptions],
         "drift": polynomial_orders(solution.variations),
         "steps": step_times(solution.variations, solution.epoch),
+        **_sky_rotation(solution),
         "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),
         "leakage": leakage,

@@ -1,7 +1,10 @@
-"""What each kind of measurement adds to the normal equations, given its paths and their Jacobian.
+"""What each kind of measurement says in each observation, given its paths and their Jacobian.
 
-A track is bilinear: data[n, m] = flux[n] · path[n](η) · state[m]. Its states and fluxes are
-eliminated from the curvature, which leaves a system the size of the shared parameters η.
+A track is bilinear: data[n, m] = flux[n] · path[n] · state[m]. Each flux is eliminated here, in its
+own observation. The states are left as 16 more parameters, for `curvature` to eliminate.
+
+Derivatives come in the order of `d_paths`: the response's parameters, then G, γ, φ and the sky's
+rotation. Every block adds a column for the lag, and then one that is the residual itself.
 """
 
 from functools import partial
@@ -9,214 +12,237 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpolcal.model.algebra import product
 from jaxpolcal.model.measurements import Levels, Track
-from jaxpolcal.model.paths import predict_levels, predict_matched, unimodular
-from jaxpolcal.solver.linear import inverse, square_root
-from jaxpolcal.solver.problem import LevelsFit, TrackFit
+from jaxpolcal.model.paths import Paths, predict_levels, predict_matched, whiten
+from jaxpolcal.solver.linear import inverse, positive_difference, reciprocal, square_root
+
+LOCAL = 5  # columns that belong to one observation: G, γ, φ, rotation and lag
+AMPLIFIERS, ROTATION = slice(-LOCAL - 1, -3), -3
 
 
-class Normal(NamedTuple):
-    """Normal equations in η: curvature · step = descent."""
+class Block(NamedTuple):
+    """Inner products of the whitened columns of each observation, at a weight of 1."""
 
-    chi_squared: Array
-    descent: Float[Array, " p"]  # −½ of the gradient of χ²
-    curvature: Float[Array, "p p"]  # ½ of eq. 8
-    scale: Float[Array, " p"]  # the curvature's diagonal before elimination
-    decrement: Array  # what χ² would lose by a step in the eliminated parameters alone
-    power: Array  # χ² of an empty model, which sets the rounding error of χ²
+    gram: Float[Array, "columns columns n"]
+    coupling: Float[Array, "columns s n"]  # with the columns of the s states, or of the sources
+    states_gram: Float[Array, "s s"]  # of those, summed with the observations' weights
+    residual: Float[Array, "k n"]
+    values: Float[Array, " n"]  # degrees of freedom in the residual; 0 where flagged
+    rest: Float[Array, " n"]  # χ² of the data outside these values
+    rest_values: Float[Array, " n"]
+    shape_power: Float[Array, " n"]  # the whitened power of the model at unit flux
+    # The best flux moves by flux_slope @ (a move in each column, then in each state), where the
+    # residual's column counts as a move of −1.
+    flux: Float[Array, " n"]
+    flux_slope: Float[Array, "columns+s n"]
+    states: Float[Array, "4 m"]  # for levels, their model
+    noisiness: Float[Array, ""]  # the share of noise in the states' moments
+    # The columns themselves, and those of the sources. Only levels keep them.
+    columns: Float[Array, "columns k n"] | None = None
+    source_columns: Float[Array, "s k n"] | None = None
+
+    @property
+    def brightness(self) -> Float[Array, " n"]:
+        return self.flux**2 * self.shape_power
+
+    @property
+    def inner(self) -> Float[Array, " n"]:
+        """χ² of the residual."""
+        return jnp.sum(self.residual**2, axis=0)
 
 
-class FluxStep(NamedTuple):
-    """The step in a track's fluxes that goes with a step in η: offset + step @ slope."""
+class Pulse(NamedTuple):
+    """A track reduced to four states that have the moments of all m, and so the same curvature."""
 
-    offset: Float[Array, " n"]
-    slope: Float[Array, "p n"]
+    states: Float[Array, "4 m"]
+    noisiness: Float[Array, ""]
+    unit: Paths  # the whitened paths
+    columns: Float[Array, "columns 4 4 n"]
+    shape: Float[Array, "4 4 n"]  # the whitened model at unit flux
+    rest: Float[Array, " n"]
+    lag_rest: Float[Array, "2 n"]  # the lag's products with itself and with the data, in the rest
 
 
-def plain_normal(residual: Array, jacobian: Array, data: Array) -> Normal:
-    """From whitened residuals (k,), the whitened model's Jacobian (p, k) and the whitened data."""
-    curvature = jacobian @ jacobian.T
-    return Normal(
-        chi_squared=residual @ residual,
-        descent=jacobian @ residual,
-        curvature=curvature,
-        scale=jnp.diagonal(curvature),
-        decrement=jnp.zeros(()),
-        power=jnp.sum(data**2),
+def inner_products(
+    left: Float[Array, "a k n"], right: Float[Array, "b k n"]
+) -> Float[Array, "a b n"]:
+    return jnp.sum(left[:, None] * right[None], axis=2)
+
+
+def _flat(columns: Float[Array, "... 4 k n"]) -> Float[Array, "... 4k n"]:
+    return columns.reshape(*columns.shape[:-3], -1, columns.shape[-1])
+
+
+def usable(term: Levels | Track) -> Array:
+    return jnp.any(term.whitening != 0, axis=(1, 2))
+
+
+def _explicit(columns: Array, sources: Array, weight: Array, **fields: Array) -> Block:
+    """A block from flat columns, out of which any flux is already projected."""
+    count, zero = len(columns) + len(sources), jnp.zeros_like(weight)
+    defaults = {"rest": zero, "rest_values": zero, "flux": zero + 1, "noisiness": jnp.zeros(())}
+    return Block(
+        gram=inner_products(columns, columns),
+        coupling=inner_products(columns, sources),
+        states_gram=jnp.einsum("akn,bkn->ab", sources * weight[None, None], sources),
+        residual=columns[-1],
+        flux_slope=jnp.zeros((count, len(weight))),
+        **defaults | fields,
     )
+
+
+def _columns(jacobian: Array, residual: Array) -> Array:
+    """Flat columns for a term that has no lag."""
+    return _flat(jnp.concatenate([jacobian, jnp.zeros_like(residual)[None], residual[None]]))
 
 
 def levels_block(
-    levels: Levels, paths: Array, d_paths: Array, sources: Array
-) -> tuple[Normal, LevelsFit]:
-    def whiten(stokes: Array) -> Array:
-        return (levels.whitening * stokes[:, None, :]).sum(-1).ravel()
+    levels: Levels, weight: Array, paths: Paths, d_paths: Array, sources: Float[Array, " s"]
+) -> Block:
+    def whitened(paths: Paths, sources: Array) -> tuple[Array, Array]:
+        model = predict_levels(levels, paths, sources.reshape(-1, 4))
+        return whiten(levels.whitening, model), model
 
-    model, tangent = jax.linearize(
-        lambda p, s: predict_levels(levels, p, s.reshape(-1, 4)), paths, sources
+    white, tangent, model = jax.linearize(whitened, paths, sources, has_aux=True)
+    count = len(d_paths)
+    jacobian = jax.vmap(tangent)(
+        jnp.pad(d_paths, [(0, len(sources)), (0, 0), (0, 0), (0, 0)]),
+        jnp.eye(count + len(sources), len(sources), -count),
     )
-    jacobian = jax.vmap(whiten)(
-        jax.vmap(tangent)(
-            jnp.pad(d_paths, [(0, len(sources)), (0, 0), (0, 0), (0, 0)]),
-            jnp.eye(len(d_paths) + len(sources), len(sources), -len(d_paths)),
-        )
+    residual = whiten(levels.whitening, levels.data.T[:, None]) - white
+    measured = jnp.any(levels.whitening != 0, axis=2).sum(1)
+    columns, of_sources = _columns(jacobian[:count], residual), jacobian[count:, :, 0]
+    block = _explicit(
+        columns,
+        of_sources,
+        weight,
+        values=jnp.maximum(measured - levels.fit_flux, 0.0),
+        shape_power=jnp.sum(white**2, (0, 1)),
+        states=model[:, 0],
     )
-    normal = plain_normal(whiten(levels.data - model), jacobian, whiten(levels.data))
-    return normal, LevelsFit(model, jacobian.reshape(len(jacobian), -1, 4))
+    return block._replace(columns=columns, source_columns=of_sources)
 
 
-def _free(track: Track, paths: Array) -> Array:
+def matched_columns(track: Track, paths: Paths, d_paths: Array) -> tuple[Array, Array, Array]:
+    """The flat columns of a track whose states are known, its model and its fluxes."""
+    model, tangent, flux = jax.linearize(partial(predict_matched, track), paths, has_aux=True)
+    residual = jnp.moveaxis(track.data, 0, -1) - model
+    return _columns(jax.vmap(tangent)(d_paths), residual), model, flux
+
+
+def matched_block(track: Track, weight: Array, paths: Paths, d_paths: Array) -> Block:
+    assert track.outside is not None
+    columns, model, flux = matched_columns(track, paths, d_paths)
+    return _explicit(
+        columns,
+        columns[:0],
+        weight,
+        values=usable(track) * (columns.shape[1] - 1.0 - track.fit_flux),
+        rest=track.outside.power,
+        rest_values=usable(track) * 4.0 * track.outside.values,
+        shape_power=jnp.sum(model**2, (0, 1)) * reciprocal(flux**2),
+        flux=flux,
+        states=track.template[0],
+    )
+
+
+def only_free(track: Track, paths: Array) -> Array:
     """`paths` without the columns of the Stokes parameters that are held at zero."""
-    return paths * jnp.broadcast_to(track.free, paths.shape)
+    return paths * jnp.broadcast_to(jnp.asarray(track.free)[:, None], paths.shape)
 
 
-def solve_states(track: Track, flux: Array, paths: Array) -> tuple[Array, Array]:
-    """The best states (4, m), and their covariance: (4, 4), or (m, 4, 4) if it differs by state."""
-    data = track.data.reshape(4 * len(flux), -1)
-    if track.weights is None:
-        design = product(flux[:, None, None] * track.whitening, _free(track, paths)).reshape(-1, 4)
-        covariance, _ = inverse(design.T @ design)
-        return (covariance @ design.T) @ data, covariance
-    design, weights = (
-        _free(track, unimodular(paths)).reshape(-1, 4),
-        track.weights.reshape(data.shape),
+def shifted_data(track: Track, lag: Float[Array, " n"]) -> Float[Array, "4 m n"]:
+    """The data with each pulse moved earlier by its small lag."""
+    data = jnp.moveaxis(track.data, 0, -1)
+    if track.outside is None:
+        return data
+    return data + lag[None, None] * jnp.einsum("imn,mk->ikn", data, track.outside.slope)
+
+
+def best_states(
+    track: Track, data: Array, unit: Paths, flux: Array, weight: Array
+) -> tuple[Float[Array, "4 m"], Float[Array, "4 4"]]:
+    """The states that fit best, and the covariance of each."""
+    weighted = unit * (weight * flux)[None, None]
+    covariance, _ = inverse(jnp.einsum("ian,ibn->ab", weighted, unit * flux[None, None]))
+    fitted = jnp.arange(data.shape[1]) < track.states
+    return covariance @ jnp.einsum("ian,imn->am", weighted, data) * fitted[None], covariance
+
+
+def reduced_pulse(
+    track: Track,
+    flux: Array,
+    weight: Array,
+    lag: Array,
+    paths: Paths,
+    d_paths: Array,
+    denoise: Array,
+) -> Pulse:
+    """Noise in faint states inflates their moments, and so the curvature. `denoise` takes it out,
+    and then only the curvature has a meaning."""
+    data, unit = shifted_data(track, lag), whiten(track.whitening, only_free(track, paths))
+    states, covariance = best_states(track, data, unit, flux, weight)
+    moment, noise = states @ states.T, track.states * covariance
+    signal = jax.lax.cond(denoise, positive_difference, lambda whole, _: whole, moment, noise)
+    root, (per_moment, _) = square_root(signal), inverse(moment)
+    profiles = root.T @ per_moment @ states  # orthonormal, and root @ profiles is the states
+
+    slope = jnp.zeros_like(states) if track.outside is None else -states @ track.outside.slope
+    slope_inside = slope @ profiles.T
+    slope_outside = slope - slope_inside @ profiles
+    along, along_slope = jnp.einsum("imn,skm->sikn", data, jnp.stack([profiles, slope_outside]))
+    design, shape = unit * flux[None, None], product(unit, root[..., None])
+    d_model = whiten(
+        track.whitening * flux[:, None, None], product(only_free(track, d_paths), root[..., None])
     )
-    information = (weights**2).T @ (design[:, :, None] * design[:, None, :]).reshape(-1, 16)
-    covariance, _ = jax.vmap(inverse)(information.reshape(-1, 4, 4))
-    return jnp.einsum("mab,bm->am", covariance, design.T @ (weights * data)), covariance
-
-
-def track_block(
-    track: Track, flux: Array, paths: Array, d_paths: Array, *, denoise: Array
-) -> tuple[Normal, FluxStep, TrackFit]:
-    if track.template is not None:
-        return _known_states(track, paths, d_paths)
-    if track.weights is None:
-        return _shared_weights(track, flux, paths, d_paths, denoise)
-    return _own_weights(track, flux, paths, d_paths)
-
-
-def _known_states(track: Track, paths: Array, d_paths: Array) -> tuple[Normal, FluxStep, TrackFit]:
-    """A template. The model lies among its eight profiles, so the data are projected on those."""
-    count, epochs = d_paths.shape[:2]
-    profiles = track.template.reshape(8, -1)
-    moment = profiles @ profiles.T
-    root = square_root(moment)
-    data = track.data @ (profiles.T @ (inverse(moment)[0] @ root))
-    projected = track._replace(data=data, template=root.reshape(2, 4, 8))
-    model, tangent, flux = jax.linearize(partial(predict_matched, projected), paths, has_aux=True)
-    power = jnp.sum(track.data**2, (1, 2))
-    chi_squared = power + jnp.sum((data - model) ** 2 - data**2, (1, 2))
-    normal = plain_normal(
-        (data - model).ravel(), jax.vmap(tangent)(d_paths).reshape(count, -1), data
-    )
-    return (
-        normal._replace(chi_squared=chi_squared.sum(), power=power.sum()),
-        FluxStep(jnp.zeros(epochs), jnp.zeros((count, epochs))),
-        TrackFit(flux, track.template[0], paths, chi_squared),
-    )
-
-
-def _own_weights(
-    track: Track, flux: Array, paths: Array, d_paths: Array
-) -> tuple[Normal, FluxStep, TrackFit]:
-    """The paper's normalized data. Each state has a 4×4 block of its own to eliminate."""
-    count, epochs = d_paths.shape[:2]
-    states, covariance = solve_states(track, flux, paths)
-    paths, tangent = jax.linearize(unimodular, paths)
-    d_paths = jax.vmap(tangent)(d_paths).reshape(count, 4 * epochs, 4)
-    residual = track.data - track.weights * (paths @ states)
-    weights = track.weights.reshape(4 * epochs, -1)
-
-    # Sums over states come first, so that the Jacobian of every value is never formed.
-    moments = weights**2 @ (states[:, None] * states[None]).reshape(16, -1).T
-    d_moments = product(d_paths[:, :, None], moments.reshape(-1, 4, 4))
-    flat = d_paths.reshape(count, -1)
-    direct = flat @ d_moments.reshape(count, -1).T
-    pairs = (_free(track, paths)).reshape(-1, 1, 4, 1) * d_paths.swapaxes(0, 1)[:, :, None]
-    with_states = ((weights**2).T @ pairs.reshape(4 * epochs, -1)).reshape(-1, count, 4, 4)
-    with_states = jnp.sum(with_states * states.T[:, None, None], axis=-1)
-    eliminated = jnp.einsum("mpa,mqa->pq", product(with_states, covariance), with_states)
-    normal = Normal(
-        chi_squared=jnp.sum(residual**2),
-        descent=flat @ (weights * residual.reshape(weights.shape) @ states.T).ravel(),
-        curvature=direct - eliminated,
-        scale=jnp.diagonal(direct),
-        decrement=jnp.zeros(()),
-        power=jnp.sum(track.data**2),
-    )
-    return (
-        normal,
-        FluxStep(jnp.zeros(epochs), jnp.zeros((count, epochs))),
-        TrackFit(flux, states, paths, jnp.sum(residual**2, (1, 2))),
+    of_lag, residual = product(design, slope_inside[..., None]), along - flux[None, None] * shape
+    lag_power = product(design, (slope_outside @ slope_outside.T)[..., None])
+    outside = 0 if track.outside is None else track.outside.power
+    return Pulse(
+        states=states,
+        noisiness=jnp.sum(per_moment * noise),
+        unit=unit,
+        columns=jnp.concatenate([d_model, of_lag[None], residual[None]]),
+        shape=shape,
+        rest=jnp.sum(data**2, (0, 1)) - jnp.sum(along**2, (0, 1)) + outside,
+        lag_rest=jnp.sum(design[None] * jnp.stack([lag_power, along_slope]), (1, 2)),
     )
 
 
-def _shared_weights(
-    track: Track, flux: Array, paths: Array, d_paths: Array, denoise: Array
-) -> tuple[Normal, FluxStep, TrackFit]:
-    """With one weight matrix for all states, they enter only through two 4×4 moments."""
-    count, epochs = d_paths.shape[:2]
-    data = track.data.reshape(4 * epochs, -1)
-    unit = product(track.whitening, _free(track, paths))
-    design = flux[:, None, None] * unit
-    d_design = product(flux[:, None, None] * track.whitening, _free(track, d_paths))
+def track_block(track: Track, flux: Array, weight: Array, pulse: Pulse) -> Block:
+    columns = jnp.concatenate([pulse.columns, pulse.shape[None]])
+    design = pulse.unit * flux[None, None]
+    gram = inner_products(_flat(columns), _flat(columns))
+    coupling = _flat(product(design.swapaxes(0, 1), columns))
+    lag_power, lag_descent = pulse.lag_rest
+    gram = gram.at[[-3, -3, -2], [-3, -2, -3]].add(jnp.stack([lag_power, lag_descent, lag_descent]))
 
-    stacked = design.reshape(-1, 4)
-    information = stacked.T @ stacked
-    states, state_covariance = solve_states(track, flux, paths)
-    moment = states @ states.T
-    cross_moment = (data @ states.T).reshape(epochs, 4, 4)
-    residual_moment = cross_moment - product(design, moment)
-    power = jnp.sum(track.data**2, (1, 2))
-    chi_squared = power - jnp.sum(design * (cross_moment + residual_moment), (1, 2))
-
-    # Four states with the same moment give the same curvature as all m, so the states count as
-    # sixteen more parameters. The first stays put when the fluxes take up their common scale.
-    root = square_root(moment - denoise * track.states * state_covariance)
-    d_model = (d_design.reshape(-1, 4) @ root).reshape(d_design.shape)
-    d_flux = product(unit, root)
-    flat = d_model.reshape(count, -1)
-    with_states = jnp.einsum("ka,pkb->pab", stacked, d_model.reshape(count, -1, 4))
-    with_states = with_states.reshape(count, 16)
-    direct = jnp.block(
-        [[flat @ flat.T, with_states], [with_states.T, jnp.kron(information, np.eye(4))]]
+    # The last column is the flux's own.
+    power, with_flux, states_with_flux = gram[-1, -1], gram[:-1, -1], coupling[-1]
+    variance = jnp.where(track.fit_flux, reciprocal(power), 0)[None]
+    slope, states_slope = -with_flux * variance, -states_with_flux * variance
+    information = jnp.einsum("ian,ibn->ab", design * weight[None, None], design)
+    outside = (
+        track.data.shape[-1]
+        if track.outside is None
+        else track.outside.values + track.data.shape[-1]
     )
-    descent = jnp.pad(d_design.reshape(count, -1) @ residual_moment.ravel(), (0, 16))
-
-    # The fluxes' own block is diagonal, so eliminating them is linear in the number of epochs.
-    with_flux = jnp.concatenate(
-        [
-            jnp.sum(d_model * d_flux[None], (2, 3)),
-            product(design.swapaxes(1, 2), d_flux).reshape(epochs, 16).T,
-        ]
+    inside = 4.0 * jnp.minimum(track.states, jnp.count_nonzero(jnp.asarray(track.free)))
+    return Block(
+        gram=gram[:-1, :-1] + slope[:, None] * with_flux[None],
+        coupling=coupling[:-1] + slope[:, None] * states_with_flux[None],
+        states_gram=jnp.kron(information, jnp.eye(4))
+        + (states_slope * weight[None]) @ states_with_flux.T,
+        residual=_flat(pulse.columns[-1] + slope[-1][None, None] * pulse.shape),
+        values=usable(track) * jnp.maximum(inside - track.fit_flux, 0),
+        rest=pulse.rest,
+        rest_values=usable(track) * (4 * outside - inside),
+        shape_power=power,
+        flux=flux,
+        flux_slope=jnp.concatenate([slope, states_slope]),
+        states=pulse.states,
+        noisiness=pulse.noisiness,
     )
-    flux_curvature = jnp.sum(d_flux**2, (1, 2))
-    fitted = track.fit_flux & (flux_curvature > 0)
-    flux_variance = jnp.where(fitted, 1 / jnp.where(fitted, flux_curvature, 1), 0)
-    flux_descent = jnp.sum(unit * residual_moment, (1, 2))
-    flux_slope = -with_flux * flux_variance[None]
-    curvature = direct + flux_slope @ with_flux.T
-    descent += flux_slope @ flux_descent
-
-    moving = ~(track.fit_flux.all() & (jnp.arange(16) == 0))
-    eliminate, _ = inverse(curvature[count:, count:] * jnp.outer(moving, moving))
-    state_offset = eliminate @ descent[count:]
-    state_slope = -curvature[:count, count:] @ eliminate
-    normal = Normal(
-        chi_squared=chi_squared.sum(),
-        descent=descent[:count] + state_slope @ descent[count:],
-        curvature=curvature[:count, :count] + state_slope @ curvature[count:, :count],
-        scale=jnp.diagonal(direct)[:count],
-        decrement=flux_descent**2 @ flux_variance + descent[count:] @ state_offset,
-        power=power.sum(),
-    )
-    step = FluxStep(
-        flux_descent * flux_variance + state_offset @ flux_slope[count:],
-        flux_slope[:count] + state_slope @ flux_slope[count:],
-    )
-    return normal, step, TrackFit(flux, states, paths, chi_squared)

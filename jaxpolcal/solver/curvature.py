@@ -1,68 +1,215 @@
-"""χ² with its gradient and Gauss–Newton curvature (eqs. 5–8), assembled in blocks.
+"""One channel's χ², gradient and Gauss–Newton curvature (eqs. 5–8), assembled in blocks.
 
-Only the signal paths are differentiated, and only with respect to the instrument's few parameters.
+`jax.jacfwd` differentiates only the signal paths: with respect to the response's parameters, and
+to the four changes of each observation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpolcal.model.paths import signal_paths, unflatten
+from jaxpolcal.model.measurements import Setting, Track
+from jaxpolcal.model.paths import Changes, Paths, instrument, signal_paths
 from jaxpolcal.model.responses import Response
-from jaxpolcal.solver.blocks import FluxStep, Normal, levels_block, plain_normal, track_block
-from jaxpolcal.solver.problem import LevelsFit, Problem, TrackFit
+from jaxpolcal.solver import blocks
+from jaxpolcal.solver.blocks import AMPLIFIERS, LOCAL, Block
+from jaxpolcal.solver.linear import inverse
+from jaxpolcal.solver.normalized import Normalized, normalized_block
+from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
+
+
+class Normal(NamedTuple):
+    """Normal equations in a channel's values: curvature · move = descent."""
+
+    chi_squared: Float[Array, ""]
+    descent: Float[Array, " p"]  # −½ of the gradient of χ²
+    curvature: Float[Array, "p p"]  # ½ of eq. 8
+    scale: Float[Array, " p"]  # the curvature's diagonal before elimination
+    decrement: Float[Array, ""]  # what χ² would lose by a move in fluxes and states alone
+    power: Float[Array, ""]  # χ² of an empty model, which sets the rounding error of χ²
+
+
+class FluxMove(NamedTuple):
+    """The move in the fluxes that goes with a move in the values: offset + move @ slope."""
+
+    offset: Float[Array, " rows"]
+    slope: Float[Array, "p rows"]
+
+
+class Term(NamedTuple):
+    """A block in terms of a channel's values, at a weight of 1."""
+
+    block: Block
+    with_local: Float[Array, "p local n"]  # the curvature with each observation's own columns
+    # For a track's states: their inverse curvature, and their move for one in each value.
+    states_inverse: Float[Array, "s s"]
+    states_slope: Float[Array, "p s"]
 
 
 class Linearization(NamedTuple):
     normal: Normal
-    flux_steps: tuple[FluxStep, ...]
-    tracks: tuple[TrackFit, ...]
-    levels: LevelsFit
-    mueller: Float[Array, "4 4"]
-    mueller_jacobian: Float[Array, "p 4 4"]
+    flux_move: FluxMove
+    paths: Paths
+    terms: tuple[Term | Normalized, ...]
 
 
-def linearize(
-    response: Response, problem: Problem, values: Array, fluxes: tuple[Array, ...], denoise: Any
-) -> Linearization:
-    """Everything about the problem at one point, with each track's states at their best.
+def all_settings(problem: Problem) -> Setting:
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *(term.setting for term in problem.terms))
 
-    Noise in faint states inflates Σ state stateᵀ and so the curvature; `denoise` takes it out.
-    """
-    settings = [problem.reference, problem.levels.setting, *(t.setting for t in problem.tracks)]
-    setting = jax.tree.map(lambda *parts: jnp.concatenate(parts), *settings)
-    variations = setting.basis.shape[-1]
-    instrument, sources = jnp.split(values, [len(response.names) + variations])
 
-    def paths_of(instrument: Array) -> tuple[Array, Array]:
-        paths = signal_paths(
-            response.function, unflatten(response, instrument, variations), setting
-        )
+def changes_of(
+    problem: Problem, common: Common, coefficients: Float[Array, " variations"]
+) -> Changes:
+    effects = common.effects
+    amplifiers = effects[: Effect.FLAT_ROTATION] + jnp.tensordot(coefficients, common.basis, 1)
+    rotation = effects[Effect.FLAT_ROTATION] + problem.faraday * effects[Effect.FARADAY_ROTATION]
+    return jnp.concatenate([amplifiers, rotation[None]])
+
+
+def split_values(response: Response, common: Common, values: Array) -> list[Array]:
+    """The response's values, the coefficients of the variations, and the sources'."""
+    return jnp.split(values, [len(response.names), len(response.names) + len(common.basis)])
+
+
+def differentiated_paths(
+    response: Response, problem: Problem, common: Common, values: Array
+) -> tuple[Paths, Float[Array, "response+4 4 4 rows"]]:
+    own, coefficients, _ = split_values(response, common, values)
+    setting, changes = all_settings(problem), changes_of(problem, common, coefficients)
+
+    def of_response(own: Array) -> tuple[Paths, Paths]:
+        responses = instrument(response, own, setting)
+        return signal_paths(responses, changes, setting), responses
+
+    # A path depends only on its own changes, so one move common to all gives every derivative.
+    def of_changes(move: Float[Array, "4"]) -> tuple[Paths, Paths]:
+        paths = signal_paths(responses, changes + move[:, None], setting)
         return paths, paths
 
-    jacobian, paths = jax.jacfwd(paths_of, has_aux=True)(instrument)
-    edges = np.cumsum([len(s.projection) for s in settings])[:-1]
-    reference, level_paths, *track_paths = jnp.split(paths, edges)
-    d_reference, d_level_paths, *d_track_paths = jnp.split(jnp.moveaxis(jacobian, -1, 0), edges, 1)
+    by_response, responses = jax.jacfwd(of_response, has_aux=True)(own)
+    by_changes, paths = jax.jacfwd(of_changes, has_aux=True)(jnp.zeros(len(changes)))
+    return paths, jnp.concatenate([jnp.moveaxis(x, -1, 0) for x in (by_response, by_changes)])
 
-    def widen(block: Array, axes: int = 1) -> Array:
-        """Adds zeros for the steady sources, on which no path depends."""
-        widths = [(0, len(sources) if axis < axes else 0, 0) for axis in range(block.ndim)]
-        return jax.lax.pad(block, jnp.zeros((), block.dtype), widths)
 
-    normal, levels = levels_block(problem.levels, level_paths, d_level_paths, sources)
-    root = jnp.sqrt(problem.prior_weight)
-    prior = plain_normal(root * (problem.prior_mean - values), jnp.diag(root), 0 * root)
-    normal = jax.tree.map(jnp.add, normal, prior)
-    steps, fits = [], []
-    for track, flux, own, d_own in zip(problem.tracks, fluxes, track_paths, d_track_paths):
-        block, step, fit = track_block(track, flux, own, d_own, denoise=denoise)
-        normal = jax.tree.map(lambda total, x: total + widen(x, x.ndim), normal, block)
-        steps.append(FluxStep(step.offset, widen(step.slope)))
-        fits.append(fit._replace(d_paths=d_own))
-    return Linearization(
-        normal, tuple(steps), tuple(fits), levels, reference[0], widen(d_reference[:, 0])
+def to_values(columns: Float[Array, "columns k n"], basis: Float[Array, "variations 3 n"]) -> Array:
+    """Anything linear in a block's columns, for the response's values and the variations."""
+    varied = jnp.sum(basis[:, :, None] * columns[AMPLIFIERS][None], axis=1)
+    return jnp.concatenate([columns[: -LOCAL - 1], varied])
+
+
+def linearize(response: Response, problem: Problem, common: Common, guess: Guess) -> Linearization:
+    """Everything about one channel at one guess, with each track's states at their best."""
+    count = len(guess.values)
+    *_, sources = split_values(response, common, guess.values)
+    paths, d_paths = differentiated_paths(response, problem, common, guess.values)
+    offset = guess.prior_mean - guess.values
+    total = Normal(
+        chi_squared=guess.prior_weight @ offset**2,
+        descent=guess.prior_weight * offset,
+        curvature=jnp.diag(guess.prior_weight),
+        scale=guess.prior_weight,
+        decrement=jnp.zeros(()),
+        power=jnp.zeros(()),
     )
+    terms, moves = [], []
+    for data, rows in zip(problem.terms, problem.slices):
+        flux, weight, basis = guess.flux[rows], guess.weight[rows], common.basis[..., rows]
+        own = paths[..., rows], d_paths[..., rows]
+        move = FluxMove(jnp.zeros_like(flux), jnp.zeros((count, len(flux))))
+        term: Term | Normalized
+        if not isinstance(data, Track):
+            normal, term = _with_sources(
+                blocks.levels_block(data, weight, *own, sources), basis, weight
+            )
+        elif data.weights is not None:
+            normal, term = _normalized(data, *own, basis)
+        elif data.template is not None:
+            normal, term = _with_sources(blocks.matched_block(data, weight, *own), basis, weight)
+        else:
+            lag = common.effects[Effect.LAG, rows]
+            pulse = blocks.reduced_pulse(data, flux, weight, lag, *own, common.denoise)
+            block = blocks.track_block(data, flux, weight, pulse)
+            normal, term, move = _without_states(block, basis, weight, data.fit_flux.all())
+        total = jax.tree.map(lambda sum, x: sum + widen(x, count, x.ndim), total, normal)
+        terms.append(term)
+        moves.append(FluxMove(move.offset, widen(move.slope, count)))
+    flux_move = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *moves)
+    return Linearization(total, flux_move, paths, tuple(terms))
+
+
+def widen(block: Array, count: int, axes: int = 1) -> Array:
+    """Adds zeros on the leading axes for the steady sources, on which no track depends."""
+    widths = [(0, count - size if axis < axes else 0, 0) for axis, size in enumerate(block.shape)]
+    return jax.lax.pad(block, jnp.zeros((), block.dtype), widths)
+
+
+def _summed(block: Block, basis: Array, weight: Array) -> tuple[Normal, Array]:
+    """Normal equations in the response, the variations and then the block's states or sources;
+    and their curvature with each observation's own columns."""
+    products = to_values(jnp.concatenate([block.gram, block.coupling], axis=1), basis)
+    with_columns, with_states = jnp.split(products, [len(block.gram)], axis=1)
+    with_states = with_states @ weight
+    curvature = jnp.block(
+        [
+            [to_values(with_columns.swapaxes(0, 1), basis) @ weight, with_states],
+            [with_states.T, block.states_gram],
+        ]
+    )
+    with_columns = jnp.concatenate([with_columns, block.coupling.swapaxes(0, 1)])
+    normal = Normal(
+        chi_squared=(block.inner + block.rest) @ weight,
+        descent=with_columns[:, -1] @ weight,
+        curvature=curvature,
+        scale=jnp.diagonal(curvature),
+        decrement=jnp.zeros(()),
+        power=(block.brightness + block.rest) @ weight,
+    )
+    return normal, with_columns[:, -LOCAL - 1 : -1]
+
+
+def _with_sources(block: Block, basis: Array, weight: Array) -> tuple[Normal, Term]:
+    normal, with_local = _summed(block, basis, weight)
+    return normal, Term(block, with_local, jnp.zeros((0, 0)), jnp.zeros((len(with_local), 0)))
+
+
+def _without_states(
+    block: Block, basis: Array, weight: Array, all_fluxes_free: Array
+) -> tuple[Normal, Term, FluxMove]:
+    whole, with_local = _summed(block, basis, weight)
+    values, states = slice(-len(block.states_gram)), slice(-len(block.states_gram), None)
+    # The first state stays put when the fluxes can take up its scale.
+    moving = ~(all_fluxes_free & (jnp.arange(len(block.states_gram)) == 0))
+    eliminate, _ = inverse(block.states_gram * jnp.outer(moving, moving))
+    offset = eliminate @ whole.descent[states]
+    slope = -whole.curvature[values, states] @ eliminate
+    normal = whole._replace(
+        descent=whole.descent[values] + slope @ whole.descent[states],
+        curvature=whole.curvature[values, values] + slope @ whole.curvature[states, values],
+        scale=whole.scale[values],
+        decrement=whole.descent[states] @ offset,
+    )
+    of_columns, of_states = jnp.split(block.flux_slope, [len(block.gram)])
+    move = FluxMove(
+        offset=offset @ of_states - of_columns[-1],
+        slope=to_values(of_columns[:, None], basis)[:, 0] + slope @ of_states,
+    )
+    # χ² above is that of the best fluxes, so it has yet to be earned by the guess's own.
+    gain = (of_columns[-1] ** 2 * block.shape_power) @ weight
+    normal = normal._replace(
+        chi_squared=normal.chi_squared + gain, decrement=normal.decrement + gain
+    )
+    return normal, Term(block, with_local[values], eliminate, slope), move
+
+
+def _normalized(
+    track: Track, paths: Paths, d_paths: Array, basis: Array
+) -> tuple[Normal, Normalized]:
+    columns = jnp.pad(d_paths.reshape(len(d_paths), 16, -1), [(0, 2), (0, 0), (0, 0)])
+    found = normalized_block(track, paths, to_values(columns, basis).reshape(-1, *paths.shape))
+    power = jnp.sum(track.data**2)
+    normal = Normal(
+        found.misfit.sum(), found.descent, found.curvature, found.scale, jnp.zeros(()), power
+    )
+    return normal, found

@@ -1,17 +1,25 @@
 """Where the fit runs, and how many channels it takes at once."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxpolcal.errors import CalibrationError
 
-_CPU_CHANNELS = 16  # more would only wait longer for the slowest channel
-_GPU_CHANNELS = 512  # two of the paper's runs; not tuned on a GPU
-_HOST_BYTES = 3 * 2**29  # for one chunk, in the fit or on its way there
-_DEVICE_SHARE = 4  # a chunk gets one part in this of a GPU's memory, and XLA's scratch the rest
+_CPU_GROUP = 8  # channels whose working arrays fit in the cache
+_CPU_GROUPS = 8  # in every chunk, so that runs of any width share compiled code
+_GPU_CHUNK = 512  # two of the paper's runs; not tuned on a GPU
+_HOST_BYTES = 2**27  # for a group's working arrays
+_HOST_RESIDENT = 2**28  # of a band's data, beyond which a second copy would rule the peak memory
+_DEVICE_SHARE = 4  # the data, and a group, each get one part in this of a GPU's memory
 _DEVICE_BYTES = 2**32  # assumed of a GPU that does not say
+
+
+class Sizes(NamedTuple):
+    chunk: int  # channels in one call, over all devices
+    group: int  # channels that one device fits under `vmap`
+    resident: bool  # whether the band's data stay on the devices between calls
 
 
 def find_devices(kind: str | None = None) -> tuple[Any, ...]:
@@ -27,13 +35,17 @@ def find_devices(kind: str | None = None) -> tuple[Any, ...]:
         ) from error
 
 
-def chunk_size(devices: Sequence[Any], channels: int, channel_bytes: int) -> int:
-    """Channels in a chunk: a power of two for each device, so that few sizes are ever compiled."""
-    most, memory = _CPU_CHANNELS, _HOST_BYTES // len(devices)
-    if devices[0].platform != "cpu":
-        most = _GPU_CHANNELS
-        limit = (devices[0].memory_stats() or {}).get("bytes_limit", _DEVICE_BYTES)
-        memory = min(2 * memory, limit // _DEVICE_SHARE)
-    needed = 2 ** (-(-channels // len(devices)) - 1).bit_length()
-    fitting = 2 ** max((memory // channel_bytes).bit_length() - 1, 0)
-    return min(most, needed, fitting) * len(devices)
+def choose_sizes(devices: Sequence[Any], channels: int, working: int, data: int) -> Sizes:
+    """`working` is the bytes that one channel needs while it is fitted, and `data` the band's."""
+    each = -(-channels // len(devices))
+    if devices[0].platform == "cpu":
+        group = min(_CPU_GROUP, _power_of_two(_HOST_BYTES // working))
+        return Sizes(_CPU_GROUPS * group * len(devices), group, data <= _HOST_RESIDENT)
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", _DEVICE_BYTES) // _DEVICE_SHARE
+    group = min(_GPU_CHUNK, _power_of_two(2 * each - 1), _power_of_two(memory // working))
+    return Sizes(group * len(devices), group, data <= memory * len(devices))
+
+
+def _power_of_two(limit: int) -> int:
+    """The largest that is within the limit, or else 1."""
+    return 2 ** max(limit.bit_length() - 1, 0)

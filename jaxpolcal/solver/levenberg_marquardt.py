@@ -1,35 +1,37 @@
-"""Levenberg–Marquardt for a chunk of channels, each with its own damping."""
+"""Levenberg–Marquardt for a group of channels, each with its own damping and its own weights."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpolcal.model.responses import Response
-from jaxpolcal.solver.blocks import FluxStep, Normal
-from jaxpolcal.solver.curvature import Linearization, linearize
+from jaxpolcal.solver.curvature import FluxMove, Linearization, Normal, linearize
 from jaxpolcal.solver.linear import inverse
-from jaxpolcal.solver.problem import Fit, Problem
+from jaxpolcal.solver.problem import Common, Guess, Problem
+from jaxpolcal.solver.weights import new_weights
 
 _FIRST_DAMPING = 1e-4  # starts are good, so the first move is nearly Gauss–Newton
 _DAMPING_FACTOR = 10  # Marquardt's own
 _CORRECTION_DAMPING = 1e-2  # keeps a correction to the steep directions, across a valley
-# Done when an undamped step would lower χ² by less than this times χ²/ν: a step of 0.003σ.
-_TOLERANCE = 1e-5
 _ROUNDING = 1e-14  # of χ², beside the data's power: some tens of float64's epsilon
+_MAX_ROUNDS = 7  # of weights; bursts are gone in two or three
+_HOPELESS_ROUNDS = 3  # after which a channel that has not converged gets no more
+_LATER_ITERATIONS = 15  # in each round after the first, which starts near its minimum
+_SETTLED = 1.3  # the factor within which weights are as good as the same
 
 
 class _Point(NamedTuple):
-    values: Array
-    fluxes: tuple[Array, ...]
+    values: Float[Array, " p"]
+    flux: Float[Array, " rows"]
 
 
 class _Evaluated(NamedTuple):
     point: _Point
     normal: Normal
-    flux_steps: tuple[FluxStep, ...]
+    flux_move: FluxMove
 
 
 class _Search(NamedTuple):
@@ -37,99 +39,120 @@ class _Search(NamedTuple):
 
     best: _Evaluated
     trial: _Point
-    damping: Array
-    correcting: Array  # the trial is the correction of one that failed
-    iterations: Array
-    converged: Array
+    damping: Float[Array, ""]
+    correcting: Bool[Array, ""]  # the trial is the correction of one that failed
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
 
 
-class _Loop(NamedTuple):
-    search: _Search
-    last: Linearization
-    inverse_curvature: Array  # of `last`, undamped
-    determined: Array
-    ended: Array
+class Minimum(NamedTuple):
+    guess: Guess  # with the best values and fluxes, and the weights that they are best for
+    found: Linearization  # there
+    covariance: Float[Array, "p p"]  # the inverse of its curvature, in the channel's own directions
+    determined: Bool[Array, ""]
+    converged: Bool[Array, ""]
 
 
-def fit(response: Response, problems: Problem) -> Fit:
-    """Minimises each channel's χ² from its start. Every array has a leading channel axis.
+def minimize(response: Response, problems: Problem, common: Common, guesses: Guess) -> Minimum:
+    """Minimizes each channel's χ², and again for as long as its residuals call for new weights.
 
-    Once all have stopped, one more turn of the loop evaluates each at its best point, with the
-    curvature denoised. Doing that in the same loop halves the program to compile.
+    All but `common` has a leading channel axis. The model is evaluated in only one place, since
+    that is most of what has to be compiled.
     """
-    problems = jax.tree.map(lambda x: x.astype(float) if x.dtype == "float32" else x, problems)
-    evaluate = jax.jit(jax.vmap(partial(linearize, response), (0, 0, 0, None)))
+    evaluate = jax.jit(jax.vmap(partial(linearize, response), (0, None, 0)))
 
-    def turn(loop: _Loop) -> _Loop:
-        search = loop.search
-        running = ~search.converged & (search.iterations < problems.max_iterations)
-        final = ~running.any()
-        last = evaluate(problems, *_choose(running, search.trial, search.best.point), final)
-        evaluated = _Evaluated(search.trial, last.normal, last.flux_steps)
-        advanced, inverted, determined = jax.vmap(_advance)(problems, search, evaluated)
-        return _Loop(_choose(running, advanced, search), last, inverted, determined, final)
+    def iterate(state: tuple[_Search, Minimum]) -> tuple[_Search, Minimum]:
+        search, last = state
+        running = _running(search, last.guess)
+        point = choose(running, search.trial, search.best.point)
+        guess = last.guess._replace(values=point.values, flux=point.flux)
+        found = evaluate(problems, common, guess)
+        trial = _Evaluated(point, found.normal, found.flux_move)
+        advanced, covariance, determined = jax.vmap(partial(_advance, common))(guess, search, trial)
+        search = choose(running, advanced, search)
+        return search, Minimum(guess, found, covariance, determined, search.converged)
 
-    start = _Point(problems.start, tuple(track.flux for track in problems.tracks))
-    last = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(evaluate, problems, *start, jnp.array(False))
+    def descend(state: tuple[Minimum, Array, Array, Array]) -> tuple[Minimum, Array, Array, Array]:
+        last, weight, wanted, rounds = state
+        last = last._replace(guess=last.guess._replace(weight=weight))
+        search, last = jax.lax.while_loop(
+            lambda state: _running(state[0], state[1].guess).any(),
+            iterate,
+            (_begin(last, wanted, rounds), last),
+        )
+        best = last.guess._replace(values=search.best.point.values, flux=search.best.point.flux)
+        new = jax.vmap(new_weights, (0, None, 0, 0, 0))(
+            problems, common, last.found, weight, last.covariance
+        )
+        changed = jnp.any((new > _SETTLED * weight) | (weight > _SETTLED * new), axis=1)
+        changed &= (
+            best.reweigh & (best.max_iterations > 0) & jnp.isfinite(last.found.normal.chi_squared)
+        )
+        changed &= last.converged | (rounds + 1 < _HOPELESS_ROUNDS)
+        return last._replace(guess=best), choose(changed, new, weight), changed, rounds + 1
+
+    found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, problems, common, guesses))
+    no = jnp.zeros_like(guesses.reweigh)
+    first = (
+        Minimum(guesses, found, found.normal.curvature, no, no),
+        guesses.weight,
+        ~no,
+        jnp.array(0),
     )
-    no = jnp.zeros(len(problems.start), bool)
-    worst = last.normal._replace(chi_squared=last.normal.chi_squared + jnp.inf)
-    search = _Search(
-        _Evaluated(start, worst, last.flux_steps),
-        start,
-        jnp.full(len(no), _DAMPING_FACTOR * _FIRST_DAMPING, float),
-        no,
-        no.astype(int),
-        no,
-    )
-    first = _Loop(search, last, last.normal.curvature, problems.start > 0, jnp.array(False))
-    end = jax.lax.while_loop(lambda loop: ~loop.ended, turn, first)
-    search, last, slope = end.search, end.last, end.inverse_curvature
-    return Fit(
-        values=search.best.point.values,
-        chi_squared=search.best.normal.chi_squared,
-        curvature=search.best.normal.curvature,
-        sensitivity=slope,
-        covariance=slope @ search.best.normal.curvature @ slope,
-        converged=search.converged,
-        undetermined=jnp.any(problems.directions != 0, axis=1) & ~end.determined,
-        iterations=search.iterations,
-        mueller=last.mueller,
-        mueller_jacobian=last.mueller_jacobian,
-        levels=last.levels,
-        tracks=last.tracks,
+    minimum, *_ = jax.lax.while_loop(lambda s: s[2].any() & (s[3] < _MAX_ROUNDS), descend, first)
+    return minimum
+
+
+def _begin(last: Minimum, wanted: Bool[Array, " channels"], rounds: Array) -> _Search:
+    """A search from the last minimum, which is already over in the channels that are not wanted."""
+    guess, normal = last.guess, last.found.normal
+    start = _Point(guess.values, guess.flux)
+    spent = (rounds > 0) * jnp.maximum(guess.max_iterations - _LATER_ITERATIONS, 0)
+    worst = normal._replace(chi_squared=jnp.full_like(normal.chi_squared, jnp.inf))
+    return _Search(
+        best=_Evaluated(start, worst, last.found.flux_move),
+        trial=start,
+        damping=jnp.full_like(normal.chi_squared, _DAMPING_FACTOR * _FIRST_DAMPING),
+        correcting=jnp.zeros_like(wanted),
+        iterations=jnp.where(wanted, spent, guess.max_iterations),
+        converged=last.converged & ~wanted,
     )
 
 
-def _advance(problem: Problem, search: _Search, trial: _Evaluated) -> tuple[_Search, Array, Array]:
+def _running(search: _Search, guess: Guess) -> Bool[Array, " channels"]:
+    return ~search.converged & (search.iterations < guess.max_iterations)
+
+
+def _advance(
+    common: Common, guess: Guess, search: _Search, trial: _Evaluated
+) -> tuple[_Search, Array, Array]:
     """Takes or refuses one channel's trial, and proposes the next. Also gives the trial's inverse
-    curvature, and which directions that determines."""
+    curvature, and whether that is regular."""
     rounding = _ROUNDING * trial.normal.power
     better = trial.normal.chi_squared <= search.best.normal.chi_squared + rounding
-    best = _choose(better, trial, search.best)
-    # A step along a curved valley climbs its side. Before such a step is given up, a short one
+    best = choose(better, trial, search.best)
+    # A move along a curved valley climbs its side. Before such a move is given up, a short one
     # from where it landed gets the chance to return to the floor.
     correcting = ~better & ~search.correcting & jnp.isfinite(trial.normal.chi_squared)
-    base = _choose(correcting, trial, best)
+    base = choose(correcting, trial, best)
     worse = jnp.where(correcting, 1, _DAMPING_FACTOR)
     damping = search.damping * jnp.where(better, 1 / _DAMPING_FACTOR, worse)
-    (damped, undamped), (_, determined) = jax.vmap(partial(_inverse_curvature, problem.directions))(
+    directions = common.directions * guess.own[None]
+    (damped, undamped), (_, determined) = jax.vmap(partial(_inverse_curvature, directions))(
         jnp.stack([base.normal.curvature, trial.normal.curvature]),
         jnp.stack([base.normal.scale, trial.normal.scale]),
         jnp.stack([damping + correcting * _CORRECTION_DAMPING, 0.0]),
     )
-    step = damped @ base.normal.descent
-    fluxes = tuple(
-        flux + change.offset / (1 + damping) + step @ change.slope
-        for flux, change in zip(base.point.fluxes, base.flux_steps)
-    )
+    move = damped @ base.normal.descent
+    flux = base.point.flux + base.flux_move.offset / (1 + damping) + move @ base.flux_move.slope
     decrement = trial.normal.descent @ undamped @ trial.normal.descent + trial.normal.decrement
-    reduced = best.normal.chi_squared / jnp.maximum(problem.degrees_of_freedom, 1)
-    converged = better & jnp.isfinite(reduced) & (decrement <= _TOLERANCE * reduced + rounding)
-    proposed = _Point(base.point.values + step, fluxes)
+    reduced = best.normal.chi_squared / jnp.maximum(guess.degrees_of_freedom, 1)
+    converged = (
+        better & jnp.isfinite(reduced) & (decrement <= common.tolerance * reduced + rounding)
+    )
+    proposed = _Point(base.point.values + move, flux)
     advanced = _Search(best, proposed, damping, correcting, search.iterations + 1, converged)
-    return advanced, undamped, determined
+    return advanced, undamped, jnp.all(determined | ~guess.own)
 
 
 def _inverse_curvature(
@@ -140,12 +163,11 @@ def _inverse_curvature(
     return directions @ reduced @ directions.T, determined
 
 
-def _choose(condition: Array, first: Any, second: Any) -> Any:
+def choose(condition: Array, first: Any, second: Any) -> Any:
     """One of two pytrees, for one channel or along a leading channel axis."""
 
     def where(a: Array, b: Array) -> Array:
-        return jnp.where(
-            condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b
-        )
+        trailing = (1,) * (a.ndim - condition.ndim)
+        return jnp.where(condition.reshape(condition.shape + trailing), a, b)
 
     return jax.tree.map(where, first, second)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 # A pivot this small beside its own diagonal element is rounding error.
 _SINGULAR = 1e-12
+_SIGN_ITERATIONS = 12  # each raises a small eigenvalue by half, so they resolve 1% of the whole
 
 
 def inverse(
@@ -47,3 +48,16 @@ def square_root(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
         return rest - jnp.outer(column, column), column
 
     return jax.lax.scan(step, matrix, jnp.arange(len(matrix)))[1].T
+
+
+def positive_difference(first: Float[Array, "p p"], second: Float[Array, "p p"]) -> Array:
+    """`first − second` without the directions in which it is negative (Newton–Schulz)."""
+    difference = first - second
+    ratio = inverse(first + second)[0] @ difference
+    sign = jax.lax.fori_loop(0, _SIGN_ITERATIONS, lambda _, x: 1.5 * x - 0.5 * x @ x @ x, ratio)
+    return difference @ (sign + sign @ sign) / 2
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, or 0 where they are not positive."""
+    return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)

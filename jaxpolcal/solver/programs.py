@@ -1,4 +1,4 @@
-"""Compiles the fit once for each shape, and keeps it for later processes.
+"""Compiles a program once for each shape, and keeps it for later processes.
 
 JAX's persistent cache saves compiling, but not the second that it takes to trace the fit. So the
 traced program of a built-in response is stored beside it, if that cache is turned on.
@@ -9,85 +9,114 @@ import hashlib
 import secrets
 import threading
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpolcal.model.responses import RESPONSES, Response
-from jaxpolcal.solver.levenberg_marquardt import fit
-from jaxpolcal.solver.problem import Fit, LevelsFit, Problem, TrackFit
 
-# XLA's older code generator compiles this program in half the time, and it runs as fast.
-# Optimizing it further would take longer than a night's fit gains.
-_CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Optimizing further would take longer than a night's fit gains, and chunks already fill the cores.
+# XLA's older code generator, while it has one, compiles in half the time, and its code is as fast.
+_PLAIN: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_CPU_OPTIONS = [_PLAIN | {"xla_cpu_use_fusion_emitters": False}, _PLAIN]
 _DIGEST = hashlib.sha256().digest_size  # bytes at the start of a stored program, against damage
 _compiling = threading.Lock()
 
 
-def program(response: Response, problems: Problem, devices: tuple) -> Callable[[Problem], Fit]:
-    """The fit of chunks shaped like `problems`, whose channels are shared among `devices`."""
-    leaves, structure = jax.tree.flatten(problems)
-    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+class Signature(NamedTuple):
+    """All that decides what is compiled."""
+
+    function: Callable[..., Any]  # of the response, the size of a group, and the arguments
+    response: Response
+    group: int
+    structure: Any  # of the arguments
+    shapes: tuple[jax.ShapeDtypeStruct, ...]  # of their leaves
+    split: tuple[bool, ...]  # whether each has a channel axis, which the devices share out
+
+
+def placement(devices: tuple, split: bool) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), "channels"), _spec(split))
+
+
+def _spec(split: bool) -> PartitionSpec:
+    return PartitionSpec("channels") if split else PartitionSpec()
+
+
+def program(signature: Signature, devices: tuple) -> Callable[..., list[jax.Array]]:
+    """The function from the leaves of its arguments to those of its results."""
     with _compiling:  # a second thread would otherwise compile the same program again
-        compiled, sharding = _compile(response, structure, shapes, devices)
-    names: Any = Fit._make(Fit._fields)._replace(
-        levels=LevelsFit._make(LevelsFit._fields),
-        tracks=(TrackFit._make(TrackFit._fields),) * len(problems.tracks),
-    )
-
-    def run(problems: Problem) -> Fit:
-        results = compiled(*jax.device_put(jax.tree.leaves(problems), sharding))
-        return jax.tree.unflatten(jax.tree.structure(names), map(np.asarray, results))
-
-    return run
+        return _compile(signature, devices)
 
 
 @lru_cache(maxsize=64)
-def _compile(response: Response, structure: Any, shapes: tuple, devices: tuple) -> tuple:
-    shares = [x.update(shape=(x.shape[0] // len(devices), *x.shape[1:])) for x in shapes]
-    call = export(response, structure, shares, devices[0].platform).call
-    mesh, split = Mesh(np.array(devices), "channels"), PartitionSpec("channels")
+def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Array]]:
+    shares = tuple(
+        x.update(shape=(x.shape[0] // len(devices), *x.shape[1:])) if split else x
+        for x, split in zip(signature.shapes, signature.split)
+    )
+    call = export(signature._replace(shapes=shares), devices[0].platform).call
     if len(devices) > 1:  # each device then loops for as long as its own channels need
-        call = jax.shard_map(call, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    sharding = NamedSharding(mesh, split)
-    lowered = jax.jit(call, in_shardings=sharding).lower(*shapes)
-    if devices[0].platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may lack the option
-            return lowered.compile(dict(_CPU_OPTIONS)), sharding
-    return lowered.compile(), sharding
+        specs, mesh = tuple(map(_spec, signature.split)), placement(devices, True).mesh
+        call = jax.shard_map(
+            call, mesh=mesh, in_specs=specs, out_specs=_spec(True), check_vma=False
+        )
+    shardings = [placement(devices, split) for split in signature.split]
+    lowered = jax.jit(call, in_shardings=shardings).lower(*signature.shapes)
+    for options in _CPU_OPTIONS if devices[0].platform == "cpu" else []:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may lack an option
+            return lowered.compile(dict(options))
+    return lowered.compile()
 
 
-def export(response: Response, structure: Any, shapes: list, platform: str) -> jax.export.Exported:
-    """The traced fit, as a function from the leaves of a `Problem` to those of a `Fit`."""
+def export(signature: Signature, platform: str) -> jax.export.Exported:
+    function, response, group, structure, shapes, _ = signature
     path = None
     folder = jax.config.values["jax_compilation_cache_dir"]
     if folder and response in RESPONSES.values():
-        key = repr((_sources(), jax.__version__, response.name, structure, shapes, platform))
-        path = Path(folder, f"jaxpolcal-{hashlib.sha256(key.encode()).hexdigest()}")
+        key = (
+            _sources(),
+            jax.__version__,
+            function.__name__,
+            response.name,
+            group,
+            structure,
+            shapes,
+            platform,
+        )
+        path = Path(folder, f"jaxpolcal-{hashlib.sha256(repr(key).encode()).hexdigest()}")
         with contextlib.suppress(OSError):
             content = path.read_bytes()
             if content[:_DIGEST] == hashlib.sha256(content[_DIGEST:]).digest():
                 return jax.export.deserialize(bytearray(content[_DIGEST:]))
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(fit(response, jax.tree.unflatten(structure, leaves)))
+        return jax.tree.leaves(
+            partial(function, response, group)(*jax.tree.unflatten(structure, leaves))
+        )
 
     platforms = ["cuda", "rocm"] if platform == "gpu" else [platform]
     exported = jax.export.export(jax.jit(flat), platforms=platforms)(*shapes)
     if path:
-        draft, content = path.with_suffix(f".{secrets.token_hex(6)}"), bytes(exported.serialize())
-        with contextlib.suppress(OSError):
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(hashlib.sha256(content).digest() + content)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+        _store(path, bytes(exported.serialize()))
     return exported
+
+
+def _store(path: Path, content: bytes) -> None:
+    draft = path.with_suffix(f".{secrets.token_hex(6)}")
+    with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 @cache

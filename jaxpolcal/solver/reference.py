@@ -1,49 +1,67 @@
 """The whole residual, written plainly: the reference that the block solver is held against."""
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxpolcal.model.paths import (
+    Paths,
+    instrument,
     predict_levels,
     predict_matched,
     signal_paths,
-    unflatten,
     unimodular,
+    whiten,
 )
 from jaxpolcal.model.responses import Response
-from jaxpolcal.solver.blocks import solve_states
-from jaxpolcal.solver.problem import Problem
+from jaxpolcal.solver import blocks
+from jaxpolcal.solver.curvature import all_settings, changes_of, split_values
+from jaxpolcal.solver.normalized import normalized_states
+from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
+
+
+def paths_of(response: Response, problem: Problem, common: Common, values: Array) -> Paths:
+    own, coefficients, _ = split_values(response, common, values)
+    setting, changes = all_settings(problem), changes_of(problem, common, coefficients)
+    return signal_paths(instrument(response, own, setting), changes, setting)
 
 
 def residual(
-    response: Response,
-    problem: Problem,
-    values: Array,
-    fluxes: tuple[Array, ...],
-    states: tuple[Array, ...],
-) -> Array:
+    response: Response, problem: Problem, common: Common, guess: Guess, states: tuple[Array, ...]
+) -> Float[Array, " values"]:
     """(data − model) / σ of one channel, flat. Its sum of squares is eq. 5."""
-    levels = problem.levels
-    parameters = unflatten(response, values, levels.setting.basis.shape[-1])
-    paths = signal_paths(response.function, parameters, levels.setting)
-    model = predict_levels(levels, paths, parameters.sources)
-    parts = [jnp.einsum("nij,nj->ni", levels.whitening, levels.data - model)]
-    for track, flux, state in zip(problem.tracks, fluxes, states):
-        paths = signal_paths(response.function, parameters, track.setting)
+    levels, paths = problem.levels, paths_of(response, problem, common, guess.values)
+    *_, sources = split_values(response, common, guess.values)
+    model = predict_levels(levels, paths[..., problem.slices[0]], sources.reshape(-1, 4))
+    parts = [whiten(levels.whitening, levels.data.T[:, None] - model)]
+    for track, rows, state in zip(problem.tracks, problem.slices[1:], states):
+        data, path = blocks.shifted_data(track, common.effects[Effect.LAG, rows]), paths[..., rows]
         if track.template is not None:
-            parts.append(track.data - predict_matched(track, paths)[0])
-        elif track.weights is None:
-            parts.append(track.data - flux[:, None, None] * (track.whitening @ paths @ state))
+            model, _ = predict_matched(track, path)
+        elif track.weights is not None:
+            model = jnp.einsum("nim,ian,am->imn", track.weights, unimodular(path), state)
         else:
-            parts.append(track.data - track.weights * (unimodular(paths) @ state))
-    parts.append(jnp.sqrt(problem.prior_weight) * (problem.prior_mean - values))
-    return jnp.concatenate([part.ravel() for part in parts])
+            model = jnp.einsum("n,nij,jan,am->imn", guess.flux[rows], track.whitening, path, state)
+        outside = [] if track.outside is None else [jnp.sqrt(track.outside.power)[None]]
+        parts.append(jnp.concatenate([(data - model).reshape(-1, data.shape[-1]), *outside]))
+    weighted = [
+        (part.reshape(-1, part.shape[-1]) * jnp.sqrt(guess.weight[rows])[None]).T.ravel()
+        for part, rows in zip(parts, problem.slices)
+    ]
+    prior = jnp.sqrt(guess.prior_weight) * (guess.prior_mean - guess.values)
+    return jnp.concatenate([*weighted, prior])
 
 
-def best_states(response: Response, problem: Problem, values: Array, fluxes: tuple) -> tuple:
-    """The states of each track that minimise χ² for these parameters. Differentiable."""
-    parameters = unflatten(response, values, problem.levels.setting.basis.shape[-1])
-    return tuple(
-        solve_states(track, flux, signal_paths(response.function, parameters, track.setting))[0]
-        for track, flux in zip(problem.tracks, fluxes)
-    )
+def best_states(
+    response: Response, problem: Problem, common: Common, guess: Guess
+) -> tuple[Float[Array, "4 m"], ...]:
+    """The states of each track that minimize χ² at this guess. Differentiable."""
+    paths, found = paths_of(response, problem, common, guess.values), []
+    for track, rows in zip(problem.tracks, problem.slices[1:]):
+        if track.weights is None:
+            data = blocks.shifted_data(track, common.effects[Effect.LAG, rows])
+            unit = whiten(track.whitening, blocks.only_free(track, paths[..., rows]))
+            states, _ = blocks.best_states(track, data, unit, guess.flux[rows], guess.weight[rows])
+        else:
+            states, _ = normalized_states(track, paths[..., rows])
+        found.append(states)
+    return tuple(found)

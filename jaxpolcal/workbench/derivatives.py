@@ -17,7 +17,7 @@ from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.solver.curvature import linearize
-from jaxpolcal.solver.problem import Problem
+from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
 from jaxpolcal.solver.reference import residual
 
 _FINITE = "finite-differences"
@@ -60,6 +60,12 @@ class DerivativeCheck(NamedTuple):
         )
 
 
+class _Point(NamedTuple):
+    problem: Problem
+    common: Common
+    guess: Guess
+
+
 def check_derivatives(
     model: str | Response = "phenomenological",
     *,
@@ -95,16 +101,16 @@ def check_derivatives(
     names = [*response.names, *(f"{owner}.{name}" for owner in _OWNERS for name in BACKEND)]
     names += [f"{source}.{stokes}" for source in _SOURCES for stokes in "IQUV"]
     rng, errors = np.random.default_rng(seed), np.zeros(len(names))
-    automatic = jax.jit(lambda problem: linearize(response, problem, problem.start, (), False))
-    residuals = jax.jit(jax.vmap(partial(residual, response, fluxes=(), states=()), (None, 0)))
+    automatic = jax.jit(lambda point: linearize(response, *point).normal)
+    residuals = jax.jit(jax.vmap(partial(_residual, response), (None, 0)))
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        for point in range(points):
-            problem, spread = _random_problem(response, rng, ideal=point == 0)
+        for k in range(points):
+            point, spread = _random_point(response, rng, ideal=k == 0)
             if against == _FINITE:
-                chi_squared, gradient, curvature = _by_differences(residuals, problem, spread)
+                chi_squared, gradient, curvature = _by_differences(residuals, point, spread)
             else:
-                chi_squared, gradient, curvature = _by_hand(against, problem)
-            normal = jax.tree.map(np.asarray, automatic(problem).normal)
+                chi_squared, gradient, curvature = _by_hand(against, point)
+            normal = jax.tree.map(np.asarray, automatic(point))
             # Each error is relative to the most that its element could be.
             size = np.sqrt(np.maximum(np.diag(curvature), 2 * np.diag(normal.curvature)))
             size = np.maximum(size, _NO_EFFECT * np.nanmax(size * spread) / spread)
@@ -116,17 +122,21 @@ def check_derivatives(
     return DerivativeCheck(response.name, against, tolerance, dict(zip(names, errors.tolist())))
 
 
-def _random_problem(
+def _residual(response: Response, point: _Point, values: jax.Array) -> jax.Array:
+    return residual(response, point.problem, point.common, point.guess._replace(values=values), ())
+
+
+def _random_point(
     response: Response, rng: np.random.Generator, ideal: bool
-) -> tuple[Problem, np.ndarray]:
+) -> tuple[_Point, np.ndarray]:
     """A problem, and how far each parameter must move to make an appreciable change."""
     count = len(_ROWS)
     time, angle, hour_angle, feed = rng.uniform(-1, 1, (4, count))
     frequency, elevation = rng.uniform(1300, 1500, count), rng.uniform(0.3, 1.4, count)
     coordinates = Coordinates(time, frequency, angle, hour_angle, elevation, feed)
     terms = np.column_stack([time[:, None] ** [1, 2, 3] * ~_CANDLE[:, None], _CANDLE])
-    basis = np.einsum("nk,ij->nikj", terms, np.eye(3)).reshape(count, 3, -1)
-    setting = Setting(coordinates, Receiver().projection(angle * _PULSAR), basis)
+    basis = np.einsum("nk,ij->kjin", terms, np.eye(3)).reshape(-1, 3, count)
+    setting = Setting(coordinates, angle * _PULSAR, Receiver().projection(np.zeros(count)))
 
     at = Coordinates(*(values[None] for values in coordinates))
     (jacobian,) = linearized(response, response.ideal_values[None], at).jacobian
@@ -150,33 +160,35 @@ def _random_problem(
         np.zeros(count, bool),
         None,
     )
-    reference = jax.tree.map(lambda x: x[:1], setting)
-    problem = Problem(values, None, reference, levels, (), 0 * values, 0 * values, None, None)
-    return problem, spread
+    problem = Problem(coordinates, levels, (), faraday=np.ones(()), peers=None, wanders=None)
+    common = Common(None, basis, np.zeros((len(Effect), count)), (), None, None, None)
+    ones, zeros = np.ones(count), np.zeros(len(values))
+    guess = Guess(values, ones, ones, None, zeros, zeros, None, None, None, None)
+    return _Point(problem, common, guess), spread
 
 
-def _by_hand(model: str, problem: Problem) -> tuple[float, np.ndarray, np.ndarray]:
-    levels = problem.levels
+def _by_hand(model: str, point: _Point) -> tuple[float, np.ndarray, np.ndarray]:
+    levels, basis = point.problem.levels, point.common.basis.T
     observations = [
         analytic.Observation(
             source=JONES_PARAMETERS + _VARIATIONS + 4 * source,
             parallactic_angle=levels.setting.coordinates.parallactic_angle[n] * _PULSAR[n],
-            changes=[dict(enumerate(row, JONES_PARAMETERS)) for row in levels.setting.basis[n]],
+            changes=[dict(enumerate(row, JONES_PARAMETERS)) for row in basis[n]],
             stokes=levels.data[n],
             errors=1 / np.diag(levels.whitening[n]),
         )
         for n, source in enumerate(_ROWS)
     ]
-    return analytic.merit(analytic.RESPONSES[model], problem.start, observations)
+    return analytic.merit(analytic.RESPONSES[model], point.guess.values, observations)
 
 
 def _by_differences(
-    residuals: Callable, problem: Problem, spread: np.ndarray
+    residuals: Callable, point: _Point, spread: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """χ², its gradient and its curvature, by central differences of fourth order."""
     step = _DIFFERENCE * spread
     far_left, left, centre, right, far_right = (
-        np.asarray(residuals(problem, problem.start + k * np.diag(step))) for k in range(-2, 3)
+        np.asarray(residuals(point, point.guess.values + k * np.diag(step))) for k in range(-2, 3)
     )
     jacobian = (8 * (right - left) - (far_right - far_left)) / (12 * step[:, None])
     return centre[0] @ centre[0], 2 * jacobian @ centre[0], 2 * jacobian @ jacobian.T

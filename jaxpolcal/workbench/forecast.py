@@ -10,19 +10,20 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import nominal_diode
+from jaxpolcal.fitting.attempt import Start, begin
 from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.measuring import reduce
 from jaxpolcal.fitting.options import Options, takes_options
-from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.fitting.posing import pose
-from jaxpolcal.fitting.results import assemble, digest, require_solved
-from jaxpolcal.model.paths import predict_levels, signal_paths, unflatten
+from jaxpolcal.fitting.results import assemble, require_solved
+from jaxpolcal.model.paths import predict_levels
 from jaxpolcal.observing.arrays import Observations
 from jaxpolcal.simulation.truth import model_profile
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.statements import Finding, state
-from jaxpolcal.solver.chunks import fit_channels
 from jaxpolcal.solver.constraints import position
+from jaxpolcal.solver.curvature import split_values
 from jaxpolcal.solver.problem import Problem
+from jaxpolcal.solver.reference import paths_of
 
 _CANDLE = 30.0  # the sky and system towards a flux calibrator, in units of the diode
 _DIODE_POLARIZATION = 0.9  # as in the paper's Figure 2
@@ -115,35 +116,33 @@ def forecast(
     values = np.array([[truth.get(name, 0.0) for name in plan.names]])
     for name, value in (parameters or {}).items():
         values[0, position(plan.names, name)] = value
-    problem = _noise_free(plan, plan.constrain(values, slice(None)), states)
-
-    tracks = tuple(track._replace(states=0 * track.states) for track in problem.tracks)
-    fit = fit_channels(plan.response, problem._replace(tracks=tracks))  # no noise to correct for
-    fitted = digest(plan, slice(None), problem, fit._replace(converged=np.ones(1, bool)))
-    solution = assemble(plan, fitted, [state(Finding.FORECAST)])
+    start = begin(plan, tuple(map(reduce, plan.run.tracks)))
+    start = start.changed(values=plan.constrain(values), max_iterations=np.ones(1, int))
+    attempt = start.for_problem(_noise_free(start, states)).alone()
+    fit = attempt.fit._replace(converged=np.ones(1, bool), noisiness=np.zeros(1))
+    solution = assemble(replace(attempt, fit=fit), [state(Finding.FORECAST)])
     require_solved([solution])
     return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
 
 
-def _noise_free(plan: Plan, values: np.ndarray, states: np.ndarray) -> Problem:
-    problem = pose(plan, slice(None))
-    levels, tracks = jax.tree.map(lambda x: x[0], (problem.levels, problem.tracks))
+def _noise_free(start: Start, states: np.ndarray) -> Problem:
+    response, common, problem = start.plan.response, start.common, start.data.problem
+    channel = jax.tree.map(lambda x: x[0], problem)
 
     def predict(values: jax.Array) -> tuple:
-        parameters = unflatten(plan.response, values, levels.setting.basis.shape[-1])
-        steady, *tracked = (
-            signal_paths(plan.response.function, parameters, term.setting)
-            for term in (levels, *tracks)
+        paths = paths_of(response, channel, common, values)
+        *_, sources = split_values(response, common, values)
+        levels = channel.levels._replace(fit_flux=np.zeros_like(channel.levels.fit_flux))
+        steady = predict_levels(levels, paths[..., channel.slices[0]], sources.reshape(-1, 4))
+        pulses = (
+            track.whitening @ paths[..., rows].transpose(2, 0, 1) @ states
+            for track, rows in zip(channel.tracks, channel.slices[1:])
         )
-        unit_flux = levels._replace(fit_flux=False)
-        pulses = [track.whitening @ paths @ states for track, paths in zip(tracks, tracked)]
-        return predict_levels(unit_flux, steady, parameters.sources), *pulses
+        return steady[:, 0].T, *pulses
 
     with jax.enable_x64(True):
-        steady, *pulses = (np.asarray(x)[None] for x in jax.jit(predict)(values[0]))
+        steady, *pulses = (np.asarray(x)[None] for x in jax.jit(predict)(start.guess.values[0]))
     return problem._replace(
-        start=values,
-        max_iterations=np.ones(1, int),
         levels=problem.levels._replace(data=steady),
         tracks=tuple(track._replace(data=x) for track, x in zip(problem.tracks, pulses)),
     )

@@ -1,6 +1,7 @@
 """χ² as a plain JAX function, and optax's optimizers on it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,20 +12,22 @@ import optax
 from jax import Array
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.flags import status_before
+from jaxpolcal.fitting.attempt import Attempt, begin
 from jaxpolcal.fitting.intake import Inputs, make_plans
+from jaxpolcal.fitting.measuring import measure
+from jaxpolcal.fitting.minima import restarted
 from jaxpolcal.fitting.options import Options, takes_options
-from jaxpolcal.fitting.posing import pose
-from jaxpolcal.fitting.results import assemble, digest
-from jaxpolcal.fitting.starts import starting_values
+from jaxpolcal.fitting.results import assemble
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.status import Status
-from jaxpolcal.solver.chunks import fit_channels
-from jaxpolcal.solver.problem import Fit, Problem
+from jaxpolcal.solver.problem import Guess, Problem
 from jaxpolcal.solver.reference import best_states, residual
 
-_ALL = slice(None)
 _LEAST_VARIANCE = 1e-12  # beside the largest; a smaller one is rounding error
+
+
+class _Channel(NamedTuple):
+    problem: Problem
+    guess: Guess
 
 
 class _Progress(NamedTuple):
@@ -53,54 +56,61 @@ class Objective:
         plan, *others = make_plans(inputs, Options(**options))
         if others:
             raise CalibrationError(f"an Objective takes one band, and there are {len(others) + 1}")
-        plan = plan.with_tracks([source.aligned() for source in plan.run.tracks])
-        problem = pose(plan, _ALL)
-        self._plan = plan
+        plan, reduced, _ = measure(replace(plan, options=replace(plan.options, reject=False)))
+        channels = len(plan.run.frequency)
+        self._start = restarted(begin(plan, reduced), np.ones(channels, bool))
+        self._plan, problem, guess = plan, self._start.data.problem, self._start.guess
         self._free = np.flatnonzero(plan.directions.any(0))
-        self._fluxes = [f"{track.name}.flux" for track in plan.run.tracks]
-        self.data = problem._replace(
-            start=starting_values(plan, problem, _ALL),
-            max_iterations=(status_before(plan, _ALL, problem) == Status.OK).astype(int),
+        # The rows of each track whose fluxes are parameters.
+        self._fluxes = {
+            f"{source.name}.flux": rows
+            for source, track, rows in zip(plan.run.tracks, problem.tracks, problem.slices[1:])
+            if track.fit_flux.any() and track.template is None
+        }
+        self.data = jax.tree.map(
+            lambda x: np.broadcast_to(x, (channels, *x.shape[1:])), _Channel(problem, guess)
         )
-        self.start = {plan.names[k]: self.data.start[:, k] for k in self._free}
-        for name, track in zip(self._fluxes, problem.tracks):
-            if track.fit_flux.any() and track.template is None:
-                self.start[name] = track.flux
+        self.start = {plan.names[k]: guess.values[:, k] for k in self._free}
+        self.start |= {name: guess.flux[:, rows] for name, rows in self._fluxes.items()}
 
-    def _unpack(self, parameters: dict[str, Any], data: Problem) -> tuple[Array, tuple]:
+    def _unpack(self, parameters: dict[str, Any], data: _Channel) -> Guess:
+        guess, directions = data.guess, self._plan.directions[:, self._free]
         free = jnp.stack([parameters[self._plan.names[k]] for k in self._free])
-        values = data.start + data.directions[:, self._free] @ (free - data.start[self._free])
-        fluxes = tuple(
-            jnp.where(track.fit_flux, ({name: track.flux} | parameters)[name], track.flux)
-            for name, track in zip(self._fluxes, data.tracks)
+        flux = jnp.asarray(guess.flux)
+        for name, rows in self._fluxes.items():
+            flux = flux.at[rows].set(parameters.get(name, flux[rows]))
+        fitted = jnp.concatenate([term.fit_flux for term in data.problem.terms])
+        return guess._replace(
+            values=guess.values + directions @ (free - guess.values[self._free]),
+            flux=jnp.where(fitted, flux, guess.flux),
         )
-        return values, fluxes
 
-    def residuals(self, parameters: dict[str, Any], data: Problem) -> Array:
+    def residuals(self, parameters: dict[str, Any], data: _Channel) -> Array:
         """(data − model) / σ of one channel, flat. Flagged values give zero."""
         if jnp.result_type(float) != jnp.float64:
             raise CalibrationError("the objective needs 64 bits: use `with jax.enable_x64(True):`")
-        data = jax.tree.map(jnp.asarray, data)
-        values, fluxes = self._unpack(parameters, data)
-        states = best_states(self._plan.response, data, values, fluxes)
-        return residual(self._plan.response, data, values, fluxes, states)
+        data, common = jax.tree.map(_widened, (data, self._start.common))
+        arguments = self._plan.response, data.problem, common, self._unpack(parameters, data)
+        return residual(*arguments, best_states(*arguments))
 
-    def __call__(self, parameters: dict[str, Any], data: Problem) -> Array:
+    def __call__(self, parameters: dict[str, Any], data: _Channel) -> Array:
         return jnp.sum(self.residuals(parameters, data) ** 2)
 
-    def _evaluate(self, parameters: dict[str, Any]) -> Fit:
+    def _evaluate(self, parameters: dict[str, Any]) -> Attempt:
         with jax.enable_x64(True):
-            values, fluxes = jax.vmap(self._unpack)(parameters, self.data)
-            tracks = tuple(t._replace(flux=f) for t, f in zip(self.data.tracks, fluxes))
-            return fit_channels(
-                self._plan.response, self.data._replace(start=values, tracks=tracks)
-            )
+            guess = jax.tree.map(np.asarray, jax.vmap(self._unpack)(parameters, self.data))
+        once = np.minimum(guess.max_iterations, 1)
+        return self._start.changed(guess=guess, max_iterations=once).alone()
 
     def solution(self, parameters: dict[str, Any]) -> Solution:
         """The solution that has these parameters, with the covariance that χ² gives there."""
-        fit = self._evaluate(parameters)
-        fit = fit._replace(converged=np.isfinite(fit.chi_squared))
-        return assemble(self._plan, digest(self._plan, _ALL, self.data, fit), ())
+        attempt = self._evaluate(parameters)
+        fit = attempt.fit._replace(converged=np.isfinite(attempt.fit.chi_squared))
+        solution = assemble(replace(attempt, fit=fit), ())
+        if solution.scatter is not None:
+            return solution
+        # That χ² is for the best fluxes, and not for the ones given.
+        return replace(solution, chi_squared=np.where(solution.valid, fit.chi_squared, np.nan))
 
     def minimize(
         self, optimizer: Any, loss: Callable[[Array], Array] | None = None, steps: int = 300
@@ -115,7 +125,7 @@ class Objective:
         root, flux_errors = self._scales()
         names = [self._plan.names[k] for k in self._free]
 
-        def channel(start: dict, data: Problem, root: Array, flux_errors: dict) -> dict:
+        def channel(start: dict, data: _Channel, root: Array, flux_errors: dict) -> dict:
             unit = jnp.linalg.norm(root) / len(root) ** 0.5
 
             def parameters(z: dict) -> dict:
@@ -148,16 +158,21 @@ class Objective:
 
     def _scales(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The square root of the covariance at the start, and the errors of the fluxes."""
-        fit = self._evaluate(self.start)
+        fit = self._evaluate(self.start).fit
         covariance = np.nan_to_num(fit.covariance[:, *np.ix_(self._free, self._free)])
         variance, axes = np.linalg.eigh(covariance)
         largest = np.where(variance[:, -1:] > 0, variance[:, -1:], 1)
         root = axes * np.sqrt(np.maximum(variance, _LEAST_VARIANCE * largest))[:, None]
-        errors = {}
-        for name, track, found in zip(self._fluxes, self.data.tracks, fit.tracks):
-            if name in self.start:
-                unit = track.whitening @ found.paths
-                moment = found.states @ found.states.swapaxes(1, 2)
-                power = np.einsum("cnij,cjk,cnik->cn", unit, moment, unit)
-                errors[name] = np.where(power > 0, power, np.inf) ** -0.5
+        errors, problem = {}, self.data.problem
+        for name, rows in self._fluxes.items():
+            k = problem.slices.index(rows) - 1
+            model = problem.tracks[k].whitening @ fit.paths[:, rows] @ fit.states[k][:, None]
+            power = np.sum(model**2, (2, 3))
+            errors[name] = np.where(power > 0, power, np.inf) ** -0.5
         return root, errors
+
+
+def _widened(leaf: Any) -> Array:
+    """Measurements are kept in 32 bits, but all arithmetic on them is in 64."""
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(float) if leaf.dtype == jnp.float32 else leaf

@@ -1,5 +1,7 @@
 """Error bars hold, for faint pulsars and bright ones, and in what observers publish."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import SMALL, assert_honest, pulls, to_mueller
@@ -52,7 +54,6 @@ def test_leakage_and_position_angle(tmp_path, circular):
     assert_honest(result | {"angle": angle / found.position_angle_error})
 
 
-def test_a_solution_from_elsewhere_has_its_leakage_computed(solution):
-    from dataclasses import replace
-
+def test_a_solution_from_elsewhere_has_its_leakage_computed(night):
+    (solution,) = jaxpolcal.solve(night, drift="phi:3", sky_rotation=False)
     np.testing.assert_allclose(replace(solution, propagated=None).leakage, solution.leakage, 1e-6)

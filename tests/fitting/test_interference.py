@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from support import (
     NAMES,
+    SHARED_SHAPES,
     SMALL,
     assert_recovers,
+    assert_same,
     each,
     equation_18,
     mueller_error,
@@ -15,6 +17,7 @@ from support import (
     shared_truth,
     to_mueller,
     turn,
+    without,
     write_table,
 )
 
@@ -88,7 +91,7 @@ def test_the_reference_run_with_interference(data):
 
 
 @pytest.mark.parametrize("steady", [True, False])
-def test_a_channel_that_is_bad_all_night(copy, truth, solution, steady):
+def test_a_channel_that_is_bad_all_night(copy, truth, night, tmp_path, steady):
     rng = np.random.default_rng(0)
     for units in each(copy, "*.ar"):
         values = profiles(units)
@@ -100,7 +103,9 @@ def test_a_channel_that_is_bad_all_night(copy, truth, solution, steady):
     (found,) = jaxpolcal.solve(copy)
     assert found.status[6] == Status.INTERFERENCE
     assert found.valid.sum() == 15
-    assert max(np.abs(values).max() for values in pulls(found, solution.parameters).values()) < 0.01
+    found.status[6] = Status.NO_DATA
+    (solution,) = jaxpolcal.solve(without(night, [6], tmp_path / "flagged"))
+    assert_same(found, solution, SHARED_SHAPES)
 
 
 def test_spikes_in_the_diode(copy, truth, solution):

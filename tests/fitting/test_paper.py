@@ -54,7 +54,7 @@ def test_small_invariants_are_discarded():
 
 @pytest.mark.parametrize(("bins", "states"), [(40, 40), ([120, 126, 128, 133], 4)])
 def test_chosen_bins_with_fitted_flux(night, truth, bins, states):
-    (found,) = jaxpolcal.solve(night, bins=bins)
+    (found,) = jaxpolcal.solve(night, bins=bins, drift="phi:3")
     assert set(found.free_parameters) == {18 + 4 * states + 23}
     assert_recovers(found, truth)
     profile = np.mean(found.profiles["J0437-4715"], axis=0)
@@ -70,8 +70,9 @@ def test_bins_without_a_predictor(copy, truth):
     assert_recovers(jaxpolcal.solve(copy, bins=40)[0], truth)
 
 
-def test_constant_flux_cannot_follow_scintillation(night, solution):
-    (found,) = jaxpolcal.solve(night, flux="constant", drift="phi:3", reject=False)
+def test_constant_flux_cannot_follow_scintillation(night):
+    plain = {"drift": "phi:3", "reject": False, "sky_rotation": False}
+    (solution,), (found,) = (jaxpolcal.solve(night, flux=x, **plain) for x in (None, "constant"))
     assert set(solution.free_parameters - found.free_parameters) == {23}
     assert np.all(found.chi_squared > 5 * solution.chi_squared)
 

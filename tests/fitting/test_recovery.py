@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import (
     NAMES,
+    SHARED_SHAPES,
     SMALL,
     assert_honest,
     assert_recovers,
@@ -15,6 +16,7 @@ from support import (
     pulls,
     random_instruments,
     set_profiles,
+    without,
 )
 
 import jaxpolcal
@@ -38,11 +40,13 @@ def test_256_random_instruments(tmp_path, solution, rotation):
     assert_honest(result)
 
 
+@pytest.mark.quick
 def test_default_run(solution, truth):
     assert_recovers(solution, truth)
     assert solution.epoch == pytest.approx(truth["epoch"], abs=1e-5)
 
 
+@pytest.mark.quick
 def test_circular_feeds(tmp_path):
     truth = jaxpolcal.simulate(tmp_path, **SMALL, circular=True)
     assert_recovers(jaxpolcal.solve(tmp_path)[0], truth)
@@ -63,7 +67,7 @@ def test_bands_given_together_equal_bands_given_apart(tmp_path):
     assert len(written) == 2
 
 
-def test_bad_channels_are_flagged_and_change_no_other(copy, solution):
+def test_bad_channels_are_flagged_and_change_no_other(copy, night, tmp_path):
     rng = np.random.default_rng(0)
     for units in each(copy):
         mode, values = units[0].header["OBS_MODE"], profiles(units)
@@ -83,8 +87,9 @@ def test_bad_channels_are_flagged_and_change_no_other(copy, solution):
         **{5: Status.NO_PULSE, 7: Status.NO_DIODE, 9: Status.NO_CANDLE, 11: Status.DEGENERATE},
     }
     assert np.isnan(found.values[~found.valid]).all()
+    (solution,) = jaxpolcal.solve(without(night, ~found.valid, tmp_path / "flagged"))
     for values in pulls(found, solution.parameters).values():
-        assert np.abs(values).max() < 0.01  # the rounding of the data to 32 bits
+        assert np.abs(values).max() < SHARED_SHAPES
 
 
 def test_depolarized_edges_are_flagged(tmp_path):

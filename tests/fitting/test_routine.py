@@ -58,9 +58,10 @@ def test_a_stored_solution_as_the_start_or_the_feed(night, solution, truth):
     (found,) = jaxpolcal.solve(night, feed=gappy)
     assert found.status[4] == Status.NO_FEED
     assert not np.nanmax(found.errors["ellipticity_0"])
-    assert found.chi_squared[found.valid] == pytest.approx(
-        solution.chi_squared[found.valid], abs=0.01
-    )
+    # Where no channel shares anything, the one that is missing moves no other.
+    (apart,) = jaxpolcal.solve(night, drift="phi:3")
+    (found,) = jaxpolcal.solve(night, feed=replace(apart, status=gappy.status), drift="phi:3")
+    assert found.chi_squared[found.valid] == pytest.approx(apart.chi_squared[found.valid], abs=0.01)
 
 
 def test_two_pulsars_on_two_nights(copy, solution, truth, tmp_path):

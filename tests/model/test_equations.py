@@ -5,7 +5,7 @@ from support import equation_18, to_mueller, turn
 
 from jaxpolcal.model.algebra import mueller, nearest_jones
 from jaxpolcal.model.measurements import Coordinates, Setting
-from jaxpolcal.model.paths import Parameters, signal_paths
+from jaxpolcal.model.paths import instrument, signal_paths
 from jaxpolcal.model.responses import RESPONSES, Phenomenological, phenomenological
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -28,18 +28,18 @@ def test_parameters_are_recovered_from_a_mueller_matrix():
 def test_signal_paths_are_table_1():
     gain, gamma, phi, *feed = POINTS[0]
     time, angle, drift, own = 1.7, 0.6, np.array([0.1, -0.02, 0.003]), np.array([-0.4, 0.1, 0.2])
-    basis = np.zeros((3, 3, 6))
-    basis[:2, 2, :3] = time ** np.arange(1, 4)
-    basis[2, :, 3:] = np.eye(3)
-    projection = np.array([np.eye(4), to_mueller(turn(3, angle)), np.eye(4)])
-    parameters = Parameters(Phenomenological(*POINTS[0]), np.r_[drift, own], np.zeros((0, 4)))
-    setting = Setting(Coordinates(*np.zeros((6, 3))), projection, basis)
+    setting = Setting(
+        Coordinates(*np.zeros((6, 3))), np.array([0, angle, 0]), np.tile(np.eye(4), (3, 1, 1))
+    )
+    phase, sky = np.polyval([*drift[::-1], 0], time), 0.3
+    changes = np.transpose([[0, 0, phase, 0], [0, 0, phase, sky], [*own, 0]])
 
-    drifted = equation_18(gain, gamma, phi + np.polyval([*drift[::-1], 0], time), *feed)
+    drifted = equation_18(gain, gamma, phi + phase, *feed)
     candle = equation_18(gain * (1 + own[0]), gamma + own[1], phi + own[2], *feed)
-    expected = to_mueller(np.array([drifted, drifted @ turn(3, angle), candle]))
-    found = signal_paths(phenomenological, parameters, setting)
-    np.testing.assert_allclose(found, expected, atol=1e-13)
+    expected = to_mueller(np.array([drifted, drifted @ turn(3, angle + sky), candle]))
+    responses = instrument(RESPONSES["phenomenological"], jax.numpy.array(POINTS[0]), setting)
+    found = signal_paths(responses, changes, setting)
+    np.testing.assert_allclose(np.moveaxis(found, -1, 0), expected, atol=1e-13)
 
 
 def test_silent_rank_promotion_is_forbidden_in_these_tests():

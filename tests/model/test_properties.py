@@ -10,9 +10,10 @@ from scipy.linalg import expm, subspace_angles
 from support import SIGMA, equation_18, to_mueller, turn
 
 import jaxpolcal
+from jaxpolcal.fitting.attempt import begin
 from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.measuring import measure
 from jaxpolcal.fitting.options import Options
-from jaxpolcal.fitting.posing import pose
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import (
     PAULI,
@@ -93,9 +94,11 @@ def test_without_assumptions_the_null_space_is_appendix_b(offsets, seed):
         jaxpolcal.Observations((to_mueller(jones) @ diode)[None, None], 1.0, kind="diode"),
     ]
     (plan,) = make_plans(observations, Options(assume="none"))
-    problem = jax.tree.map(lambda x: x[0], pose(plan, slice(None)))
-    found = curvature(plan.response, problem, np.r_[true, diode], (np.ones(9),), False).normal
-    free = problem.directions.any(0)
+    start = begin(*measure(plan)[:2])
+    problem, guess = jax.tree.map(lambda x: x[0], (start.data.problem, start.guess))
+    guess = guess._replace(values=np.r_[true, diode], flux=np.ones(10))
+    found = curvature(plan.response, problem, start.common, guess).normal
+    free = plan.directions.any(0)
     sizes, axes = np.linalg.eigh(found.curvature[np.ix_(free, free)])
     assert np.sum(sizes < 1e-10 * sizes[-1]) == 2
 

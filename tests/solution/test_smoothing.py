@@ -26,6 +26,23 @@ def test_a_smooth_instrument(tmp_path):
     assert np.sqrt(np.mean(np.square(values))) < 1.15
 
 
+def test_channels_too_faint_to_solve_alone_contribute(tmp_path):
+    truth = jaxpolcal.simulate(tmp_path, **SMALL | {"channels": 256, "signal_to_noise": 0.7})
+    (smooth,) = jaxpolcal.solve(tmp_path, smooth=True)
+    assert np.sum(smooth.status == Status.OK) >= 250
+    assert np.nanmedian(mueller_error(smooth.mueller(), to_mueller(truth["jones"]))) < 0.05
+    assert np.sqrt(np.mean(np.square(list(pulls(smooth, truth).values())))) < 1.5
+
+
+def test_a_band_that_is_too_faint_says_what_would_help(tmp_path):
+    jaxpolcal.simulate(tmp_path, **SMALL | {"signal_to_noise": 0.7})
+    try:
+        text = " ".join(jaxpolcal.solve(tmp_path)[0].notes)
+    except jaxpolcal.CalibrationError as error:
+        text = str(error)
+    assert "--smooth would" in text
+
+
 def test_gaps_are_filled_through_wraps_of_the_phase(tmp_path, solution):
     from support import instrument
 

@@ -1,103 +1,159 @@
-"""The block solver against plain `jacfwd` of the whole residual."""
+"""The block solver, and the band above it, against plain `jacfwd` of the whole residual."""
 
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import equation_18, to_mueller, turn
 
 import jaxpolcal
+from jaxpolcal import S1, Observations, Phenomenological, Response
+from jaxpolcal.fitting import driver
+from jaxpolcal.fitting.attempt import begin
 from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.measuring import measure
+from jaxpolcal.fitting.minima import restarted
 from jaxpolcal.fitting.options import Options
-from jaxpolcal.fitting.posing import pose
-from jaxpolcal.fitting.starts import starting_values
-from jaxpolcal.model.responses import RESPONSES
-from jaxpolcal.solver.chunks import fit_channels
+from jaxpolcal.fitting.results import assemble
 from jaxpolcal.solver.constraints import Constraint, hold, solve_constraints, tie
 from jaxpolcal.solver.curvature import linearize
 from jaxpolcal.solver.linear import inverse, square_root
 from jaxpolcal.solver.reference import residual
 
 pytestmark = pytest.mark.usefixtures("x64")
-RESPONSE = RESPONSES["phenomenological"]
 
 
-@pytest.fixture(scope="module", params=["fitted", "constant", "invariant"])
-def batch(tmp_path_factory, request):
-    folder = tmp_path_factory.mktemp("tiny")
-    jaxpolcal.simulate(folder, bands=[1341], channels=2, subintegrations=10, bins=32)
+def channel(tree, k=0):
+    picked = jax.tree.map(lambda x: x[min(k, len(x) - 1)], tree)
+    return jax.tree.map(lambda x: x.astype(float) if x.dtype == "f4" else x, picked)
+
+
+@pytest.mark.parametrize("flux", ["fitted", "constant", "invariant"])
+def test_gradient_curvature_and_step(tmp_path, flux):
+    jaxpolcal.simulate(tmp_path, bands=[1341], channels=2, subintegrations=10, bins=32)
     options = Options(
         drift="phi:2,gain:1,gamma:1",
-        flux=request.param,
-        bins=4 if request.param == "invariant" else None,
+        flux=flux,
+        bins=4 if flux == "invariant" else None,
         prior={"orientation_1": (0.01, 0.002)},
     )
-    (plan,) = make_plans(folder, options)
-    problem = pose(plan, slice(None))
-    return problem._replace(start=starting_values(plan, problem, slice(None), 0.0))
-
-
-def first(tree):
-    return jax.tree.map(lambda x: x[0].astype(float) if x.dtype == "f4" else x[0], tree)
-
-
-def dense(problem, values, flux, states):
-    """χ², −½ its gradient and ½ its curvature, in shared parameters, then fluxes, then states."""
+    (plan,) = make_plans(tmp_path, options)
+    start, rng = restarted(begin(*measure(plan)[:2]), np.ones(2, bool)), np.random.default_rng(1)
+    problem, guess = channel((start.data.problem, start.guess))
+    (track,), rows, count = problem.tracks, problem.slices[1], len(guess.values)
+    track = track._replace(states=np.array(track.data.shape[-1]))  # so that every one is fitted
+    problem = problem._replace(tracks=(track,))
+    guess = guess._replace(
+        values=guess.values + rng.normal(0, 0.02, count),
+        flux=guess.flux * rng.uniform(0.8, 1.2, len(guess.flux)),
+        weight=rng.uniform(0.5, 1, len(guess.flux)) ** (flux != "invariant"),
+    )
+    found = jax.jit(partial(linearize, plan.response))(problem, start.common, guess)
+    states = getattr(found.terms[1], "block", found.terms[1]).states
 
     def whole(x):
-        shared, fluxes, rest = jax.numpy.split(x, np.cumsum([len(values), len(flux)]))
-        return residual(RESPONSE, problem, shared, (fluxes,), (rest.reshape(4, -1),))
+        values, fluxes, rest = jnp.split(x, [count, count + 10])
+        moved = guess._replace(values=values, flux=jnp.asarray(guess.flux).at[rows].set(fluxes))
+        return residual(plan.response, problem, start.common, moved, (rest.reshape(4, -1),))
 
-    x = np.concatenate([values, flux, np.ravel(states)])
+    x = np.concatenate([guess.values, guess.flux[rows], np.ravel(states)])
     r, jacobian = (np.asarray(jax.jit(f)(x)) for f in (whole, jax.jacfwd(whole)))
-    return r @ r, -jacobian.T @ r, jacobian.T @ jacobian
-
-
-def test_gradient_curvature_and_step(batch):
-    problem = first(batch)
-    (track,) = problem.tracks
-    fit_flux = track.fit_flux.all()
-    rng = np.random.default_rng(1)
-    values = problem.start + rng.normal(0, 0.02, len(problem.start))
-    flux, count = track.flux * rng.uniform(0.8, 1.2, len(track.flux)), len(values)
-    found = jax.jit(partial(linearize, RESPONSE))(problem, values, (flux,), False)
-    chi_squared, descent, curvature = dense(problem, values, flux, found.tracks[0].states)
+    descent, curvature = -jacobian.T @ r, jacobian.T @ jacobian
 
     # One flux is held, since the states can take up their common scale.
-    rest = np.arange(count + (1 if fit_flux else len(flux)), len(descent))
+    rest = np.arange(count + (1 if flux == "fitted" else 10), len(descent))
     gain = np.linalg.solve(curvature[np.ix_(rest, rest)], curvature[rest, :count]).T
-    np.testing.assert_allclose(found.normal.chi_squared, chi_squared, rtol=1e-10)
+    np.testing.assert_allclose(found.normal.chi_squared, r @ r, rtol=1e-10)
     size = np.sqrt(np.diag(curvature)[:count])
+    size = np.where(size > 0, size, 1)
     np.testing.assert_allclose(
         found.normal.descent / size, (descent[:count] - gain @ descent[rest]) / size, atol=1e-8
     )
     reduced = curvature[:count, :count] - gain @ curvature[rest, :count]
     scale = np.outer(size, size)
     np.testing.assert_allclose(found.normal.curvature / scale, reduced / scale, atol=1e-10)
-    if fit_flux:
+    if flux == "fitted":
         step = rng.normal(0, 0.01, count)
         right = descent[rest] - curvature[rest, :count] @ step
-        expected = np.r_[0, np.linalg.solve(curvature[np.ix_(rest, rest)], right)[: len(flux) - 1]]
-        change = found.flux_steps[0].offset + step @ found.flux_steps[0].slope
-        np.testing.assert_allclose(change - change[0] / flux[0] * flux, expected, atol=1e-9)
+        expected = np.r_[0, np.linalg.solve(curvature[np.ix_(rest, rest)], right)[:9]]
+        change, now = (found.flux_move.offset + step @ found.flux_move.slope)[rows], x[count:][:10]
+        np.testing.assert_allclose(change - change[0] / now[0] * now, expected, atol=1e-9)
 
 
-def test_covariance_at_the_minimum(batch):
-    # With no states counted there is no correction for their noise, so the covariance is the
-    # plain inverse curvature. The correction itself is tested by simulation.
-    plain = batch._replace(tracks=(batch.tracks[0]._replace(states=np.zeros(2, int)),))
-    problem, fit = first(plain), first(fit_channels(RESPONSE, plain))
-    _, descent, curvature = dense(problem, fit.values, fit.tracks[0].flux, fit.tracks[0].states)
-    count = len(fit.values)
-    free = np.r_[problem.directions.any(0), False, problem.tracks[0].fit_flux[1:]]
-    free = np.r_[free, np.ones(len(descent) - len(free), bool)]
-    expected = np.zeros_like(curvature)
-    expected[np.ix_(free, free)] = np.linalg.inv(curvature[np.ix_(free, free)])
-    assert fit.converged
-    assert descent @ expected @ descent < 1e-4 * fit.chi_squared / problem.degrees_of_freedom
-    size = np.sqrt(np.diag(expected)[:count]) + ~free[:count]
-    scale = np.outer(size, size)
-    np.testing.assert_allclose(fit.covariance / scale, expected[:count, :count] / scale, atol=1e-7)
+def test_the_joint_covariance_is_that_of_the_whole_band():
+    """A shared parameter, shared drift and the sky's rotation, beside each channel's own."""
+    rng, hours = np.random.default_rng(0), np.linspace(-4, 4, 12)
+    frequency, angles = np.array([700.0, 800, 900]), 0.3 * hours
+    states = np.array([[1, 0.5, 0.1, 0.2], [0.7, -0.1, 0.4, 0], [0.4, 0.1, -0.2, -0.2]]).T
+
+    def instrument(time):
+        return to_mueller(equation_18(1, 0.05, 0.3 + 0.02 * time + 0.01 * time**2, 0.1, 0, 0.08))
+
+    sky = angles - 0.3 * np.sin(hours) * (299.792458 / frequency[:, None]) ** 2
+    pulsar = [
+        [instrument(t) @ to_mueller(turn(3, a)) @ states for t, a in zip(hours, x)] for x in sky
+    ]
+    diode = [[instrument(t) @ [1, 0, 0.9, 0] for t in hours[::4]]] * 3
+    observed = partial(Observations, errors=1e-3, frequency=frequency)
+    observations = [
+        observed(
+            rng.normal(pulsar, 1e-3).swapaxes(2, 3), parallactic_angle=angles, time=6e4 + hours / 24
+        ),
+        observed(rng.normal(diode, 1e-3), kind="diode", time=6e4 + hours[::4] / 24),
+    ]
+
+    def squint(p, at):
+        bend = jaxpolcal.boost(S1, p["squint"] * jnp.sin(at.time))
+        return bend @ jaxpolcal.phenomenological(p["feed"])
+
+    model = Response(squint, {"feed": Phenomenological(), "squint": 0.0}, shared=("squint",))
+    (plan,) = make_plans(observations, Options(model=model, reject=False))
+    attempt = driver.settled_fit(plan).attempt.fitted()  # at its last move
+    found, plan = assemble(attempt, ()), attempt.plan
+    assert len(found.variations) == 2 and found.sky_rotation.rotation_measure.any()
+
+    # One vector: what the band shares, the rotation's coefficients, and each channel's own.
+    shared = [*plan.shared_response, *attempt.drift_columns]
+    own, (term,) = np.flatnonzero(attempt.guess.own[0]), attempt.sky.terms
+    effects, rows = attempt.common.effects, attempt.data.problem.slices[1]
+    sizes = [len(shared), term.columns.shape[1], *[len(own) + 11 + states.size] * 3]
+
+    def whole(x):
+        of_band, of_sky, *of_channels = jnp.split(x, np.cumsum(sizes)[:-1])
+        moved = jnp.asarray(effects).at[term.effect].add(term.columns @ of_sky)
+        parts = [of_sky]  # their prior
+        for k, part in enumerate(of_channels):
+            problem, guess, (best,) = channel(
+                (attempt.data.problem, attempt.guess, attempt.fit.states), k
+            )
+            of_own, fluxes, rest = jnp.split(part, [len(own), len(own) + 11])
+            guess = guess._replace(
+                values=jnp.asarray(guess.values)
+                .at[np.r_[shared, own]]
+                .add(jnp.r_[of_band, of_own]),
+                flux=jnp.asarray(guess.flux).at[rows.start + 1 :].add(fluxes),
+            )
+            common = attempt.common._replace(effects=moved)
+            parts.append(residual(model, problem, common, guess, (best + rest.reshape(4, -1),)))
+        return jnp.concatenate(parts)
+
+    jacobian = np.asarray(jax.jit(jax.jacfwd(whole))(np.zeros(sum(sizes))))
+    expected, starts = np.linalg.inv(jacobian.T @ jacobian), np.cumsum(sizes)
+    columns = [found.names.index(plan.names[k]) for k in [*shared, *own]]
+    for k in range(3):
+        index = np.r_[: len(shared), starts[1 + k] + np.arange(len(own))]
+        block = expected[np.ix_(index, index)]
+        scale = np.sqrt(np.outer(np.diag(block), np.diag(block)))
+        ours = found.covariance[k][np.ix_(columns, columns)]
+        np.testing.assert_allclose(ours / scale, block / scale, atol=1e-4)  # 32 bits of coupling
+
+    of_sky = expected[starts[0] : starts[1], starts[0] : starts[1]]
+    errors = (
+        np.sqrt(np.diag(term.columns @ of_sky @ term.columns.T))[rows] * (800 / 299.792458) ** 2
+    )
+    np.testing.assert_allclose(found.sky_rotation.rotation_measure_error, errors, rtol=1e-3)
 
 
 def test_inverse_of_a_singular_matrix_names_the_dependent_variable():

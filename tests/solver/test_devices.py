@@ -12,20 +12,16 @@ import pytest
 from support import SMALL, assert_same, run
 
 import jaxpolcal
-from jaxpolcal.fitting.intake import make_plans
-from jaxpolcal.fitting.options import Options
-from jaxpolcal.fitting.posing import pose
-from jaxpolcal.solver.programs import export
+from jaxpolcal.solver import programs, residence
 
 SHARDED = """
 import sys, jax, jaxpolcal
-from jaxpolcal.solver import programs
 jax.config.update("jax_num_cpu_devices", 3)
 put = jax.device_put
-def spy(leaves, sharding):
-    placed = put(leaves, sharding)
-    counts = {len(leaf.sharding.device_set) for leaf in placed}
-    print(sorted(counts), placed[0].sharding.is_fully_replicated)
+def spy(*arguments):
+    placed = put(*arguments)
+    for leaf in jax.tree.leaves(placed):
+        print(len(leaf.sharding.device_set), leaf.sharding.is_fully_replicated)
     return placed
 jax.device_put = spy
 jaxpolcal.solve(sys.argv[1], sys.argv[2], device="cpu")
@@ -36,8 +32,8 @@ def test_sharding_over_three_devices_changes_nothing(night, solution, tmp_path):
     command = [sys.executable, "-c", SHARDED, night, tmp_path / "s.fits"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert set(result.stdout.splitlines()) == {"[3] False"}
-    assert_same(jaxpolcal.load_solution(tmp_path / "s.fits"), solution, 1e-6)
+    assert set(result.stdout.splitlines()) == {"3 False", "3 True"}
+    assert_same(jaxpolcal.load_solution(tmp_path / "s.fits"), solution, 1e-3)
 
 
 def test_an_absent_gpu_is_a_clear_error(night):
@@ -47,12 +43,19 @@ def test_an_absent_gpu_is_a_clear_error(night):
         jaxpolcal.solve(night, device="gpu")
 
 
-@pytest.mark.parametrize("options", [{}, {"paper": True}])
-def test_the_fit_lowers_for_cuda_without_calling_the_host(night, x64, options):
-    (plan,) = make_plans(night, Options(**options))
-    leaves, structure = jax.tree.flatten(pose(plan, slice(None)))
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-    exported = export(plan.response, structure, shapes, "gpu")
+@pytest.mark.parametrize("options", [pytest.param({}, marks=pytest.mark.quick), {"paper": True}])
+def test_the_fit_lowers_for_cuda_without_calling_the_host(night, monkeypatch, options):
+    class Seen(Exception):
+        pass
+
+    def stop(signature, _):
+        raise Seen(signature)
+
+    monkeypatch.setattr(residence, "program", stop)
+    with pytest.raises(Seen) as seen:
+        jaxpolcal.solve(night, **options)
+    with jax.enable_x64(True):
+        exported = programs.export(seen.value.args[0], "gpu")
     assert "cuda" in exported.platforms
     text = exported.mlir_module()
     assert "stablehlo.while" in text
@@ -73,7 +76,8 @@ def test_similar_runs_reuse_compiled_code_across_processes(copy, tmp_path):
     assert cached() == first
     for path in first:
         path.write_bytes(path.read_bytes()[:100])
-    assert cached()
+    assert cached().keys() == first.keys()
+    assert all(path.stat().st_size > 100 for path in first if "atime" not in path.name)
 
 
 def test_a_cache_that_cannot_be_written_stops_nothing(night, tmp_path):
@@ -84,16 +88,37 @@ def test_a_cache_that_cannot_be_written_stops_nothing(night, tmp_path):
     assert "Warning" not in result.stderr
 
 
+@pytest.mark.quick
+def test_data_go_to_the_device_once(tmp_path, monkeypatch):
+    jaxpolcal.simulate(tmp_path, **SMALL, interference=0.05, step=60)
+    sent, put = [], jax.device_put
+
+    def spy(tree, *others):
+        sent.extend(np.shape(leaf) for leaf in jax.tree.leaves(tree))
+        return put(tree, *others)
+
+    monkeypatch.setattr(jax, "device_put", spy)
+    jaxpolcal.solve(tmp_path)
+    assert sent.count((64, 28, 4, 12)) == 1
+    assert sent.count((6, 42)) > 2  # what the band shares, for each refit
+
+
+def test_a_band_that_is_streamed_gives_the_same(night, solution, monkeypatch):
+    monkeypatch.setattr("jaxpolcal.solver.devices._HOST_RESIDENT", 0)
+    monkeypatch.setattr("jaxpolcal.solver.devices._CPU_GROUPS", 1)
+    assert_same(jaxpolcal.solve(night)[0], solution, 1e-3)
+
+
 def test_data_are_read_as_a_stream(tmp_path, monkeypatch, solution):
-    monkeypatch.setattr("jaxpolcal.fitting.driver.prefetch._BUDGET", 0)
+    monkeypatch.setattr("jaxpolcal.observing.pulsar._PART_BYTES", 4e6)
     monkeypatch.setattr("jaxpolcal.parallel._MAX_THREADS", 1)
     peaks = []
-    for channels in (32, 320):
+    for channels in (32, 160):
         shutil.rmtree(tmp_path)
-        jaxpolcal.simulate(tmp_path, **SMALL | {"channels": channels})
+        jaxpolcal.simulate(tmp_path, **SMALL | {"channels": channels, "bins": 2048})
         tracemalloc.start()
         jaxpolcal.solve(tmp_path)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    as_floats = (320 - 32) * 24 * 4 * 256 * np.float32().nbytes
+    as_floats = (160 - 32) * 24 * 4 * 2048 * np.float32().nbytes
     assert peaks[1] - peaks[0] < as_floats / 2

@@ -1,3 +1,5 @@
+from functools import partial
+
 import erfa
 import jax
 import jax.numpy as jnp
@@ -110,6 +112,31 @@ def test_a_depolarizing_mueller_response():
     assert found.bic == pytest.approx(found.chi_squared + found.free_parameters * np.log(values))
 
 
+def test_a_parameter_that_the_band_shares():
+    def response(p, at):
+        sag = jaxpolcal.boost(jaxpolcal.S1, p["sag"] * jnp.cos(at.elevation))
+        return sag @ jaxpolcal.phenomenological(p["feed"])
+
+    observations = observe(after=lambda x: to_mueller(equation_18(1, 0.05 * np.cos(x), 0)))
+    ideal = {"feed": Phenomenological(), "sag": 0.0}
+    (apart,), (together,) = (
+        jaxpolcal.solve(observations, model=Response(response, ideal, shared=x), drift="none")
+        for x in ((), ("sag",))
+    )
+    truth = {f"feed.{name}": value for name, value in TRUE.items()} | {"sag": 0.05}
+    assert_recovers(together, truth, list(truth))
+    weights = apart.errors["sag"] ** -2
+    error = weights.sum() ** -0.5
+    assert np.ptp(together.parameters["sag"]) < 1e-12
+    assert together.errors["sag"] == pytest.approx(error, rel=0.01)
+    mean = np.average(apart.parameters["sag"], weights=weights)
+    assert together.parameters["sag"] == pytest.approx(mean, abs=0.05 * error)
+    gained = apart.chi_squared.sum() - together.chi_squared.sum()
+    assert apart.aic.sum() - together.aic.sum() == pytest.approx(gained + 2 * 15)
+    with pytest.raises(CalibrationError, match="shares 'sog', but has only"):
+        jaxpolcal.solve(observations, model=Response(response, ideal, shared=("sog",)))
+
+
 def test_a_users_model_from_files_to_calibrated_data(copy, night, solution, truth, tmp_path):
     longitude, latitude = np.radians([148.26351, -32.99841])
     for units in each(copy, "*[0-9].[ac][rf]"):
@@ -160,22 +187,24 @@ def test_a_flawed_model_is_explained(function, message):
         jaxpolcal.solve(observe(), model=Response(function, {"x": 0.0}))
 
 
-def test_hold_tie_and_prior(night, solution):
+def test_hold_tie_and_prior(night):
+    solve = partial(jaxpolcal.solve, night, drift="phi:3", sky_rotation=False)
+    (solution,) = solve()
     held = np.linspace(-0.01, 0.01, 16)
-    (found,) = jaxpolcal.solve(night, hold={"orientation_0": held})
+    (found,) = solve(hold={"orientation_0": held})
     assert found.parameters["orientation_0"] == pytest.approx(held)
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)  # it is the gauge
     assert "receptor-angle" not in str(found)
 
-    (found,) = jaxpolcal.solve(night, tie={"orientation_1": "diode.Q"})
+    (found,) = solve(tie={"orientation_1": "diode.Q"})
     assert found.parameters["orientation_1"] == pytest.approx(found.parameters["diode.Q"])
     index = found.names.index("orientation_1"), found.names.index("diode.Q")
     assert found.correlation[:, *index] == pytest.approx(1)
     assert set(solution.free_parameters - found.free_parameters) == {1}
 
-    (solution,) = jaxpolcal.solve(night, reject=False)  # whose errors are the curvature's alone
+    (solution,) = solve(reject=False)  # whose errors are the curvature's alone
     value, error = solution.parameters["diode.V"], solution.errors["diode.V"]
-    (found,) = jaxpolcal.solve(night, prior={"diode.V": (value + 2 * error, error)}, reject=False)
+    (found,) = solve(prior={"diode.V": (value + 2 * error, error)}, reject=False)
     assert (found.parameters["diode.V"] - value) / error == pytest.approx(1, abs=0.02)
     assert found.errors["diode.V"] == pytest.approx(error / np.sqrt(2), rel=0.01)
     assert found.chi_squared - solution.chi_squared == pytest.approx(2, abs=0.05)
@@ -225,7 +254,8 @@ def test_the_objective_refuses_32_bits():
         jax.vmap(objective)(objective.start, objective.data)
 
 
-def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night, solution):
+def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
+    (solution,) = jaxpolcal.solve(night, drift="phi:3")
     found = jaxpolcal.Objective(night).minimize(optax.lbfgs(), steps=100)
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)
     assert_same(found, solution)

@@ -10,6 +10,8 @@ from typing import Any, Literal, NamedTuple
 from jaxpolcal.fitting.options import Options
 from jaxpolcal.formats.output import staged
 
+_LATER = ("sky_rotation",)  # options that the first release lacked, which count only if given
+
 
 class Job(NamedTuple):
     name: str
@@ -60,6 +62,7 @@ def fingerprint(folder: Path, options: Mapping[str, Any]) -> str:
     except OSError:
         stamps = []
     settings = vars(replace(Options(**options), device=None))
+    settings = {k: x for k, x in settings.items() if k not in _LATER or x is not None}
     text = json.dumps([stamps, _plain(settings)], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()
 

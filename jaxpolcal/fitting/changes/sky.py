@@ -1,0 +1,76 @@
+"""What the fitted rotation says of the ionosphere, and of the file's own geometry."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.signs import reversing_signs
+from jaxpolcal.observing.geometry import LIGHT
+from jaxpolcal.observing.states import pulsar_of
+from jaxpolcal.solution.record import SkyRotation
+from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solver.problem import Effect
+
+_EXPLAINED = 0.95  # of a rotation's variance, for a cause to be named
+_CLOCK_ERRORS = np.r_[-120:0:0.5, 0.5:120.5:0.5] / 60  # hours; more would not go unnoticed
+_NOTABLE = np.radians(2)  # a flat rotation that is larger than a feed's sag or pointing errors
+_FEWEST = 5  # observations in which a shape can be recognized
+
+
+def sky_rotation(attempt: Attempt, errors: Float[np.ndarray, "effects rows"]) -> SkyRotation | None:
+    """The rotation of each tracked observation, with the ionosphere that the fit started from."""
+    run, rows = attempt.plan.run, attempt.data.rows
+    given = np.zeros(len(rows.times))
+    for k, pulsar in enumerate(map(pulsar_of, run.tracks)):
+        if pulsar:
+            given[rows.track == k] = np.concatenate([x.ionosphere for x in pulsar.geometries])
+    index = np.flatnonzero(rows.sky)
+    index = index[np.argsort(rows.times[index], kind="stable")]
+    if not attempt.plan.rotating or not (attempt.sky.processes or np.ptp(given[index])):
+        return None
+    per_radian = (run.frequency.mean() / LIGHT) ** 2
+    effects = attempt.common.effects
+    measure = (given - per_radian * effects[Effect.FARADAY_ROTATION])[index]
+    return SkyRotation(
+        time=rows.times[index],
+        rotation_measure=measure - measure.mean(),
+        rotation_measure_error=per_radian * errors[Effect.FARADAY_ROTATION, index],
+        angle=effects[Effect.FLAT_ROTATION, index],
+        angle_error=errors[Effect.FLAT_ROTATION, index],
+    )
+
+
+def geometry_findings(
+    attempt: Attempt, effects: Float[np.ndarray, "effects rows"]
+) -> list[Statement]:
+    """Names a rotation that looks like a fault in the geometry, from the longest track."""
+    rows, problem = attempt.data.rows, attempt.data.problem
+    flat, faraday = effects[Effect.FLAT_ROTATION], effects[Effect.FARADAY_ROTATION]
+    stretches = [
+        rows.sky & (rows.track == k) & (rows.night == n)
+        for k, n in set(zip(rows.track, rows.night))
+    ]
+    index = np.flatnonzero(max(stretches, key=np.sum))
+    index = index[np.unique(rows.times[index], return_index=True)[1]]
+    if len(index) < _FEWEST or not np.any((flat + faraday)[index]):
+        return []
+    angle = np.concatenate(
+        [term.setting.angle[len(term.setting.angle) // 2] for term in problem.terms]
+    )
+    times, angle = rows.times[index], np.unwrap(angle[index], period=np.pi)
+    rate = np.gradient(angle, times, edge_order=2)
+    late = _CLOCK_ERRORS[:, None]
+    clocks = -late * rate + late**2 / 2 * np.gradient(rate, times, edge_order=2)
+    # A narrow band may give a flat rotation to the ionosphere, or share it between the two.
+    for rotation in (flat[index], (flat + faraday)[index]):
+        most = (1 - _EXPLAINED) * rotation.var()
+        if np.var(rotation + angle) < most:
+            return [state(Finding.NOT_TURNING)]
+        if np.var(rotation + 2 * angle) < most:
+            return [state(Finding.TURNING_BACKWARDS, signs=reversing_signs(attempt.plan.run))]
+        left = np.var(rotation - clocks, axis=1)
+        if left.min() < most and flat.any():
+            return [state(Finding.WRONG_CLOCK, minutes=60 * float(_CLOCK_ERRORS[left.argmin()]))]
+    if np.ptp(flat[rows.sky]) > _NOTABLE:
+        return [state(Finding.FLAT_ROTATION, degrees=float(np.degrees(np.ptp(flat[rows.sky]))))]
+    return []

@@ -1,1 +1,0 @@
-"""Leads the solver through a band: rejection, realignment and the choice of drift."""

@@ -1,0 +1,98 @@
+"""Signs that a header has the feed's handedness or the backend's conjugation wrong."""
+
+import numpy as np
+
+from jaxpolcal.fitting.assumptions import nominal_diode
+from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.minima import restarted, retried
+from jaxpolcal.fitting.posing import MAX_ITERATIONS
+from jaxpolcal.formats.headers import parse_header
+from jaxpolcal.model.names import DIODE_POLARIZATION
+from jaxpolcal.observing.run import Run
+from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.status import Status
+from jaxpolcal.solver.problem import Effect, Problem
+
+_POOR = 1.5  # χ²/ν, above which two more fits are worth their time
+_FAR_BETTER = 4  # times less χ² in excess of ν, which jitter alone would never give
+_TRIED = 8  # neighbouring channels, which the solver fits as one group
+_SWAPPED, _CONJUGATED = np.array([1, -1, 1, -1], "f4"), np.array([1, 1, 1, -1], "f4")
+
+
+def _other_signs(run: Run) -> tuple[str, str]:
+    phase = -1 if parse_header(run.header).get("BE_PHASE") == -1 else 1
+    return (
+        f"handedness (--set FD_HAND={-run.receiver.hand})",
+        f"cross-phase (--set BE_PHASE={-phase})",
+    )
+
+
+def reversing_signs(run: Run) -> str:
+    """The cards that reverse the sense of position angle."""
+    hand, cross_phase = _other_signs(run)
+    return f"{hand} or {cross_phase}" if run.receiver.circular else hand
+
+
+def wrong_signs(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
+    """A few channels of a poor fit are tried again under each other sign."""
+    plan, fit, solved = attempt.plan, attempt.fit, status == Status.OK
+    run = plan.run
+    if not run.inputs or not run.tracks:
+        return ()
+    hand, cross_phase = _other_signs(run)
+
+    # The response can imitate some wrong signs exactly, and then it is the answer that is odd.
+    if np.sum(np.sign(fit.mueller[solved, 1, 1])) < 0:
+        return (state(Finding.SWAPPED_RECEPTORS, signs=reversing_signs(run)),)
+    excess = _excess(attempt)
+    fitted = np.flatnonzero((attempt.guess.max_iterations > 0) & np.isfinite(excess))
+    if len(fitted) and np.median(excess[fitted]) > _POOR - 1:
+        middle = fitted[len(fitted) // 2]
+        tried = np.isin(np.arange(len(excess)), fitted[fitted // _TRIED == middle // _TRIED])
+        better = [
+            name
+            for signs, name in ((_SWAPPED, hand), (_CONJUGATED, cross_phase))
+            if _FAR_BETTER * np.median(_excess(_under(attempt, signs, tried))[tried])
+            < np.median(excess[tried])
+        ]
+        if better:
+            return (state(Finding.BETTER_WITH_OTHER_SIGN, signs=" or ".join(better)),)
+    if run.named("diode"):
+        diode = fit.values[np.ix_(solved, plan.index(DIODE_POLARIZATION))]
+        if np.sum(np.sign(diode @ nominal_diode(run))) < 0:
+            return (state(Finding.REVERSED_DIODE, signs=hand),)
+    return ()
+
+
+def _excess(attempt: Attempt) -> np.ndarray:
+    """χ²/ν − 1 of each channel's median observation, which bursts do not move."""
+    rows, values = attempt.data.rows.track >= 0, attempt.data.values
+    ratio = np.ma.masked_where(values == 0, attempt.fit.misfit / np.maximum(values, 1))
+    return np.ma.median(ratio[:, rows], axis=1).filled(np.nan) - 1
+
+
+def _under(attempt: Attempt, signs: np.ndarray, tried: np.ndarray) -> Attempt:
+    """The fit of some channels as if each measured Stokes parameter had that sign. Every variation
+    is their own, since what the band chose was for the other sign."""
+    plan = attempt.plan
+    effects = attempt.common.effects * (np.arange(len(Effect)) == Effect.LAG)[:, None]
+    start = attempt.for_problem(_flipped(attempt.data.problem, signs)).changed(
+        effects=effects,
+        own=plan.directions.any(0) & plan.observed,
+        max_iterations=MAX_ITERATIONS * tried,
+    )
+    other, _ = retried(restarted(start, tried).alone())
+    return other
+
+
+def _flipped(problem: Problem, signs: np.ndarray) -> Problem:
+    levels = problem.levels
+    return problem._replace(
+        levels=levels._replace(data=levels.data * signs, whitening=levels.whitening * signs),
+        tracks=tuple(
+            track._replace(whitening=track.whitening * signs)
+            if track.weights is None
+            else track._replace(data=track.data * signs[:, None])
+            for track in problem.tracks
+        ),
+    )

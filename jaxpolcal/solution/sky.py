@@ -1,0 +1,32 @@
+"""Carries the sky's rotation that a fit measured over to the files of its track."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpolcal.observing.geometry import Geometry
+from jaxpolcal.solution.drift import drift_time, within_spans
+from jaxpolcal.solution.record import SolutionRecord
+
+
+def with_measured_rotation(geometry: Geometry, solution: SolutionRecord) -> Geometry:
+    """Another source is seen through another part of the ionosphere, so it is left as it is.
+
+    A track does not measure the mean RM, so that still comes from the ionosphere that was given.
+    """
+    sky, archive = solution.sky_rotation, geometry.archive
+    if (
+        sky is None
+        or archive.kind != "pulsar"
+        or (archive.source or "pulsar") not in solution.tracked
+    ):
+        return geometry
+    hours = 24 * (archive.times - solution.epoch)
+    inside, hours = within_spans(solution.spans, hours), drift_time(solution.spans, hours)
+    mean = archive.overrides.nearest_rotation_measure(solution.epoch + sky.time / 24).mean()
+    measured = mean + np.interp(hours, sky.time, sky.rotation_measure)
+    return replace(
+        geometry,
+        sky_angle=geometry.sky_angle + inside * np.interp(hours, sky.time, sky.angle),
+        ionosphere=np.where(inside, measured, geometry.ionosphere),
+    )

@@ -1,0 +1,141 @@
+"""A band on the device. Its data go there once, and each fit sends only what has changed."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxpolcal.model.responses import Response
+from jaxpolcal.parallel import in_parallel
+from jaxpolcal.solver.channels import fit_channels
+from jaxpolcal.solver.devices import choose_sizes, find_devices
+from jaxpolcal.solver.jitter import extra_variance
+from jaxpolcal.solver.padding import find_padding, pad_problem
+from jaxpolcal.solver.problem import Common, Evidence, Fit, Guess, Problem
+from jaxpolcal.solver.programs import Signature, placement, program
+
+_WORKING_BYTES = 1000  # for each observation and parameter, or state, of a channel; roughly
+
+
+class _Mailbox:
+    """Remembers what is on the device, so that it is not sent again."""
+
+    def __init__(self, devices: tuple):
+        self._devices = devices
+        self._sent: dict[Any, tuple[np.ndarray, jax.Array]] = {}
+
+    def send(self, label: str, tree: Any, split: Callable[[np.ndarray], bool]) -> Any:
+        def one(path: tuple, leaf: Any) -> jax.Array:
+            key, leaf = label + jax.tree_util.keystr(path), np.asarray(leaf)
+            if key not in self._sent or not np.array_equal(
+                self._sent[key][0], leaf, equal_nan=True
+            ):
+                self._sent[key] = leaf, jax.device_put(leaf, placement(self._devices, split(leaf)))
+            return self._sent[key][1]
+
+        return jax.tree.map_with_path(one, tree)
+
+    def keep(self, key: str, result: jax.Array) -> None:
+        """Notes that a result is there, in case the next call starts from it."""
+        self._sent[key] = np.asarray(result), result
+
+
+class Residence:
+    """NumPy in and out. The fit is in float64, and leaves the caller's precision alone."""
+
+    def __init__(self, response: Response, problem: Problem, parameters: int, device: str | None):
+        self._response, self._problem, self._devices = response, problem, find_devices(device)
+        self._channels, self._padding = len(problem.faraday), find_padding(problem)
+        states = sum(track.data[0, :, 0].size for track in problem.tracks) // 4
+        working = _WORKING_BYTES * (parameters * len(self._padding.source) + states)
+        data = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
+        self._sizes = choose_sizes(self._devices, self._channels, working, data)
+        self._chunks = range(0, self._channels, self._sizes.chunk)
+        self._data: dict[int, Problem] = {}
+        self._common = _Mailbox(self._devices)
+        self._mailboxes = {first: _Mailbox(self._devices) for first in self._chunks}
+
+    def fit(self, guess: Guess, common: Common) -> tuple[Fit, Evidence]:
+        """Fits every channel for what they share, and gives the evidence on that."""
+        shape = Fit._make(Fit._fields)._replace(states=("states",) * len(self._problem.tracks))
+        structure = jax.tree.structure((shape, Evidence._make(Evidence._fields)))
+
+        def chunk(first: int) -> tuple[Fit, Evidence]:
+            fit, evidence = jax.tree.unflatten(
+                structure, self._call(fit_channels, sent, first, guess)
+            )
+            for name in ("values", "flux", "weight"):
+                self._mailboxes[first].keep(f"guess[0].{name}", getattr(fit, name))
+            fit = jax.tree.map(lambda x: np.asarray(x)[: self._channels - first], fit)
+            evidence = jax.tree.map(lambda x: sum(np.asarray(x)[1:], np.asarray(x)[0]), evidence)
+            return self._padding.unpad(fit, evidence, common)
+
+        sent, fit, total = self._send_common(common), None, None
+        for first, (part, evidence) in zip(
+            self._chunks, in_parallel(chunk, self._chunks), strict=True
+        ):
+            if len(self._chunks) == 1:
+                return part, evidence
+            fit = fit or jax.tree.map(
+                lambda x: np.empty((self._channels, *x.shape[1:]), x.dtype), part
+            )
+            jax.tree.map(partial(_fill, first), fit, part)
+            total = evidence if total is None else jax.tree.map(np.add, total, evidence)
+        assert fit is not None and total is not None
+        return fit, total
+
+    def extra_variance(
+        self, guess: Guess, common: Common, covariance: Float[np.ndarray, "channels p p"]
+    ) -> Float[np.ndarray, "channels p p"]:
+        def chunk(first: int) -> np.ndarray:
+            (extra,) = self._call(extra_variance, sent, first, guess, covariance)
+            return np.asarray(extra)[: self._channels - first]
+
+        sent = self._send_common(common)
+        return np.concatenate(list(in_parallel(chunk, self._chunks)))
+
+    def _send_common(self, common: Common) -> Common:
+        with jax.enable_x64(True):
+            return self._common.send("common", self._padding.common(common), lambda _: False)
+
+    def _cut(self, first: int, tree: Any, compact: bool = False) -> Any:
+        """One chunk's channels, with the last repeated to fill it."""
+        index = np.minimum(np.arange(first, first + self._sizes.chunk), self._channels - 1)
+        return jax.tree.map(lambda x: x if compact and len(x) < self._channels else x[index], tree)
+
+    def _call(
+        self, function: Callable, common: Common, first: int, guess: Guess, *others: np.ndarray
+    ) -> list[jax.Array]:
+        guess, *rest = self._cut(first, (guess, *others))
+        inside = np.arange(first, first + self._sizes.chunk) < self._channels
+        guess = self._padding.guess(guess._replace(max_iterations=guess.max_iterations * inside))
+        with jax.enable_x64(True):
+            data = self._data.get(first) or self._upload(first)
+            arguments = (
+                common,
+                data,
+                *self._mailboxes[first].send("guess", (guess, *rest), lambda _: True),
+            )
+            leaves, structure = jax.tree.flatten(arguments)
+            shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+            alike = len(jax.tree.leaves(common))
+            split = tuple(k >= alike and len(x) == self._sizes.chunk for k, x in enumerate(leaves))
+            signature = Signature(
+                function, self._response, self._sizes.group, structure, shapes, split
+            )
+            return jax.block_until_ready(program(signature, self._devices)(*leaves))
+
+    def _upload(self, first: int) -> Problem:
+        data = pad_problem(self._cut(first, self._problem, compact=True))
+        places = jax.tree.map(lambda x: placement(self._devices, len(x) > 1), data)
+        data = jax.device_put(data, places)
+        if self._sizes.resident:
+            self._data[first] = data
+        return data
+
+
+def _fill(first: int, whole: np.ndarray, part: np.ndarray) -> None:
+    whole[first : first + len(part)] = part

@@ -1,0 +1,126 @@
+"""Weights for the observations of one channel that stray. A weight of zero rejects one."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpolcal.solver.blocks import LOCAL, Block
+from jaxpolcal.solver.curvature import Linearization, Term, to_values
+from jaxpolcal.solver.linear import reciprocal
+from jaxpolcal.solver.problem import Common, Problem
+
+_OUTLIER = 5.0  # σ, as the Gaussian tail that is as unlikely: one false alarm in a hundred nights
+_SIGNIFICANT = 4.0  # σ by which noise must exceed the radiometer's to change the weights
+_TAIL = 14  # how many times its median an excess of few dimensions can reach by chance
+FEWEST = 6  # observations among which an outlier can be told
+_NOISE_SAMPLES = 300  # about how many values a cell's noise was measured from
+_MEDIAN_ERROR = 1.25  # of a median, over that of a mean
+_LEAST_LEFT = 0.05  # of an observation's noise that the fit is taken to leave in its residual
+_FEW_ROWS = 8  # a scale from n rows is allowed to be too small by a factor of 1 + this / n
+_ROUNDING = 1e-16  # of the model's power: the χ² of perfect data
+_FEWEST_FREEDOM = 4  # degrees from which a scatter can be told
+_DEPENDENT = 1e-9  # what is left of a column that others explain
+
+
+def chi_squared_quantile(values: Array, sigmas: float) -> Array:
+    """χ²/ν at that many σ, after Wilson and Hilferty."""
+    spread = 2 / (9 * jnp.maximum(values, 1))
+    return (1 - spread + sigmas * jnp.sqrt(spread)) ** 3
+
+
+def _median(values: Float[Array, "k n"], mask: Bool[Array, "#k n"]) -> Float[Array, "k 1"]:
+    """The median over the observations in `mask`; 0 where there are none."""
+    ordered = jnp.sort(jnp.where(mask, values, jnp.inf), axis=1)
+    last, place = mask.sum(1, keepdims=True) - 1, jnp.arange(values.shape[1])[None]
+    middle = 2 * place - last
+    share = jnp.where(middle == 0, 1, 0.5 * (jnp.abs(middle) == 1)) * (last >= 0)
+    return jnp.sum(jnp.where(share > 0, ordered, 0) * share, axis=1, keepdims=True)
+
+
+def _beyond_changes(block: Block) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The χ² that no change in γ, φ, rotation or lag would remove, and its degrees of freedom."""
+    gram, values = block.gram[-LOCAL:, -LOCAL:], block.values
+    floor = _DEPENDENT * jnp.diagonal(gram).T
+    for least in floor[:-1]:
+        distinct = gram[0, 0] > least
+        share = gram[1:, 0] * (distinct * reciprocal(gram[0, 0]))[None]
+        gram, values = gram[1:, 1:] - share[:, None] * gram[None, 0, 1:], values - distinct
+    return gram[0, 0], jnp.maximum(values, 1)
+
+
+def leverage(block: Block, weight: Array) -> Float[Array, " n"]:
+    """Each observation's share in its source's states, were it given full weight."""
+    return block.brightness * reciprocal(weight @ block.brightness) * bool(len(block.states_gram))
+
+
+def _track_weights(block: Block, weight: Array) -> Float[Array, " n"]:
+    """A pulsar's own noise and jitter grow with its brightness, and count against an observation's
+    weight but not as outliers. What the band could fit by a change in time counts as neither."""
+    usable = block.values > 0
+    count, share = usable.sum(), leverage(block, weight)
+    inner, values = _beyond_changes(block)
+    inner /= jnp.maximum((1 - weight * share) * (1 - weight * share + share), _LEAST_LEFT)
+    freedom = jnp.stack([values, jnp.maximum(block.rest_values, 1)])
+    ratio = jnp.stack([inner, block.rest]) / freedom
+
+    typical = _median(block.brightness[None], usable[None])
+    growth = (1 + block.brightness[None] * reciprocal(typical)) / 2
+    excess = jnp.maximum(
+        _median((ratio / chi_squared_quantile(freedom, 0) - 1) / growth, usable[None]), 0
+    )
+    inner_excess, outer_excess = excess * growth
+    outlier = ratio[0] > chi_squared_quantile(values, _OUTLIER) + _TAIL * inner_excess
+    effective = 1 / (1 / freedom[1] + 1 / _NOISE_SAMPLES)
+    limit = chi_squared_quantile(effective, _OUTLIER) + _TAIL / 2 * outer_excess
+    outlier |= (block.rest_values > 0) & (ratio[1] > limit)
+
+    error = _MEDIAN_ERROR * jnp.sqrt(2 / (values.max() * jnp.maximum(count, 1)))
+    new = ~outlier / (1 + jnp.where(excess[0, 0] > _SIGNIFICANT * error, inner_excess, 0))
+    return jnp.where(usable & (count >= FEWEST), new, 1)
+
+
+def _level_weights(
+    problem: Problem, common: Common, block: Block, weight: Array, covariance: Array
+) -> Float[Array, " n"]:
+    """Each steady source's rows are judged among themselves."""
+    rows = problem.slices[0]
+    assert block.columns is not None and block.source_columns is not None
+    varied = to_values(block.columns, common.basis[..., rows])
+    jacobian = jnp.concatenate([varied, block.source_columns])
+    hat = jnp.sum(jacobian * jnp.tensordot(covariance, jacobian, 1), (0, 1))
+    freedom = jnp.maximum(block.values - weight * hat, _LEAST_LEFT * block.values)
+    ratio = (block.inner * reciprocal(freedom))[None]
+
+    member = problem.peers & (block.values > 0)[None]
+    count = member.sum(1, keepdims=True)
+    scale = _median(ratio / chi_squared_quantile(block.values, 0)[None], member)
+    least = jnp.where(common.errors_known, 1, _ROUNDING * block.brightness)[None]
+    limit = jnp.maximum(scale * (1 + _FEW_ROWS / jnp.maximum(count, 1)), least)
+    threshold = chi_squared_quantile(block.values, _OUTLIER) * common.leeway[rows]
+    outlier = member & (count >= FEWEST) & (ratio > limit * threshold[None])
+
+    # Gains wander more than a strong diode's tiny errors allow. A table's errors are the user's.
+    kept = member & ~outlier
+    total = kept @ freedom
+    mean = kept @ block.inner / jnp.maximum(total, 1)
+    wide = (
+        problem.wanders
+        & (total > _FEWEST_FREEDOM)
+        & (mean > chi_squared_quantile(total, _SIGNIFICANT))
+    )
+    new = kept / jnp.where(wide, mean, 1)[:, None]
+    return jnp.where(member.any(0), new.sum(0), 1)
+
+
+def new_weights(
+    problem: Problem, common: Common, found: Linearization, weight: Array, covariance: Array
+) -> Float[Array, " rows"]:
+    """The weights that the residuals call for, after a fit that had the old ones."""
+    levels, *tracks = found.terms
+    assert isinstance(levels, Term)
+    parts = [_level_weights(problem, common, levels.block, weight[problem.slices[0]], covariance)]
+    for term, rows in zip(tracks, problem.slices[1:]):
+        parts.append(
+            _track_weights(term.block, weight[rows]) if isinstance(term, Term) else weight[rows]
+        )
+    return jax.lax.concatenate(parts, 0)
