@@ -20,6 +20,15 @@ def timed(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def covered(intervals: list[tuple[float, float]]) -> float:
+    """The seconds for which at least one of them was under way."""
+    total = reached = 0.0
+    for start, stop in sorted(intervals):
+        total += max(stop - max(start, reached), 0)
+        reached = max(reached, stop)
+    return total
+
+
 def stages(folder: str) -> dict[str, dict[str, float]]:
     importing = timed(lambda: jaxpolcal.solve)
     import jax
@@ -28,21 +37,23 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
     from jaxpolcal.solver import residence
+    from jaxpolcal.solver.problem import Problem
 
-    reading, compiling, on_device, uploads = [], [], [], []
+    reading, compiling, on_device, uploads, data = [], [], [], [], []
     measure, program, put = driver.measure, residence.program, jax.device_put
 
-    def clocked(function: Callable, seconds: list[float]) -> Callable:
+    def clocked(function: Callable, intervals: list) -> Callable:
         def call(*arguments: Any) -> Any:
             start = time.perf_counter()
             result = jax.block_until_ready(function(*arguments))
-            seconds.append(time.perf_counter() - start)
+            intervals.append((start, time.perf_counter()))
             return result
 
         return call
 
     def counted(tree: Any, *others: Any) -> Any:
         uploads.append(sum(leaf.nbytes for leaf in jax.tree.leaves(tree)))
+        data.append(uploads[-1] * isinstance(tree, Problem))
         return put(tree, *others)
 
     plans = make_plans(folder, Options())
@@ -54,19 +65,19 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
         patch.object(jax, "device_put", counted),
     ):
         whole = sum(timed(lambda plan=plan: driver.fit_band(plan)) for plan in plans)
-    fit = whole - sum(reading) - sum(compiling)
+    fit = whole - covered(reading) - covered(compiling)
     return {
         "stages": {
             "Import": importing,
-            "Reading": sum(reading),
-            "Compilation": sum(compiling),
+            "Reading": covered(reading),
+            "Compilation": covered(compiling),
             "Fit": fit,
         },
         "traffic": {
             "Calls of the program": len(on_device),
             "MB uploaded": sum(uploads) / 1e6,
-            "Of which the data": sum(sorted(uploads)[-len(plans) :]) / 1e6,
-            "Host's share of the fit, %": 100 * (1 - sum(on_device) / fit),
+            "Of which the data": sum(data) / 1e6,
+            "Host's share of the fit, %": 100 * (1 - covered(on_device) / fit),
         },
     }
 

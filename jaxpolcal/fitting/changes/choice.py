@@ -96,7 +96,7 @@ def _unwind(
     whether there were any."""
     steps = [x.name for x in variations if x.parameter == "differential_phase" and not x.power]
     wound = [name for name in steps if abs(drift[name]) > np.pi - _HALF_TURN_MARGIN]
-    drift.update({name: float(wrap_phase(drift[name])) for name in wound})
+    drift.update({name: float(wrap_phase(np.array(drift[name]))) for name in wound})
     rows, flat = attempt.data.rows, effects[Effect.FLAT_ROTATION]
     index = np.flatnonzero(rows.sky)[np.argsort(rows.times[rows.sky], kind="stable")]
     if jumps := np.any(np.abs(np.diff(flat[index])) > np.pi - _HALF_TURN_MARGIN):
