@@ -15,6 +15,7 @@ from jaxpolcal.fitting.attempt import Attempt, Start, begin, prepare
 from jaxpolcal.fitting.changes import choice, lags, tracing
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.changes.sky import geometry_findings
+from jaxpolcal.fitting.courses import is_complete
 from jaxpolcal.fitting.drift import Changes
 from jaxpolcal.fitting.flags import band_status
 from jaxpolcal.fitting.measuring import Measured, measure, reduce
@@ -48,6 +49,7 @@ _STRAYING = 30  # the χ² of four values at 4.5σ, just short of where they are
 class Settled(NamedTuple):
     attempt: Attempt
     findings: tuple[Statement, ...] = ()
+    final: bool = False  # whether it is of no use to go on
 
 
 def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
@@ -64,19 +66,31 @@ def settled_fit(plan: Plan, progress: bool = False) -> Settled:
     """The band's fit before any smoothing."""
     if plan.automatic:
         plan = plan.with_changes(Changes({}, chosen=True))
+    options = plan.options
+    if plan.automatic or plan.rotating:  # outliers that are kept must not choose the model
+        plan = replace(plan, options=replace(options, reject=True))
     measured = _bins_aligned(measure(plan, progress))
-    attempt, findings = _solve(measured)
+    attempt, findings, _ = _solve(measured)
+    if plan.options.reject and not options.reject:
+        attempt = _unweighted(replace(attempt, plan=replace(attempt.plan, options=options)))
     return Settled(attempt, (*measured.findings, *findings))
 
 
+def _unweighted(attempt: Attempt) -> Attempt:
+    """Plain least squares in each channel, for what the band shares."""
+    weight, reweigh = attempt.guess.weight, np.zeros(len(attempt.data.status), bool)
+    start = attempt.changed(weight=np.ones(weight.shape), reweigh=reweigh)
+    return replace(attempt, **vars(start)) if np.all(weight == 1) else canonical(start.fitted())
+
+
 def fit_band(plan: Plan, progress: bool = False) -> Solution:
-    attempt, findings = settled_fit(plan, progress)
+    attempt, findings, _ = settled_fit(plan, progress)
     status = band_status(
         attempt.plan, attempt.data, attempt.guess, attempt.fit, attempt.fit.covariance
     )
     findings += wrong_signs(attempt, status)
     if smoothing.is_inside(plan) and (chosen := smoothing.contributing(attempt, status)).any():
-        attempt, more = _smoothed(attempt, chosen)
+        attempt, more, _ = _smoothed(attempt, chosen)
         return assemble(attempt, (*findings, *(x for x in more if x not in findings)), status)
     solution = assemble(attempt, findings)
     return solution.smooth() if plan.options.smooth else solution
@@ -91,7 +105,7 @@ def _bins_aligned(measured: Measured) -> Measured:
     run = replace(plan.run, tracks=tuple(Harmonics(track.pulsar) for track in binned))
     options = replace(plan.options, flux="fitted")
     whole = make_plan(run, plan.response, options, plan.feed, plan.start, plan.changes)
-    attempt, _ = _solve(Measured(whole, tuple(map(reduce, run.tracks)), ()))
+    attempt = _solve(Measured(whole, tuple(map(reduce, run.tracks)), ())).attempt
     aligned = attempt.plan.run.tracks
     tracks = [
         replace(bins, pulsar=x.pulsar)
@@ -101,22 +115,25 @@ def _bins_aligned(measured: Measured) -> Measured:
     return Measured(plan.with_tracks(tracks), tuple(map(reduce, tracks)), measured.findings)
 
 
-def _solve(measured: Measured) -> Settled:
+def _roughly(measured: Measured) -> Settled:
+    """A fit that is near enough to be linearized."""
     attempt = _first_start(measured).fitted()
     attempt = replace(attempt, **vars(_thorough(attempt)))
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
-        return Settled(attempt)  # its channels would only fit their noise
+        return Settled(attempt, final=True)  # its channels would only fit their noise
     if not attempt.data.rows.diode.any():  # so φ was only guessed
         attempt, improved = retried(attempt)
         attempt = attempt.fitted() if improved else attempt
-    if tracing.is_lost(attempt):
-        attempt, findings = _traced(attempt)
-        if findings:
-            return Settled(canonical(attempt.alone()), findings)
-    attempt, findings = _settle(attempt)
+    return _traced(attempt) if tracing.is_lost(attempt) else Settled(attempt)
+
+
+def _solve(measured: Measured) -> Settled:
+    attempt, findings, final = _settle(_roughly(measured))
+    if final:
+        return Settled(attempt, findings)
     attempt, improved = retried(attempt)
     if improved:
-        attempt, findings = _settle(attempt.fitted())
+        attempt, findings, _ = _settle(Settled(attempt.fitted()))
 
     missed = lags.missed_phases(attempt)
     for _ in range(_MAX_READINGS):
@@ -126,7 +143,8 @@ def _solve(measured: Measured) -> Settled:
         plan, effects = attempt.plan.with_tracks(tracks), attempt.common.effects.copy()
         effects[Effect.LAG] = 0
         data = prepare(plan, tuple(map(reduce, tracks)))
-        attempt, findings = _settle(attempt.changed(plan=plan, data=data, effects=effects).fitted())
+        start = attempt.changed(plan=plan, data=data, effects=effects)
+        attempt, findings, _ = _settle(Settled(start.fitted()))
     attempt = replace(attempt, plan=attempt.plan.with_tracks(lags.realigned(attempt)[0]))
     findings += (*missed, *geometry_findings(attempt, attempt.common.effects))
     return Settled(canonical(_with_scaled_prior(attempt)), findings)
@@ -176,7 +194,7 @@ def _traced(attempt: Attempt) -> Settled:
     backend = backend_at(plan, attempt.fit, attempt.data.problem, attempt.common, attempt.guess)
     traced = tracing.trace(attempt, backend, effects[Effect.DIFFERENTIAL_PHASE])
     if findings := [x for x in geometry_findings(attempt, traced) if x.kind is Finding.NOT_TURNING]:
-        return Settled(attempt, tuple(findings))
+        return Settled(canonical(attempt.alone()), tuple(findings), final=True)
     effects[Effect.DIFFERENTIAL_PHASE :] = traced[Effect.DIFFERENTIAL_PHASE :]
     phase = effects[Effect.DIFFERENTIAL_PHASE]
     phase -= rows.drifting * phase[rows.drifting][np.abs(rows.times[rows.drifting]).argmin()]
@@ -197,13 +215,21 @@ def _traced(attempt: Attempt) -> Settled:
     return Settled(other if np.median((misfit(other) - misfit(attempt))[good]) < 0 else attempt)
 
 
-def _settle(attempt: Attempt) -> Settled:
-    """Chooses and moves what the band shares, until neither changes."""
+def _settle(begun: Settled) -> Settled:
+    """Chooses and moves what the band shares, until neither changes. A wide band has room for only
+    one fit, so each is let go before the next is made."""
+    if begun.final:
+        return begun
+    attempt = begun.attempt
+    del begun
     if not attempt.common.effects.size or not (attempt.curvature.size or len(attempt.curves.owner)):
         return Settled(
             attempt if attempt.fit.converged[attempt.channels.trusted].all() else attempt.alone()
         )
-    attempt = choice.with_fresh_courses(attempt)
+    if not is_complete(attempt.data.rows.seen):
+        start = choice.with_fresh_courses(attempt)
+        del attempt
+        attempt = start.fitted()
     for round in range(_MAX_ROUNDS):
         attempt = _without_the_wild(attempt)
         move = choice.choose(attempt)
@@ -224,7 +250,9 @@ def _settle(attempt: Attempt) -> Settled:
             and round < 2
             and start.plan.changes.own == attempt.plan.changes.own
         )
-        attempt = start.fitted(attempt.curvature if same else None)
+        curvature = attempt.curvature if same else None
+        del attempt
+        attempt = start.fitted(curvature)
     return Settled(attempt, (state(Finding.UNSETTLED, rounds=_MAX_ROUNDS),))
 
 
@@ -275,5 +303,6 @@ def _smoothed(attempt: Attempt, chosen: np.ndarray) -> Settled:
     faint = smoothing.is_faint(attempt)
     attempt, poor = smoothing.near_the_truth(attempt, chosen)
     for _ in range(2 if poor else 1):
-        attempt, findings = _settle(smoothing.with_curves(attempt, chosen, faint).fitted())
+        start = smoothing.with_curves(attempt, chosen, faint)
+        attempt, findings, _ = _settle(Settled(start.fitted()))
     return Settled(attempt, findings)

@@ -27,11 +27,16 @@ class Measured(NamedTuple):
 
 
 def reduce(source: States, progress: bool = False) -> Reduced:
+    parts: list[Reduced] = []
+    intensity: Any = None
     with _reading:
-        parts = list(in_parallel(source.reduce, source.parts(), "reading", progress, _READERS))
-    if len(parts) == 1:
-        return parts[0]
+        for part in in_parallel(source.reduce, source.parts(), "reading", progress, _READERS):
+            intensity = part.intensity if intensity is None else intensity + part.intensity
+            parts.append(part._replace(intensity=None))
     joined = jax.tree.map(lambda *x: np.concatenate(x) if np.ndim(x[0]) else x[0], *parts)
+    joined = joined._replace(intensity=intensity)
+    if len(parts) == 1:
+        return joined
     # What is the same in every channel stays as one.
     first: Any = parts[0].track.setting
     at = first.coordinates._replace(frequency=joined.track.setting.coordinates.frequency)
@@ -48,7 +53,7 @@ def measure(plan: Plan, progress: bool = False) -> Measured:
         found = reduce(source, progress)
         if isinstance(source, OfPulsar) and not isinstance(source, Matched):
             assert found.intensity is not None
-            if source.pulsar.predicted and (turns := gross_miss(found.intensity.sum(0))):
+            if source.pulsar.predicted and (turns := gross_miss(found.intensity)):
                 findings.append(state(Finding.MISSED_PHASE, source=source.name, turns=turns))
                 source = replace(source, pulsar=replace(source.pulsar, predicted=False)).aligned()
                 found = reduce(source, progress)

@@ -47,7 +47,7 @@ class Reduced(NamedTuple):
     weight: Float[np.ndarray, "channels n"]  # below 1 for a cell that would mislead the first fit
     detected: Bool[np.ndarray, " channels"]
     basis: Float[np.ndarray, "channels m states"] | None = None  # the shapes, if it is on those
-    intensity: Complex[np.ndarray, "parts n harmonics"] | None = None  # summed over each part
+    intensity: Complex[np.ndarray, "n harmonics"] | None = None  # summed over the channels
 
 
 def measure_noise(
@@ -169,11 +169,11 @@ def _has_a_twin(cells: Float[np.ndarray, "n 4 k"]) -> Bool[np.ndarray, " n"]:
 
 def _intensity(
     states: Cells, noise: Noise, weight: np.ndarray
-) -> Complex[np.ndarray, "1 n harmonics"]:
+) -> Complex[np.ndarray, "n harmonics"]:
     """Total intensity summed over the channels, each with a noise of 1."""
     variance = np.linalg.inv(noise.root.swapaxes(1, 2) @ noise.root)[:, :1, 0]
     share = (noise.scale * np.sqrt(weight / variance)).astype(np.float32)
-    return np.einsum("cn,cnk->nk", share, states[:, :, 0]).astype(float).view(complex)[None]
+    return np.einsum("cn,cnk->nk", share, states[:, :, 0]).astype(float).view(complex)
 
 
 def _noise_by_regression(

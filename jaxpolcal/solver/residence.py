@@ -69,6 +69,8 @@ class Residence:
             )
             for name in ("values", "flux", "weight"):
                 self._mailboxes[first].keep(f"guess[0].{name}", getattr(fit, name))
+            if not self._sizes.resident:
+                self._mailboxes[first] = _Mailbox(self._devices)
             fit = jax.tree.map(lambda x: np.asarray(x)[: self._channels - first], fit)
             evidence = jax.tree.map(lambda x: sum(np.asarray(x)[1:], np.asarray(x)[0]), evidence)
             return self._padding.unpad(fit, evidence, common)

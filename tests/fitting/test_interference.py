@@ -15,6 +15,7 @@ from support import (
     pulls,
     set_profiles,
     shared_truth,
+    steps_of,
     to_mueller,
     turn,
     without,
@@ -106,6 +107,14 @@ def test_a_channel_that_is_bad_all_night(copy, truth, night, tmp_path, steady):
     found.status[6] = Status.NO_DATA
     (solution,) = jaxpolcal.solve(without(night, [6], tmp_path / "flagged"))
     assert_same(found, solution, SHARED_SHAPES)
+
+
+def test_bursts_that_are_kept_invent_nothing(tmp_path):
+    jaxpolcal.simulate(tmp_path, **SMALL, interference=0.05)
+    (found,) = jaxpolcal.solve(tmp_path, reject=False)
+    assert not steps_of(found)
+    assert found.sky_rotation is None
+    assert not any("predicted phase" in note for note in found.notes)
 
 
 def test_spikes_in_the_diode(copy, truth, solution):

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxpolcal.arrays import or_one, wrap_phase
 from jaxpolcal.fitting.attempt import Attempt, Start
 from jaxpolcal.fitting.changes import lags, noise, rotation, selection
-from jaxpolcal.fitting.courses import Sky, Term, effects_of, is_complete
+from jaxpolcal.fitting.courses import Sky, Term, effects_of
 from jaxpolcal.fitting.drift import Changes, chosen_variations
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.posing import basis_of
@@ -242,9 +242,7 @@ def with_plan(start: Start, plan: Plan, drift: dict[str, float]) -> Start:
     )
 
 
-def with_fresh_courses(attempt: Attempt) -> Attempt:
+def with_fresh_courses(attempt: Attempt) -> Start:
     """A long track's courses have steps where its latest fit seems to have them."""
-    if is_complete(attempt.data.rows.seen):
-        return attempt
     estimate = attempt.effects + attempt.evidence.descent / or_one(attempt.information)
-    return attempt.with_courses(estimate, attempt.information).fitted()
+    return attempt.with_courses(estimate, attempt.information)

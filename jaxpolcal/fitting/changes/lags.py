@@ -29,7 +29,7 @@ _BESIDE = np.array(
 def _width(attempt: Attempt, track: int) -> float:
     intensity = attempt.data.reduced[track].intensity
     assert intensity is not None
-    return pulse_width(intensity.sum(0))
+    return pulse_width(intensity)
 
 
 def _estimates(attempt: Attempt, rows: Bool[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
