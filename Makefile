@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick lint benchmark
+.PHONY: demo test test-all test-quick lint benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jaxpolcal demo --overwrite
 
 test: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-all: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-quick: $(VENV)/installed

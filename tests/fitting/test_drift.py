@@ -6,14 +6,14 @@ from support import SMALL, amplify, assert_recovers, each, epochs
 
 import jaxpolcal
 
+JITTER = {"signal_to_noise": 1000, "jitter": 0.02, "self_noise": True}
+
 
 def terms(solution):
     return [(v.parameter, v.power) for v in solution.variations]
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"signal_to_noise": 1000, "jitter": 0.02, "self_noise": True}]
-)
+@pytest.mark.parametrize("options", [{}, pytest.param(JITTER, marks=pytest.mark.slow)])
 def test_twenty_steady_runs_get_no_steps(tmp_path, options):
     chosen = []
     for seed in range(20):

@@ -16,7 +16,10 @@ def all_pulls(found, truth):
     return pulls(found, truth, [name for name in found.names if name in truth])
 
 
-@pytest.mark.parametrize(("ratio", "subintegrations"), [(5, 97), (30, 24), (1000, 24)])
+@pytest.mark.parametrize(
+    ("ratio", "subintegrations"),
+    [pytest.param(5, 97, marks=pytest.mark.slow), (30, 24), (1000, 24)],
+)
 def test_from_faint_to_bright(tmp_path, ratio, subintegrations):
     size = {"signal_to_noise": ratio, "subintegrations": subintegrations}
     truth = jaxpolcal.simulate(tmp_path, **MANY | size)

@@ -132,6 +132,7 @@ def test_pulsar_alone(tmp_path, solution):
     assert_recovers(found, truth)
 
 
+@pytest.mark.slow
 def test_ideal_feed(tmp_path, solution):
     parameters = solution.values[:, :7] * [1, 1, 1, 0, 0, 0, 0]
     truth = jaxpolcal.simulate(tmp_path, **SMALL, solution=instrument(parameters, solution))

@@ -64,6 +64,7 @@ def test_a_stored_solution_as_the_start_or_the_feed(night, solution, truth):
     assert found.chi_squared[found.valid] == pytest.approx(apart.chi_squared[found.valid], abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_pulsars_on_two_nights(copy, solution, truth, tmp_path):
     same = instrument(np.column_stack([truth[name] for name in NAMES]), solution)
     same.values[:, 7:] = [truth[f"diode.{stokes}"][0] for stokes in "IQUV"]
@@ -105,6 +106,7 @@ def test_steps(copy, truth, step):
         jaxpolcal.solve(copy, steps="phi@50000")
 
 
+@pytest.mark.slow
 def test_on_minus_off_allows_a_polarized_system(copy, truth):
     system = to_mueller(truth["jones"]) @ [0, 0, 0, 0.6]
     for units in each(copy, "*hydra*"):
@@ -119,6 +121,7 @@ def test_on_minus_off_allows_a_polarized_system(copy, truth):
     assert_recovers(jaxpolcal.solve(copy, assume="on-off-v")[0], truth, [*NAMES, "diode.V"])
 
 
+@pytest.mark.slow
 def test_a_diode_after_the_feed(tmp_path, truth, solution):
     parameters = np.column_stack([truth[name] for name in NAMES])
     feeds = np.array([equation_18(1, 0, 0, *row[3:]) for row in parameters])

@@ -22,6 +22,7 @@ def track(parameters, source):
 
 @pytest.mark.parametrize("errors", [True, False])
 @pytest.mark.parametrize("fractional", [True, False])
+@pytest.mark.slow
 def test_errors_are_honest(tmp_path, fractional, errors):
     rng = np.random.default_rng(0)
     stokes = np.tile(track(PARAMETERS, [1, 0.3, -0.2, 0]), (256, 1))

@@ -112,6 +112,7 @@ def test_other_peoples_files_are_not_replaced(tree, tmp_path):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tree, in_process, tmp_path):
     size = {"n_workers": 2, "threads_per_worker": 1}
     with (

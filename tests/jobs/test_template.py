@@ -22,6 +22,7 @@ from jaxpolcal import CalibrationError
 
 
 @pytest.mark.parametrize("predictor", [True, False])
+@pytest.mark.slow
 def test_one_short_observation_gives_all_seven_and_the_phase(data, tmp_path, solution, predictor):
     standard = data / "real/archives/J0437-4715_profile.fits"
     parameters = random_instruments(256, np.random.default_rng(0))

@@ -34,6 +34,7 @@ def test_channels_too_faint_to_solve_alone_contribute(tmp_path):
     assert np.sqrt(np.mean(np.square(list(pulls(smooth, truth).values())))) < 1.5
 
 
+@pytest.mark.slow
 def test_a_band_that_is_too_faint_says_what_would_help(tmp_path):
     jaxpolcal.simulate(tmp_path, **SMALL | {"signal_to_noise": 0.7})
     try:

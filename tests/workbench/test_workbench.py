@@ -61,6 +61,7 @@ def observe(channels=16, after=lambda elevation: np.eye(4), noise=0.01, pulse=PU
     ]
 
 
+@pytest.mark.slow
 def test_arrays_and_the_forecast_agree_with_simulation():
     pulse = PULSE - PULSE.mean(1, keepdims=True)  # as a pulsar without its baseline is
     (found,) = jaxpolcal.solve(observe(256, pulse=pulse), drift="phi:3")
@@ -80,6 +81,7 @@ def test_arrays_and_the_forecast_agree_with_simulation():
         assert scatter == pytest.approx(expected.errors[name][0], rel=0.15, abs=1e-12), name
 
 
+@pytest.mark.slow
 def test_forecasts_answer_planning_questions():
     def error(hours, **plan):
         site = {"declination": -47.25, "latitude": -33.0, "signal_to_noise": 20}
@@ -94,6 +96,7 @@ def test_forecasts_answer_planning_questions():
         error(0.01)
 
 
+@pytest.mark.slow
 def test_a_depolarizing_mueller_response():
     def response(p, at):
         kept = jnp.diag(jnp.array([1, 1, p["coherence"], p["coherence"]]))
@@ -254,6 +257,7 @@ def test_the_objective_refuses_32_bits():
         jax.vmap(objective)(objective.start, objective.data)
 
 
+@pytest.mark.slow
 def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
     (solution,) = jaxpolcal.solve(night, drift="phi:3")
     found = jaxpolcal.Objective(night).minimize(optax.lbfgs(), steps=100)
@@ -261,6 +265,7 @@ def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
     assert_same(found, solution)
 
 
+@pytest.mark.slow
 def test_adam_with_a_robust_loss():
     observations = observe(4)
     observations[0].stokes[:, 3, 5, 2] += 5
