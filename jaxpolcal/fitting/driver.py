@@ -121,10 +121,16 @@ def _roughly(measured: Measured) -> Settled:
     attempt = replace(attempt, **vars(_thorough(attempt)))
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
         return Settled(attempt, final=True)  # its channels would only fit their noise
-    if not attempt.data.rows.diode.any():  # so φ was only guessed
-        attempt, improved = retried(attempt)
-        attempt = attempt.fitted() if improved else attempt
+    attempt = _with_phase_checked(attempt)
     return _traced(attempt) if tracing.is_lost(attempt) else Settled(attempt)
+
+
+def _with_phase_checked(attempt: Attempt) -> Attempt:
+    """Without a diode φ was only guessed, so other values of it are tried."""
+    if attempt.data.rows.diode.any():
+        return attempt
+    attempt, improved = retried(attempt)
+    return attempt.fitted() if improved else attempt
 
 
 def _solve(measured: Measured) -> Settled:
@@ -201,9 +207,7 @@ def _traced(attempt: Attempt) -> Settled:
     start = restarted(attempt.changed(effects=effects), everything).with_courses(
         effects, np.ones(effects.shape)
     )
-    other = start.fitted()
-    if not rows.diode.any() and (again := retried(other))[1]:
-        other = again[0].fitted()
+    other = _with_phase_checked(start.fitted())
     free = [
         Effect.DIFFERENTIAL_GAIN,
         Effect.DIFFERENTIAL_PHASE,

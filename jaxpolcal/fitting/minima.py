@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import or_one, where_leading, wrap_phase
 from jaxpolcal.fitting.attempt import Attempt, Start
-from jaxpolcal.fitting.posing import MAX_ITERATIONS
+from jaxpolcal.fitting.posing import MAX_ITERATIONS, first_fluxes
 from jaxpolcal.fitting.starts import PHASE_OFFSETS, canonical_values, starting_values
 
 Tree = TypeVar("Tree")
@@ -84,11 +84,10 @@ def restarted(start: Start, chosen: Bool[np.ndarray, " channels"], offset: float
     data, guess = start.data, start.guess
     values = starting_values(start.plan, data.problem, start.common, guess, offset)
     ones = np.ones(data.problem.levels.fit_flux.shape)
-    flux = np.hstack([ones, *(track.flux for track in data.problem.tracks)])
     weight = np.hstack([ones, *(part.weight for part in data.reduced)])
     return start.changed(
         values=where_leading(chosen, values, guess.values),
-        flux=where_leading(chosen, flux, guess.flux),
+        flux=where_leading(chosen, first_fluxes(data.problem), guess.flux),
         weight=where_leading(chosen & guess.reweigh, weight, guess.weight),
     )
 

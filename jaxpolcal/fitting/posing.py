@@ -117,6 +117,10 @@ def first_common(plan: Plan, rows: Rows) -> Common:
     )
 
 
+def first_fluxes(problem: Problem) -> Float[np.ndarray, "channels rows"]:
+    return np.hstack([np.ones(problem.levels.fit_flux.shape), *(t.flux for t in problem.tracks)])
+
+
 def first_guess(
     plan: Plan,
     problem: Problem,
@@ -124,7 +128,7 @@ def first_guess(
     active: Bool[np.ndarray, " channels"],
 ) -> Guess:
     """A guess in which every free parameter is the channel's own, and nothing is rejected."""
-    flux = np.hstack([np.ones(problem.levels.fit_flux.shape), *(t.flux for t in problem.tracks)])
+    flux = first_fluxes(problem)
     own = plan.directions.any(0) & plan.observed
     return Guess(
         values=values,

@@ -16,17 +16,13 @@ from jaxpolcal.model.names import BACKEND, DIODE_POLARIZATION
 from jaxpolcal.solution.smoothing import FEWEST, TURNING_MODELS, unwrapped_phase
 from jaxpolcal.solution.spectra import fit_spectra
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solver.curves import Curves, no_curves
+from jaxpolcal.solver.curves import no_curves
 
 # An error in the Mueller matrix up to which a channel's own answer is a good place to linearize.
 _LINEAR = 0.05
 _WELL_KNOWN = 0.02  # a relative error that is small beside those of a faint band
 _CONTRIBUTING = (Status.OK, Status.NO_PULSE, Status.DEGENERATE, Status.NOT_CONVERGED)
 _VAGUE = 3.0  # a prior that is wider than any parameter's range, and keeps each estimate finite
-
-
-def shared_curves(plan: Plan, channels: int) -> Curves:
-    return no_curves(channels, len(plan.names)).with_constants(plan.shared_response)
 
 
 def contributing(attempt: Attempt, status: np.ndarray) -> Bool[np.ndarray, " channels"]:
@@ -87,12 +83,11 @@ def with_curves(attempt: Attempt, chosen: Bool[np.ndarray, " channels"], faint: 
     """Chooses how smooth each parameter is, from each channel's estimate about the present fit, and
     starts every channel from the result."""
     plan, channels = attempt.plan, attempt.channels
-    shared = shared_curves(plan, len(chosen))
     free = np.flatnonzero(attempt.guess.own[chosen].all(0))
     vague = np.zeros(channels.values.shape)
     size = np.maximum(np.abs(channels.values), 1)
     vague[:, free] = (_VAGUE * size[:, free]) ** -2
-    covariance = channels.inverse(shared._replace(stiffness=vague))
+    covariance = channels.inverse(no_curves(len(chosen), len(plan.names))._replace(stiffness=vague))
     values = channels.values.copy()
     for column in plan.phases:
         error = np.sqrt(np.abs(covariance[chosen, column, column]))
