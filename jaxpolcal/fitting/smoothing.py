@@ -29,6 +29,7 @@ def contributing(attempt: Attempt, status: np.ndarray) -> Bool[np.ndarray, " cha
     """The channels whose data are sound, however faint; none if they are too few to smooth."""
     singular = ~attempt.fit.determined & (attempt.data.status == Status.OK)
     dead = singular & (status == Status.DEGENERATE) & (np.mean(singular) < 0.5)
+    dead |= attempt.data.status == Status.DEGENERATE  # as the diode showed before the fit
     chosen = np.isin(status, _CONTRIBUTING) & ~dead
     enough = chosen.sum() >= FEWEST and np.ptp(attempt.plan.run.frequency[chosen]) > 0
     return chosen & enough

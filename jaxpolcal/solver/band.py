@@ -31,6 +31,7 @@ class Channels(NamedTuple):
     coupling: Float[np.ndarray, "channels p courses"]  # in its values, as the fit gave it
     directions: Float[np.ndarray, "p p"]
     own: Bool[np.ndarray, "channels p"]
+    fitted: Bool[np.ndarray, " channels"]
     trusted: Bool[np.ndarray, " channels"]
 
     def inverse(self, curves: Curves) -> Float[np.ndarray, "channels p p"]:
@@ -41,7 +42,7 @@ class Channels(NamedTuple):
     def coupled(self, courses: Float[np.ndarray, "courses k"]) -> Float[np.ndarray, "channels p k"]:
         """The curvature between each channel's values and some sums of courses."""
         found = np.nan_to_num(self.coupling @ courses.astype(np.float32), posinf=0, neginf=0)
-        return self.directions.T @ found
+        return self.directions.T @ where_leading(self.fitted, found, 0)
 
 
 def channel_terms(
@@ -62,6 +63,7 @@ def channel_terms(
         coupling=fit.coupling,
         directions=common.directions,
         own=guess.own,
+        fitted=fitted,
         trusted=fitted & guess.trusted,
     )
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import SMALL, each, mueller_error, pulls, to_mueller, turn
+from support import SMALL, each, mueller_error, profiles, pulls, set_profiles, to_mueller, turn
 
 import jaxpolcal
 from jaxpolcal import Status
@@ -42,6 +42,16 @@ def test_a_band_that_is_too_faint_says_what_would_help(tmp_path):
     except jaxpolcal.CalibrationError as error:
         text = str(error)
     assert "--smooth would" in text
+
+
+def test_a_dead_receptor_is_filled_from_its_neighbours(copy, truth):
+    for units in each(copy):
+        values = profiles(units)
+        values[:, 1:, 11] = 0
+        set_profiles(units, values)
+    (found,) = jaxpolcal.solve(copy, smooth=True)
+    assert found.status.tolist() == [Status.FILLED if k == 11 else Status.OK for k in range(16)]
+    assert max(np.abs(values).max() for values in pulls(found, truth).values()) < 4
 
 
 def test_gaps_are_filled_through_wraps_of_the_phase(tmp_path, solution):
