@@ -14,11 +14,11 @@ from .model.algebra import boost as boost
 from .model.algebra import mueller as mueller
 from .model.algebra import rotation as rotation
 from .model.measurements import Coordinates as Coordinates
-from .model.responses import Algebraic as Algebraic
-from .model.responses import Phenomenological as Phenomenological
+from .model.parameterizations import Algebraic as Algebraic
+from .model.parameterizations import Phenomenological as Phenomenological
+from .model.parameterizations import algebraic as algebraic
+from .model.parameterizations import phenomenological as phenomenological
 from .model.responses import Response as Response
-from .model.responses import algebraic as algebraic
-from .model.responses import phenomenological as phenomenological
 from .observing.arrays import Observations as Observations
 from .report.page import write_report as write_report
 from .report.plot import plot as plot

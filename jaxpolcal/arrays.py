@@ -6,6 +6,16 @@ import numpy as np
 
 # For records that hold NumPy arrays on the way to the device, and JAX's while they are traced.
 AnyArray = Any
+_FEWEST_TELLING, _FADED = 5, 0.05  # the rank of a bright observation, and a share of its weight
+
+
+def namespace(array: Any) -> Any:
+    """NumPy for one of its arrays that has axes, and otherwise JAX's, imported only then."""
+    if isinstance(array, np.ndarray) and array.ndim:
+        return np
+    import jax.numpy
+
+    return jax.numpy
 
 
 def where_leading(condition: np.ndarray, chosen: np.ndarray, otherwise: Any) -> np.ndarray:
@@ -22,3 +32,11 @@ def or_one(divisor: np.ndarray) -> np.ndarray:
 def wrap_phase(phase: np.ndarray) -> np.ndarray:
     """The equivalent within ±90° of a differential phase, whose period is 180°."""
     return (phase + np.pi / 2) % np.pi - np.pi / 2
+
+
+def telling(weight: np.ndarray) -> np.ndarray:
+    """The observations that carry a fair part of the weight, unlike nulls and fades."""
+    if not len(weight):
+        return np.zeros(0, bool)
+    rank = min(max(_FEWEST_TELLING, len(weight) // 10), len(weight))
+    return weight > _FADED * np.sort(weight)[-rank]

@@ -20,11 +20,13 @@ from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.observing.channels import channel_width
 from jaxpolcal.observing.inputs import check_receiver, open_raw, split_bands
+from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import labelled, load_flux_scale, load_solution
 from jaxpolcal.solution.regrid import Paired, best_band
 from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.verdict import judge
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,7 @@ class Calibrators:
         self._overrides, self._choose_flux = overrides, flux is None
         self._load = cache(partial(load_solution, model=model))
         self._solve_diode, self._measure = cache(self._from_diode), cache(self._from_candles)
+        self._warn = cache(_warn_if_unusable)
         self._scales = {} if flux in (None, "none") else labelled(flux, load_flux_scale)
         self._solutions: dict[str, Solution] = {}
         self._entries: list[Entry] | None = None
@@ -77,6 +80,7 @@ class Calibrators:
             log.info(f"{archive.path}: {how}; {flux}")
         solution = _paired(solutions, archive)
         check_receiver(archive.path, archive.receiver, solution.label, solution.record.receiver)
+        self._warn(solution.label, solution.record)
         if scales and not solution.record.in_diode_units:
             raise CalibrationError(
                 f"{solution.label}: was fitted without a diode, so a flux scale cannot be applied"
@@ -144,6 +148,11 @@ class Calibrators:
             return {str(paths[0]): load_flux_scale(paths[0])}
         band = split_bands([open_raw(path, self._overrides) for path in paths])[0]
         return {" ".join(path.name for path in paths): measure_flux_scale(band)}
+
+
+def _warn_if_unusable(label: str, solution: Solution) -> None:
+    if (verdict := judge(solution)).grade is Grade.NOT_USABLE:
+        log.warning(f"warning: {label} is not usable, but is applied. {verdict.concerns[0]}")
 
 
 def _paired(records: Mapping[str, Any], archive: Archive) -> Paired:

@@ -73,6 +73,7 @@ def solve(**options: Any) -> None:
 @output("FOLDER", "Where to write.")
 @click.option("--diode", metavar="FILE", help="Take gain and phase from this raw observation.")
 @click.option("--flux", metavar="FILE|none", help="A flux scale from fluxcal, to give mJy.")
+@click.option("--flag-rejected", is_flag=True, help="Flag the cells that solve rejected.")
 @own_model
 @flags(*OVERRIDING)
 @overwrite

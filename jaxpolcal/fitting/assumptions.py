@@ -56,6 +56,26 @@ def nominal_diode(run: Run, with_phase: bool = True) -> np.ndarray:
     return (to_receptors.T @ [1, 0, np.cos(phase), np.sin(phase)])[1:]
 
 
+def is_off(candle: str) -> bool:
+    """Whether a source is the sky beside a flux calibrator."""
+    return bool(re.fullmatch(r"off\d*", candle))
+
+
+def leaves_boost_open(requested: Sequence[str]) -> bool:
+    return not any(word.partition(":")[0] in (*_BOOSTS, "none") for word in requested)
+
+
+def unchecked_signs(run: Run) -> list[Statement]:
+    """The cards whose opposite would fit as well, with V reversed."""
+    if any(isinstance(track, Matched) for track in run.tracks):
+        return []
+    unchecked = {
+        Assumption.CROSS_PHASE: not (run.receiver.circular and run.angles),
+        Assumption.HANDEDNESS: not (run.named("diode") and run.angles),
+    }
+    return [state(kind) for kind, assumed in unchecked.items() if assumed and run.inputs]
+
+
 def find(response: Response, *wanted: str) -> str | None:
     """The first of these parameters that the response has, at any depth of its pytree."""
     return next((n for word in wanted for n in response.names if n.split(".")[-1] == word), None)
@@ -126,7 +146,9 @@ def _default_rotation(run: Run, response: Response) -> Assumption:
 
 def _default_boost(run: Run, has_feed: bool) -> Assumption:
     if run.named("candle") and (has_feed or run.angles):
-        return Assumption.CANDLE_V
+        # Noise that enters after the feed is the same on and off the candle.
+        beside = any(map(is_off, run.named("candle"))) and not all(map(is_off, run.named("candle")))
+        return Assumption.ON_OFF_V if beside else Assumption.CANDLE_V
     # A diode that bypasses linear feeds says nothing about them.
     if run.named("diode") and not (run.after_feed and has_feed and not run.receiver.circular):
         return Assumption.DIODE_V
@@ -164,7 +186,7 @@ def _constraints(assumption: Statement, run: Run, response: Response) -> list[Co
             f"linear feeds; with circular ones the problem stays degenerate. Use {remedy}",
         )
 
-    off = [name for name in run.named("candle") if re.fullmatch(r"off\d*", name)]
+    off = [name for name in run.named("candle") if is_off(name)]
     on = [name for name in run.named("candle") if name not in off]
 
     def nearest_off(candle: str) -> str:

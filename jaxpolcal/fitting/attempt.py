@@ -53,6 +53,7 @@ class Start:
     curve: Float[np.ndarray, "channels p"]  # their values
     sky: Sky
     lagging: Bool[np.ndarray, " rows"]  # the observations whose lags are fitted
+    loose: frozenset[int]  # the scans of the diode that have a G, γ and φ of their own
 
     @property
     def courses(self) -> Courses:
@@ -175,4 +176,5 @@ def begin(plan: Plan, reduced: tuple[Reduced, ...]) -> Start:
         curve=values,
         sky=Sky(),
         lagging=np.zeros(len(data.rows.times), bool),
+        loose=frozenset(),
     )

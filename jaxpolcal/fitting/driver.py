@@ -16,6 +16,7 @@ from jaxpolcal.fitting.changes import choice, lags, tracing
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.courses import is_complete
+from jaxpolcal.fitting.diagnosis import Diagnosis, diagnose
 from jaxpolcal.fitting.drift import Changes
 from jaxpolcal.fitting.flags import band_status
 from jaxpolcal.fitting.measuring import Measured, measure, reduce
@@ -23,13 +24,15 @@ from jaxpolcal.fitting.minima import canonical, misfit, restarted, retried, wild
 from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.fitting.posing import MAX_ITERATIONS, TOLERANCE
 from jaxpolcal.fitting.results import assemble
-from jaxpolcal.fitting.signs import wrong_signs
+from jaxpolcal.fitting.signs import mirror_images, wrong_signs
+from jaxpolcal.fitting.splitting import in_modes
 from jaxpolcal.fitting.starts import backend_at, diode_effects
 from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.states import Harmonics
 from jaxpolcal.parallel import in_parallel
+from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.statements import WRONG_GEOMETRY, Finding, Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.problem import Effect
 
@@ -50,6 +53,7 @@ class Settled(NamedTuple):
     attempt: Attempt
     findings: tuple[Statement, ...] = ()
     final: bool = False  # whether it is of no use to go on
+    trends: tuple[Trend, ...] = ()
 
 
 def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
@@ -70,10 +74,14 @@ def settled_fit(plan: Plan, progress: bool = False) -> Settled:
     if plan.automatic or plan.rotating:  # outliers that are kept must not choose the model
         plan = replace(plan, options=replace(options, reject=True))
     measured = _bins_aligned(measure(plan, progress))
-    attempt, findings, _ = _solve(measured)
+    attempt, findings, final, trends = _solve(measured)
+    if not final and plan.options.reject and (split := in_modes(measured, attempt)):
+        del attempt
+        measured, trends = split
+        attempt, findings, _, _ = _solve(measured)
     if plan.options.reject and not options.reject:
         attempt = _unweighted(replace(attempt, plan=replace(attempt.plan, options=options)))
-    return Settled(attempt, (*measured.findings, *findings))
+    return Settled(attempt, (*measured.findings, *findings), trends=trends)
 
 
 def _unweighted(attempt: Attempt) -> Attempt:
@@ -84,15 +92,20 @@ def _unweighted(attempt: Attempt) -> Attempt:
 
 
 def fit_band(plan: Plan, progress: bool = False) -> Solution:
-    attempt, findings, _ = settled_fit(plan, progress)
+    attempt, findings, _, trends = settled_fit(plan, progress)
     status = band_status(
         attempt.plan, attempt.data, attempt.guess, attempt.fit, attempt.fit.covariance
     )
-    findings += wrong_signs(attempt, status)
+    findings += (*wrong_signs(attempt, status), *mirror_images(attempt, status))
+    # A verdict on the wrong geometry says all that there is to say.
+    wrong = any(x.kind in WRONG_GEOMETRY for x in findings)
     if smoothing.is_inside(plan) and (chosen := smoothing.contributing(attempt, status)).any():
-        attempt, more, _ = _smoothed(attempt, chosen)
-        return assemble(attempt, (*findings, *(x for x in more if x not in findings)), status)
-    solution = assemble(attempt, findings)
+        attempt, more, *_ = _smoothed(attempt, chosen)
+        findings += tuple(x for x in more if x not in findings)
+        solution = assemble(attempt, findings, Diagnosis() if wrong else diagnose(attempt), status)
+    else:
+        solution = assemble(attempt, findings, Diagnosis() if wrong else diagnose(attempt))
+    solution = replace(solution, trends=(*trends, *solution.trends))
     return solution.smooth() if plan.options.smooth else solution
 
 
@@ -134,12 +147,12 @@ def _with_phase_checked(attempt: Attempt) -> Attempt:
 
 
 def _solve(measured: Measured) -> Settled:
-    attempt, findings, final = _settle(_roughly(measured))
+    attempt, findings, final, _ = _settle(_roughly(measured))
     if final:
-        return Settled(attempt, findings)
+        return Settled(attempt, findings, final)
     attempt, improved = retried(attempt)
     if improved:
-        attempt, findings, _ = _settle(Settled(attempt.fitted()))
+        attempt, findings, *_ = _settle(Settled(attempt.fitted()))
 
     missed = lags.missed_phases(attempt)
     for _ in range(_MAX_READINGS):
@@ -150,7 +163,7 @@ def _solve(measured: Measured) -> Settled:
         effects[Effect.LAG] = 0
         data = prepare(plan, tuple(map(reduce, tracks)))
         start = attempt.changed(plan=plan, data=data, effects=effects)
-        attempt, findings, _ = _settle(Settled(start.fitted()))
+        attempt, findings, *_ = _settle(Settled(start.fitted()))
     attempt = replace(attempt, plan=attempt.plan.with_tracks(lags.realigned(attempt)[0]))
     findings += (*missed, *geometry_findings(attempt, attempt.common.effects))
     return Settled(canonical(_with_scaled_prior(attempt)), findings)
@@ -243,10 +256,13 @@ def _settle(begun: Settled) -> Settled:
             leeway = np.ones(len(leeway))
             if np.array_equal(leeway, attempt.common.leeway) or not _diode_strays(attempt):
                 finished = replace(attempt, **vars(move.start)).with_values(move.start.guess.values)
-                return Settled(finished, (state(Finding.UNEXPLAINED),) if move.refused else ())
+                return Settled(finished)
         start = move.start.changed(trusted=trusted, leeway=leeway)
         simple = not (
-            move.start.sky.processes or move.start.lagging.any() or len(start.curves.owner)
+            move.start.sky.processes
+            or start.loose
+            or move.start.lagging.any()
+            or len(start.curves.owner)
         )
         same = (
             simple
@@ -308,5 +324,5 @@ def _smoothed(attempt: Attempt, chosen: np.ndarray) -> Settled:
     attempt, poor = smoothing.near_the_truth(attempt, chosen)
     for _ in range(2 if poor else 1):
         start = smoothing.with_curves(attempt, chosen, faint)
-        attempt, findings, _ = _settle(Settled(start.fitted()))
+        attempt, findings, *_ = _settle(Settled(start.fitted()))
     return Settled(attempt, findings)

@@ -6,15 +6,16 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.arrays import or_one
+from jaxpolcal.arrays import or_one, where_leading
+from jaxpolcal.fitting.assumptions import is_off
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.observing.run import diode_rows, row_weights
+from jaxpolcal.solution.misfit import POOR_FIT
 from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solution.status import LARGEST_ERROR, Status
-from jaxpolcal.solution.summary import POOR_FIT
 from jaxpolcal.solver.problem import Fit, Guess
 
 _DIODE_DETECTION = 5  # σ, which noise reaches in no channel of the widest band
@@ -49,8 +50,10 @@ def status_before(plan: Plan, reduced: Sequence[Reduced]) -> np.ndarray:
         dead = np.abs(imbalance) > _ONE_RECEPTOR * total
         no_diode = ~(total > _DIODE_DETECTION * np.sqrt(weight.sum(1)))
     if plan.assumptions.include(Assumption.CANDLE_V, Assumption.ON_OFF_V):
-        candles = plan.index([f"{candle}.I" for candle in run.named("candle")])
-        no_candle = ~plan.observed[:, candles].any(1)
+        for side in {is_off(name) for name in run.named("candle")}:
+            candles = plan.index([f"{x}.I" for x in run.named("candle") if is_off(x) == side])
+            no_candle = no_candle | ~plan.observed[:, candles].any(1)
+
     frequency = run.frequency
     inside = (
         np.minimum(frequency - frequency.min(), frequency.max() - frequency) + run.channel_width / 2
@@ -86,12 +89,10 @@ def band_status(
     """Each channel's status after the fit, by itself and then beside the others."""
     status = _own_status(plan, data, guess, fit, covariance)
     if plan.run.named("diode") and plan.options.trim_edges is None:
-        index = plan.index(DIODE_POLARIZATION)
-        diode, solved = fit.values[:, index], status == Status.OK
-        # Amplifiers change the measured polarization, so the fitted one is used where it exists.
+        solved, (calibrated, error) = status == Status.OK, _calibrated_diode(plan, fit)
+        # Amplifiers change the measured polarization, so any calibrated one is used instead.
         measured = np.where(status == Status.DEPOLARIZED, plan.run.diode_polarization, np.nan)
-        polarization = np.where(solved, np.linalg.norm(diode, axis=1), measured)
-        error = np.where(solved, np.sqrt(np.abs(fit.covariance[:, index, index]).max(1)), 0)
+        polarization, error = np.where(solved, calibrated, measured), np.where(solved, error, 0)
         status[aliased_edges(polarization, error)] = Status.DEPOLARIZED
     if plan.options.reject:
         status[_spoilt(data, fit, status)] = Status.INTERFERENCE
@@ -102,6 +103,22 @@ def band_status(
         poor = np.isin(inwards, [Status.INTERFERENCE, Status.NOT_CONVERGED])
         inwards[edge & poor] = Status.DEPOLARIZED
     return status
+
+
+def _calibrated_diode(plan: Plan, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The degree of polarization of the diode as it was observed, even if a stored one is held in
+    its place, and the error of that."""
+    levels, index = plan.run.levels, plan.index(DIODE_POLARIZATION)
+    weight = row_weights(levels, diode_rows(levels)) * fit.weight[:, : levels.data.shape[1]]
+    with np.errstate(all="ignore"):  # flagged channels hold zeros
+        paths = fit.paths[:, : weight.shape[1]].astype(float)
+        paths = where_leading(np.abs(np.linalg.det(paths)) > 0, paths, np.eye(4))
+        stokes = np.einsum(
+            "cn,cni->ci", weight, np.linalg.solve(paths, levels.data[..., None])[..., 0]
+        )
+        noise = weight.sum(1) / np.einsum("cn,cn->c", weight, levels.data[..., 0]) ** 2
+        variance = np.maximum(np.abs(fit.covariance[:, index, index]).max(1), noise)
+        return np.linalg.norm(stokes[:, 1:], axis=1) / stokes[:, 0], np.sqrt(variance)
 
 
 def _own_status(

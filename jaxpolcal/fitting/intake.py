@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.assumptions import leaves_boost_open
 from jaxpolcal.fitting.options import Options, words
 from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.formats.archive import Archive, open_archive
@@ -90,8 +91,7 @@ def plan_for(band: Sequence[Archive], options: Options) -> Plan:
             solution.coupling == Coupling.AFTER_FEED for solution in labelled(options.feed).values()
         )
     )
-    with_off = Assumption.ON_OFF_V in words(options.assume)
-    run = archive_run(band, with_off, after_feed, bool(options.reject))
+    run = archive_run(band, _uses_off_scans(band, options), after_feed, bool(options.reject))
     templates = [_template(path) for path in as_paths(options.template)] if options.template else []
     if templates and not run.tracks:
         raise CalibrationError(f"{band[0].path}: there is no pulsar to match with the template")
@@ -118,6 +118,14 @@ def plan_for(band: Sequence[Archive], options: Options) -> Plan:
     return _plan(replace(run, tracks=tuple(tracks)), options)
 
 
+def _uses_off_scans(band: Sequence[Archive], options: Options) -> bool:
+    """Whether on-off-v is asked for, or else is the default that these files allow."""
+    requested, kinds = words(options.assume), {x.kind for x in band if x.usable.any()}
+    usual = not (options.paper or options.template or options.feed or "candle.V" in options.hold)
+    possible = {"pulsar", "candle-on", "candle-off"} <= kinds
+    return Assumption.ON_OFF_V in requested or (usual and possible and leaves_boost_open(requested))
+
+
 def _same_pulsar(first: str, second: str) -> bool:
     return first.upper().lstrip("PSRJB ") == second.upper().lstrip("PSRJB ")
 
@@ -131,6 +139,9 @@ def _template(path: Path) -> Archive:
 
 
 def _plan(run: Run, options: Options) -> Plan:
-    feed, start = (None if s is None else regrid(s, run) for s in (options.feed, options.start))
-    model = options.model or ("phenomenological" if run.angles or feed else "single")
-    return make_plan(run, find_response(model), options, feed, start)
+    held = run.angles or options.feed is not None
+    response = find_response(options.model or ("phenomenological" if held else "single"))
+    feed, start = (
+        x if x is None else regrid(x, run, response) for x in (options.feed, options.start)
+    )
+    return make_plan(run, response, options, feed, start)

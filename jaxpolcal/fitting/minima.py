@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import or_one, where_leading, wrap_phase
+from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.attempt import Attempt, Start
 from jaxpolcal.fitting.posing import MAX_ITERATIONS, first_fluxes
 from jaxpolcal.fitting.starts import PHASE_OFFSETS, canonical_values, starting_values
+from jaxpolcal.model.names import DIODE_POLARIZATION
 
 Tree = TypeVar("Tree")
 
@@ -18,6 +20,7 @@ Tree = TypeVar("Tree")
 # and a share of the turning polarization that is larger than any jitter's.
 _NOISE_ERROR, _CHANCE, _UNEXPLAINED = 0.03, 4, 0.03
 _EQUAL = 1e-3  # minima that differ by less χ², over χ²/ν, are the same in another guise
+DECISIVE = 16  # and one that is 4σ better is told from the other
 _SAME, _ROUNDING = 0.01, 1e-7  # σ, and radians, between values that are the same
 _POOR, _WILD = 2, 10  # χ² for each value, and times the median channel's excess
 _MOSTLY = 1 / 3  # of a channel's observations, which a false minimum could have had rejected
@@ -96,7 +99,8 @@ def retried(attempt: Attempt) -> tuple[Attempt, bool]:
     """Tries other values of φ where a fit is in doubt, and says whether any was better. If so, the
     evidence is out of date.
 
-    The diode alone fits as well with φ turned by 90° and its own sign reversed.
+    The diode alone fits as well with φ turned by 90° and its own sign reversed, so the header's
+    sign is kept unless the source is decisively against it.
     """
     improved = False
     for offset in PHASE_OFFSETS:
@@ -114,10 +118,18 @@ def retried(attempt: Attempt) -> tuple[Attempt, bool]:
             * np.nan_to_num(before, posinf=0)
             / np.maximum(attempt.guess.degrees_of_freedom, 1)
         )
+        margin *= np.where(_diode_reversed(other) & ~_diode_reversed(attempt), DECISIVE / _EQUAL, 1)
         finishes = other.fit.converged & ~attempt.fit.converged
         better = doubtful & np.where(finishes, after < before + margin, after < before - margin)
         attempt, improved = merged(attempt, other, better), improved or bool(better.any())
     return attempt, improved
+
+
+def _diode_reversed(attempt: Attempt) -> Bool[np.ndarray, " channels"]:
+    plan = attempt.plan
+    if not plan.run.named("diode"):
+        return np.zeros(len(attempt.fit.values), bool)
+    return attempt.fit.values[:, plan.index(DIODE_POLARIZATION)] @ nominal_diode(plan.run) < 0
 
 
 def merged(attempt: Attempt, other: Attempt, chosen: Bool[np.ndarray, " channels"]) -> Attempt:

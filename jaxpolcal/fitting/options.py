@@ -70,7 +70,7 @@ class Options:
     )
     assume: str | Sequence[str] = _option(
         (),
-        "What fixes the boost along V: candle-v, diode-v, equal-ellipticity, on-off-v or "
+        "What fixes the boost along V: on-off-v, candle-v, diode-v, equal-ellipticity or "
         "source-v[:SOURCE]. What fixes the rotation about V: receptor-angle, diode-angle or "
         "zero-phase. Give one of each. By default, the first of each that the data allow.",
         "NAME",

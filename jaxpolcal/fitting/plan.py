@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.assumptions import Assumptions, choose_assumptions
+from jaxpolcal.fitting.assumptions import Assumptions, choose_assumptions, unchecked_signs
 from jaxpolcal.fitting.drift import (
     Changes,
     chosen_variations,
@@ -97,7 +97,7 @@ class Plan:
         for name, (mean, sigma) in self.options.prior.items():
             prior = state(Assumption.PRIOR, parameter=name, mean=text(mean), sigma=text(sigma))
             assumed.append(prior)
-        return assumed
+        return assumed + unchecked_signs(self.run)
 
     def index(self, names: Sequence[str]) -> list[int]:
         return [self.names.index(name) for name in names]

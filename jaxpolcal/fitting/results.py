@@ -9,24 +9,28 @@ from jaxtyping import Bool, Int
 
 from jaxpolcal.arrays import where_leading, wrap_phase
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting import held
 from jaxpolcal.fitting.assumptions import coverage
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.sky import sky_rotation
-from jaxpolcal.fitting.flags import band_status
+from jaxpolcal.fitting.diagnosis import Diagnosis
+from jaxpolcal.fitting.flags import band_status, response_variance
 from jaxpolcal.fitting.plan import SPARE, Plan
 from jaxpolcal.fitting.posing import counts
 from jaxpolcal.fitting.residuals import residuals_and_profiles
 from jaxpolcal.fitting.uncertainty import uncertainty
 from jaxpolcal.formats.feedpar import Coupling
-from jaxpolcal.model.names import JONES_PARAMETERS
+from jaxpolcal.model.names import JONES_PARAMETERS, mode_name
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.leakage import published_errors
+from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.smoothing import FEWEST, filled
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.statements import WRONG_GEOMETRY, Finding, Statement, state, statements
 from jaxpolcal.solution.status import Status
+from jaxpolcal.solver.problem import Fit
 
 _GOOD_COVERAGE = 45  # degrees of parallactic angle: a quarter turn of the polarization
 _FAINT = 0.2  # of the channels that had a sound diode are lost for want of signal
@@ -34,22 +38,31 @@ _WEAK = 50  # σ over a channel's whole track: with more signal, a failure has a
 
 
 def assemble(
-    attempt: Attempt, findings: Sequence[Statement], unsmoothed: np.ndarray | None = None
+    attempt: Attempt,
+    findings: Sequence[Statement],
+    diagnosis: Diagnosis,
+    unsmoothed: np.ndarray | None = None,
 ) -> Solution:
     """`unsmoothed` is given for a smoothed fit: each channel's status before that."""
     plan, data, fit, guess = attempt.plan, attempt.data, attempt.fit, attempt.guess
     run, kept = plan.run, guess.weight > 0
-    covariance, effect_errors, shared = uncertainty(attempt)
+    covariance, common, unit, effect_errors, shared = uncertainty(attempt, diagnosis)
     own = counts(plan, data.problem, guess.own, kept)
     with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
         prior = np.sum(guess.prior_weight * (fit.values - guess.prior_mean) ** 2, axis=1)
         chi_squared, variance = np.sum(fit.misfit * kept, axis=1) + prior, np.ones(len(prior))
         if not run.errors_known:
             variance = chi_squared / np.maximum(own.degrees_of_freedom, 1)
-            covariance = covariance * variance[:, None, None]
+            covariance, common, unit = (
+                x * variance[:, None, None] for x in (covariance, common, unit)
+            )
             chi_squared = 1.0 * own.degrees_of_freedom
     status = band_status(
-        plan, data, guess._replace(degrees_of_freedom=own.degrees_of_freedom), fit, covariance
+        plan,
+        data,
+        guess._replace(degrees_of_freedom=own.degrees_of_freedom),
+        fit,
+        covariance - common,
     )
     if unsmoothed is not None:
         status = np.where(guess.max_iterations > 0, status, unsmoothed)
@@ -68,7 +81,8 @@ def assemble(
         )
     real = [k for k, name in enumerate(plan.names) if not name.startswith(SPARE)]
     values, covariance = guess.values.copy(), covariance[:, real][..., real]
-    pulsars = [track.name for track in run.tracks]
+    pulsars = _mode_names([track.name for track in run.tracks])
+    periods = [x.period if x else None for x in map(pulsar_of, run.tracks)]
     solution = Solution(
         model=plan.response.name,
         frequency=run.frequency,
@@ -85,23 +99,50 @@ def assemble(
         header=run.header,
         spans=run.spans,
         coupling=(Coupling.AFTER_FEED if run.after_feed else Coupling.BEFORE_BASIS).value,
-        periods={p.name: p.period for p in map(pulsar_of, run.tracks) if p and p.period},
+        periods={name: period for name, period in zip(pulsars, periods) if period},
         variations=plan.variations,
         assumptions=plan.statements,
         sources=(*(source.name for source in run.sources), *pulsars),
         profiles=dict(zip(pulsars, map(masked, profiles))),
         residuals=residuals._replace(**blanked),
         inputs=tuple(map(str, run.inputs)),
-        notes=(*findings, *_findings(attempt, status)),
+        notes=(*findings, *_findings(attempt, status), *_with_bias(diagnosis, fit, unit, solved)),
         scatter=None if run.errors_known else masked(np.sqrt(np.abs(variance))),
         pointing=tuple(float(angle[0]) for angle in data.problem.reference.pointing),
         response=None if plan.response in RESPONSES.values() else plan.response,
         sky_rotation=sky_rotation(attempt, effect_errors),
+        common_covariance=np.nan_to_num(common[:, real][..., real])
+        if common[solved].any()
+        else None,
+        trends=tuple(pattern.trend for pattern in diagnosis.patterns if pattern.trend),
     )
     if unsmoothed is not None:
-        return filled(solution, _wrapped(plan, values)[:, real], guess.max_iterations == 0)
-    values = np.where(plan.observed, _wrapped(plan, values), np.nan)
-    return replace(solution, values=masked(values[:, real]), covariance=masked(covariance))
+        solution = filled(solution, _wrapped(plan, values)[:, real], guess.max_iterations == 0)
+    else:
+        values = np.where(plan.observed, _wrapped(plan, values), np.nan)
+        solution = replace(solution, values=masked(values[:, real]), covariance=masked(covariance))
+    if solution.response is None:
+        return solution
+    track = data.problem.terms[min(len(run.tracks), 1)].setting.coordinates
+    return replace(solution, stored_error=response_error(solution, track))
+
+
+def _mode_names(names: Sequence[str]) -> list[str]:
+    """A pulsar's first mode has its own name."""
+    earlier = [names[:k].count(name) for k, name in enumerate(names)]
+    return [mode_name(name, k + 1) if k else name for name, k in zip(names, earlier)]
+
+
+def _with_bias(
+    diagnosis: Diagnosis, fit: Fit, unit: np.ndarray, solved: np.ndarray
+) -> Iterator[Statement]:
+    """The findings of the checks, each with how far it could move a typical channel's response."""
+    typical = np.median(response_variance(fit, unit)[solved]) if solved.any() else 0
+    for finding, absorbed, _ in diagnosis.patterns:
+        bias = np.sqrt(absorbed * typical + finding.details.get("beyond", 0) ** 2)
+        yield (
+            finding._replace(details={**finding.details, "bias": float(bias)}) if bias else finding
+        )
 
 
 def _wrapped(plan: Plan, values: np.ndarray) -> np.ndarray:
@@ -123,6 +164,7 @@ def _findings(attempt: Attempt, status: np.ndarray) -> Iterator[Statement]:
     plan, run = attempt.plan, attempt.plan.run
     if plan.changes.chosen:
         yield from plan.changes.findings(run.epoch)
+    yield from held.findings(attempt)
     if run.spikes:
         yield state(Finding.SPIKES, count=run.spikes)
     if not run.errors_known:

@@ -4,18 +4,22 @@ import numpy as np
 
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.minima import restarted, retried
+from jaxpolcal.fitting.minima import DECISIVE, misfit, restarted, retried
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
+from jaxpolcal.fitting.starts import PHASE_OFFSETS
 from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.observing.run import Run
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.problem import Effect, Problem
 
 _POOR = 1.5  # χ²/ν, above which two more fits are worth their time
 _FAR_BETTER = 4  # times less χ² in excess of ν, which jitter alone would never give
 _TRIED = 8  # neighbouring channels, which the solver fits as one group
+_CLEARLY_TURNING = 1e4  # χ² of a radian of rotation, at which its sense is beyond doubt
+_FEW = 0.2  # of the channels
 _SWAPPED, _CONJUGATED = np.array([1, -1, 1, -1], "f4"), np.array([1, 1, 1, -1], "f4")
 
 
@@ -62,6 +66,34 @@ def wrong_signs(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
         if np.sum(np.sign(diode @ nominal_diode(run))) < 0:
             return (state(Finding.REVERSED_DIODE, signs=hand),)
     return ()
+
+
+def mirror_images(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
+    """With linear feeds, φ off by 90° reverses V and the sense in which the source turns. Only
+    that sense tells the two apart, unless there is a diode or a template."""
+    run, fit, solved = attempt.plan.run, attempt.fit, status == Status.OK
+    if (
+        run.receiver.circular
+        or run.named("diode")
+        or attempt.plan.assumptions.include(Assumption.TEMPLATE)
+    ):
+        return ()
+    variance = np.maximum(
+        fit.chi_squared / np.maximum(attempt.guess.degrees_of_freedom, 1), run.errors_known
+    )
+    tried = solved & (fit.turning.sum(1) < _CLEARLY_TURNING * variance if run.tracks else True)
+    ambiguous = np.zeros(len(solved), bool)
+    for offset in PHASE_OFFSETS if tried.any() else ():
+        other = (
+            restarted(attempt, tried, offset).changed(max_iterations=MAX_ITERATIONS * tried).alone()
+        )
+        reversed_v = np.sum(other.fit.mueller[:, 2:, 3] * fit.mueller[:, 2:, 3], axis=1) < 0
+        as_good = misfit(other, variance) < misfit(attempt, variance) + DECISIVE * variance
+        ambiguous |= tried & reversed_v & as_good
+    if not ambiguous.any():
+        return ()
+    grade = Grade.NOT_USABLE if ambiguous.sum() > _FEW * solved.sum() else Grade.WITH_CARE
+    return (state(Finding.MIRROR, count=int(ambiguous.sum()), grade=int(grade)),)
 
 
 def _excess(attempt: Attempt) -> np.ndarray:

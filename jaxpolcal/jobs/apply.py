@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxpolcal import __version__
 from jaxpolcal.arrays import where_leading
@@ -16,6 +17,7 @@ from jaxpolcal.formats.feedpar import calibration_method
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.model.measurements import Coordinates
+from jaxpolcal.model.names import DIODE
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.geometry import Geometry, find_geometry, projection
 from jaxpolcal.observing.inputs import list_files, open_raw
@@ -23,7 +25,9 @@ from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.evaluate import evaluate
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.misfit import rejected_cells
 from jaxpolcal.solution.regrid import Paired, paired_mueller
+from jaxpolcal.solution.response_error import unknown
 from jaxpolcal.solution.sky import with_measured_rotation
 from jaxpolcal.solution.solution import Solution
 
@@ -36,6 +40,7 @@ class _Task(NamedTuple):
     geometry: Geometry
     solution: Paired
     scale: Paired | None
+    flag_rejected: bool
 
 
 def apply(
@@ -49,6 +54,7 @@ def apply(
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: str = "exact",
     ionosphere: float | PathLike | None = None,
+    flag_rejected: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> list[Path]:
@@ -56,7 +62,8 @@ def apply(
 
     This undoes the backend's conjugation, the response with its drift, the feed's basis and the
     parallactic rotation, and in the solution's own track the rotation that it measured. Like `pac`,
-    it leaves dispersion and interstellar Faraday rotation in.
+    it leaves dispersion and interstellar Faraday rotation in. A sub-integration whose response is
+    unknown gets zero weight.
 
     Args:
         solution: A solution, the list that `solve` returned, or the `output` given to `solve`. Or
@@ -69,6 +76,7 @@ def apply(
         flux: A flux scale from `fluxcal`, to give mJy. "none" stops one from being chosen.
         model: The user's own model that a solution file was fitted with.
         cards, parallactic_angle, ionosphere: As for `solve`.
+        flag_rejected: Whether to give zero weight to the cells that `solve` rejected.
         overwrite: Whether to replace files in `output`. An input is never replaced.
         progress: Whether to show a progress bar on a terminal.
 
@@ -93,7 +101,7 @@ def apply(
             )
             paired, scale = calibrators.choose(archive)
             geometry = with_measured_rotation(find_geometry(archive), paired.record)
-            tasks[target] = _Task(geometry, paired, scale)
+            tasks[target] = _Task(geometry, paired, scale, flag_rejected)
         except CalibrationError as error:
             if isinstance(error, WrongKind) and not named:
                 log.info(f"passed over {error}")
@@ -124,6 +132,8 @@ def _calibrate(task: _Task, path: Path) -> None:
     to_stored = np.linalg.inv(archive.to_stokes) @ archive.receiver.projection(basis=False)
     factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
 
+    usable = ~_unusable(task, hours)
+
     def matrices(rows: slice) -> np.ndarray:
         setting = task.geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
         when = Coordinates(*(values[0] for values in setting.coordinates))
@@ -133,11 +143,25 @@ def _calibrate(task: _Task, path: Path) -> None:
         response = paired_mueller(task.solution, evaluate(solution, at))
         paths = (response @ projection(setting)).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
-            good = np.abs(np.linalg.det(paths)) > 0
+            good = usable[rows] & (np.abs(np.linalg.det(paths)) > 0)
         inverse = where_leading(good, np.linalg.inv(where_leading(good, paths, np.eye(4))), np.nan)
         return to_stored @ inverse @ archive.to_receptors * factor
 
     write_transformed(archive, path, matrices, _history(task))
+
+
+def _unusable(task: _Task, hours: np.ndarray) -> Bool[np.ndarray, "n channels"]:
+    archive, (label, solution, pairing) = task.geometry.archive, task.solution
+    cells = unknown(solution, hours)
+    if count := np.sum(cells.any(0)):
+        log.warning(f"{archive.path}: flagged {count} sub-integration(s) whose response is unknown")
+    if task.flag_rejected:
+        source = (archive.source or "pulsar") if archive.kind == "pulsar" else DIODE
+        if (rejected := rejected_cells(solution, source, hours)) is None:
+            log.warning(f"{archive.path}: was not fitted in {label}, so it has no rejected cells")
+        else:
+            cells |= rejected
+    return (pairing._replace(weight=np.abs(pairing.weight))(1.0 * cells) > 0).T
 
 
 def _history(task: _Task) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
 from jaxpolcal.jobs.batching.cluster import on_cluster
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, file_named, fingerprint
 from jaxpolcal.jobs.batching.runs import MARK, find_runs
-from jaxpolcal.jobs.batching.worker import run_job
+from jaxpolcal.jobs.batching.worker import run_job, with_verdicts
 from jaxpolcal.report.outcomes import plot_outcomes
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ def batch(
     for outcome in tqdm(results, "runs", len(pending), leave=False, disable=hidden):
         outcomes[outcome.run] = outcome
         log.info(": ".join(filter(None, [outcome.run, outcome.outcome, outcome.message])))
-    table = _table([outcomes[job.name] for job in jobs])
+    table = _table([with_verdicts(job, outcomes[job.name]) for job in jobs])
     with staged(summaries, overwrite=True) as (listing, picture):
         table.write(listing, format="ascii.csv")
         plot_outcomes(table, picture)
@@ -90,15 +90,17 @@ def _absolute(name: str, value: Any) -> Any:
 def _table(outcomes: Sequence[Outcome]) -> Table:
     """A row for each band of each run, or one for a run that failed."""
     rows = [
-        {"run": x.run, "outcome": x.outcome, "files": len(x.calibrated), **band}
-        | {"message": " ".join(x.message.split())}
+        {"run": x.run, "outcome": x.outcome, "verdict": None, "files": len(x.calibrated)}
+        | {"concerns": None, **band, "message": " ".join(x.message.split())}
         for x in outcomes
         for band in x.bands or [{}]
     ]
-    names = [*dict.fromkeys(key for row in rows for key in row if key != "message"), "message"]
+    found = dict.fromkeys(key for row in rows for key in row)
+    names = sorted(found, key=lambda name: name in ("concerns", "message"))
     table = Table()
     for name in names:
         cells = [row.get(name) for row in rows]
         missing = [cell is None for cell in cells]
-        table[name] = MaskedColumn([0 if cell is None else cell for cell in cells], mask=missing)
+        blank = "" if name in ("verdict", "concerns") else 0
+        table[name] = MaskedColumn([blank if x is None else x for x in cells], mask=missing)
     return table

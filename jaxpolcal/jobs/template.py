@@ -11,6 +11,7 @@ from jaxpolcal.formats.archive_writer import write_archive
 from jaxpolcal.formats.headers import escape, parse_header
 from jaxpolcal.formats.history import history_bytes
 from jaxpolcal.formats.output import PathLike, staged
+from jaxpolcal.model.names import pulsar_name
 from jaxpolcal.observing.channels import channel_width
 from jaxpolcal.observing.profiles import without_baseline
 from jaxpolcal.solution.opening import load_solution
@@ -33,7 +34,7 @@ def make_template(
     Args:
         solution: From `solve`, fitted to all of the pulse.
         output: Where to write.
-        source: Which pulsar, if the solution has several.
+        source: Which pulsar, if the solution has several; or which mode, as in "B0329+54 mode 2".
         channels: How many sub-bands to keep. By default one for each 5% of the frequency.
         overwrite: Whether `output` may replace a file.
     """
@@ -42,7 +43,7 @@ def make_template(
     loaded = solution if isinstance(solution, Solution) else load_solution(solution)
     measured = loaded.status == Status.OK
     pulsars = [n for n in loaded.periods if np.isfinite(loaded.profiles[n][measured]).all()]
-    source = source or (pulsars[0] if len(pulsars) == 1 else None)
+    source = source or (pulsars[0] if len(set(map(pulsar_name, pulsars))) == 1 else None)
     if source not in pulsars or not loaded.valid.any():
         have = f"choose one of {', '.join(pulsars)} with --source" if pulsars else "it has none"
         raise CalibrationError(f"{label}: a template needs the whole profile of one pulsar; {have}")
@@ -61,7 +62,12 @@ def make_template(
     primary: dict[str, Any] = {
         k: v for k, v in header.items() if k not in ("COMMENT", "HISTORY", "")
     }
-    primary |= {"OBS_MODE": "PSR", "SRC_NAME": escape(source), "BE_PHASE": 1, "BE_DCC": 1}
+    primary |= {
+        "OBS_MODE": "PSR",
+        "SRC_NAME": escape(pulsar_name(source)),
+        "BE_PHASE": 1,
+        "BE_DCC": 1,
+    }
     columns = {
         "TSUBINT": np.array([3600.0 * sum(stop - start for start, stop in loaded.spans)]),
         "OFFS_SUB": np.zeros(1),

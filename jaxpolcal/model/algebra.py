@@ -1,11 +1,9 @@
-"""Pauli algebra: Appendix A of van Straten (2004)."""
+"""Pauli algebra: Appendix A of van Straten (2004). Importing this does not import JAX."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Complex, Float
 
-from jaxpolcal.arrays import AnyArray
+from jaxpolcal.arrays import AnyArray, namespace
 
 # NumPy constants keep their 64 bits whatever JAX's precision is at import.
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
@@ -14,24 +12,35 @@ S0, S1, S2, S3 = PAULI
 _PRODUCTS_TO_MUELLER = np.einsum("ida,jbc->abdcij", PAULI, PAULI).reshape(16, 16) / 2
 
 
-def boost(axis: Complex[np.ndarray, "2 2"], impact: ArrayLike) -> Complex[Array, "2 2"]:
+def as_factor(values: Float[AnyArray, "*n"]) -> Float[AnyArray, "*n 1 1"]:
+    """Values in the shape that multiplies a matrix by each."""
+    return namespace(values).asarray(values)[..., None, None]
+
+
+def boost(
+    axis: Complex[np.ndarray, "2 2"], impact: Float[AnyArray, "*n"]
+) -> Complex[AnyArray, "*n 2 2"]:
     """exp(β σ), eq. A1: boosts the Stokes 4-vector by 2β along the Pauli matrix `axis`."""
-    return jnp.cosh(impact) * S0 + jnp.sinh(impact) * axis
+    library, impact = namespace(impact), as_factor(impact)
+    return library.cosh(impact) * S0 + library.sinh(impact) * axis
 
 
-def rotation(axis: Complex[np.ndarray, "2 2"], angle: ArrayLike) -> Complex[Array, "2 2"]:
+def rotation(
+    axis: Complex[np.ndarray, "2 2"], angle: Float[AnyArray, "*n"]
+) -> Complex[AnyArray, "*n 2 2"]:
     """exp(iφ σ), eq. A2: turns the polarization vector by 2φ about the Pauli matrix `axis`."""
-    return jnp.cos(angle) * S0 + jnp.sin(angle) * (1j * axis)
+    library, angle = namespace(angle), as_factor(angle)
+    return library.cos(angle) * S0 + library.sin(angle) * (1j * axis)
 
 
-def coherency(stokes: Float[Array, "4"]) -> Complex[Array, "2 2"]:
+def coherency(stokes: Float[AnyArray, "4"]) -> Complex[AnyArray, "2 2"]:
     """Stokes parameters to the coherency matrix, eq. 1."""
-    return jnp.einsum("k,kab->ab", stokes, PAULI) / 2
+    return namespace(stokes).einsum("k,kab->ab", stokes, PAULI) / 2
 
 
-def stokes(coherency: Complex[Array, "2 2"]) -> Float[Array, "4"]:
+def stokes(coherency: Complex[AnyArray, "2 2"]) -> Float[AnyArray, "4"]:
     """The coherency matrix to Stokes parameters, eq. 2."""
-    return jnp.einsum("kab,ba->k", PAULI, coherency).real
+    return namespace(coherency).einsum("kab,ba->k", PAULI, coherency).real
 
 
 def mueller(jones: Complex[AnyArray, "*n 2 2"]) -> Float[AnyArray, "*n 4 4"]:
@@ -45,6 +54,14 @@ def mueller(jones: Complex[AnyArray, "*n 2 2"]) -> Float[AnyArray, "*n 4 4"]:
     return elements.reshape(*jones.shape[:-2], 4, 4)
 
 
+def _generator(exponent: Complex[np.ndarray, "2 2"]) -> Float[np.ndarray, "4 4"]:
+    return (mueller(S0 + exponent) - mueller(S0 - exponent)) / 2
+
+
+# The derivatives of a Mueller matrix for a boost along each axis, and for a rotation about it.
+BOOSTS, ROTATIONS = (np.array([_generator(x * axis) for axis in PAULI[1:]]) for x in (1, 1j))
+
+
 def nearest_jones(matrices: Float[np.ndarray, "*n 4 4"]) -> Complex[np.ndarray, "*n 2 2"]:
     """The Jones matrices nearest to Mueller matrices, each with a real determinant."""
     shape = matrices.shape[:-2]
@@ -52,14 +69,3 @@ def nearest_jones(matrices: Float[np.ndarray, "*n 4 4"]) -> Complex[np.ndarray, 
     power, vectors = np.linalg.eigh(np.nan_to_num(products.reshape(*shape, 4, 4)))
     jones = (vectors[..., -1] * np.sqrt(np.abs(power[..., -1:]))).reshape(*shape, 2, 2)
     return jones * np.exp(-0.5j * np.angle(np.linalg.det(jones)))[..., None, None]
-
-
-def product(
-    left: Float[Array, "... i k n"], right: Float[Array, "... k j n"]
-) -> Float[Array, "... i j n"]:
-    """`left @ right` for each of n observations. With those on the last axis, tiny matrices are
-    multiplied in vector registers."""
-    rank = max(left.ndim, right.ndim)
-    left, right = (jax.lax.broadcast_to_rank(x, rank) for x in (left, right))
-    terms = [left[..., :, k, None, :] * right[..., None, k, :, :] for k in range(left.shape[-2])]
-    return sum(terms[1:], terms[0])

@@ -19,7 +19,7 @@ _BRITTON_ITERATIONS = 50  # each shrinks the error by about the leakage, so this
 
 
 def amplifiers(parameters: Float[np.ndarray, "*n 3"]) -> Complex[np.ndarray, "*n 2 2"]:
-    """G B₁(γ) R₁(φ): the one response also needed forwards in NumPy."""
+    """G B₁(γ) R₁(φ), from an array of the three."""
     gain, differential_gain, differential_phase = np.moveaxis(parameters, -1, 0)[..., None]
     diagonal = gain * np.exp((differential_gain + 1j * differential_phase) * [1, -1])
     return diagonal[..., None] * np.eye(2)

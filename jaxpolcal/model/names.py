@@ -33,6 +33,15 @@ def gain_names(candle: str) -> list[str]:
     return [f"{candle}.{parameter}" for parameter in BACKEND]
 
 
+def mode_name(pulsar: str, number: int) -> str:
+    return f"{pulsar} mode {number}"
+
+
+def pulsar_name(source: str) -> str:
+    """The name of a source without that of its mode."""
+    return re.sub(r" mode \d$", "", source)
+
+
 def is_angle(name: str) -> bool:
     """Whether a parameter of a built-in model is in radians."""
     return bool(re.fullmatch(r"differential_phase|(ellipticity|orientation|rotation)_\d", name))

@@ -8,13 +8,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpolcal.model.algebra import mueller, product
+from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
-from jaxpolcal.model.responses import Response, backend
+from jaxpolcal.model.parameterizations import backend
+from jaxpolcal.model.responses import Response
 
 Paths: TypeAlias = Float[Array, "4 4 n"]  # Mueller matrices, with the observations last
 # What differs from one observation to the next: G/G₀ − 1, γ, φ, and the sky's rotation.
 Changes: TypeAlias = Float[Array, "4 n"]
+
+
+def product(
+    left: Float[Array, "... i k n"], right: Float[Array, "... k j n"]
+) -> Float[Array, "... i j n"]:
+    """`left @ right` for each of n observations. With those on the last axis, tiny matrices are
+    multiplied in vector registers."""
+    rank = max(left.ndim, right.ndim)
+    left, right = (jax.lax.broadcast_to_rank(x, rank) for x in (left, right))
+    terms = [left[..., :, k, None, :] * right[..., None, k, :, :] for k in range(left.shape[-2])]
+    return sum(terms[1:], terms[0])
 
 
 def response_matrix(

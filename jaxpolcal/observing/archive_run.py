@@ -37,7 +37,7 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
 
     diodes, on, off = of("diode"), of("candle-on"), of("candle-off")
     for archive in [] if with_off else off:
-        log.info(f"passed over {archive.path}: off the candle, so only --assume on-off-v uses it")
+        log.info(f"passed over {archive.path}: off the candle, so only on-off-v uses it")
     off = off if with_off else []
     main = of("pulsar") or diodes
     if not main or (on + off and not diodes):

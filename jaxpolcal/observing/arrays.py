@@ -1,7 +1,7 @@
 """Measurements that are already in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.names import DIODE
-from jaxpolcal.observing.geometry import make_setting
+from jaxpolcal.observing.geometry import make_setting, some_rows
 from jaxpolcal.observing.invariant import normalize, normalized_track
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.reduction import Reduced, first_weights, relative_flux
@@ -91,6 +91,10 @@ class ArrayStates:
 
     def aligned(self) -> Self:
         return self
+
+    def only(self, chosen: np.ndarray) -> Self:
+        stokes, errors = self.stokes[:, chosen], self.errors[:, chosen]
+        return replace(self, setting=some_rows(self.setting, chosen), stokes=stokes, errors=errors)
 
     def parts(self) -> list[slice]:
         return [slice(None)]

@@ -49,6 +49,11 @@ def join_settings(settings: Sequence[Setting]) -> Setting:
     )
 
 
+def some_rows(setting: Setting, rows: np.ndarray | slice) -> Setting:
+    at = Coordinates(*(values[:, rows] for values in setting.coordinates))
+    return Setting(at, setting.angle[:, rows], setting.receptors[:, rows])
+
+
 def make_setting(
     at: Coordinates, angle: Float[np.ndarray, "channels n"], receptors: Float[np.ndarray, "4 4"]
 ) -> Setting:

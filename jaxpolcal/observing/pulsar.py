@@ -6,7 +6,7 @@ dedispersion become one multiplication.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from scipy import fft
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.model.measurements import Setting
 from jaxpolcal.observing.channels import channel_blocks
-from jaxpolcal.observing.geometry import Geometry, find_geometry, join_settings
+from jaxpolcal.observing.geometry import Geometry, find_geometry, join_settings, some_rows
 from jaxpolcal.observing.reduction import Noise, measure_noise
 
 MAX_HARMONICS = 255  # finer structure holds little of any pulse's power
@@ -55,6 +55,9 @@ class Pulsar:
     phase: Float[np.ndarray, " n"]  # of bin 0, in turns
     lag: Float[np.ndarray, " n"]  # of the pulse behind that, as alignment finds it
     predicted: bool  # whether `phase` is enough to align the sub-integrations
+    rows: Int[np.ndarray, " n"] | slice = field(
+        default_factory=lambda: slice(None)
+    )  # which they are, among all the archives'
 
     @property
     def name(self) -> str:
@@ -69,21 +72,38 @@ class Pulsar:
         """The same pulsar, with each sub-integration moved earlier by that much more."""
         return replace(self, lag=self.lag + turns)
 
+    def only(self, chosen: Bool[np.ndarray, " n"]) -> "Pulsar":
+        """Some of the sub-integrations. An archive that has none of them is not read again."""
+        owners = np.repeat(np.arange(len(self.archives)), [x.table.rows for x in self.archives])
+        wanted = np.isin(np.arange(len(owners)), np.arange(len(owners))[self.rows][chosen])
+        return replace(
+            self,
+            archives=[self.archives[k] for k in np.unique(owners[wanted])],
+            rows=np.flatnonzero(wanted[np.isin(owners, owners[wanted])]),
+            **{name: getattr(self, name)[chosen] for name in ("times", "phase", "lag")},
+        )
+
     @cached_property
     def geometries(self) -> list[Geometry]:
         return [find_geometry(archive) for archive in self.archives]
 
     @property
     def angles(self) -> np.ndarray:
-        return np.concatenate([geometry.sky_angle for geometry in self.geometries])
+        return np.concatenate([geometry.sky_angle for geometry in self.geometries])[self.rows]
+
+    @property
+    def ionosphere(self) -> np.ndarray:
+        return np.concatenate([geometry.ionosphere for geometry in self.geometries])[self.rows]
 
     def setting(self, channels: slice) -> Setting:
-        return join_settings([g.setting(self.epoch, channels) for g in self.geometries])
+        whole = join_settings([g.setting(self.epoch, channels) for g in self.geometries])
+        return some_rows(whole, self.rows)
 
     def harmonics(self, channels: slice, numbers: Int[np.ndarray, " harmonics"]) -> Spectra:
         usable = np.concatenate([archive.usable[:, channels] for archive in self.archives]).T
         harmonics = np.empty((*usable.shape, 4, len(numbers)), np.complex64)
-        phase = np.tile(self.phase - self.lag, (len(usable), 1))
+        phase = np.zeros(usable.shape)
+        phase[:, self.rows] = self.phase - self.lag
         edges = np.cumsum([0, *(archive.table.rows for archive in self.archives)])
         with np.errstate(invalid="ignore", over="ignore"):
             for archive, own in zip(self.archives, map(slice, edges, edges[1:])):
@@ -95,7 +115,7 @@ class Pulsar:
             usable = usable & np.isfinite(parts @ parts.swapaxes(2, 3))[..., 0, 0]
         harmonics[~usable] = 0
         harmonics *= _ramp(phase, numbers)[:, :, None]
-        return Spectra(harmonics, usable)
+        return Spectra(harmonics[:, self.rows], usable[:, self.rows])
 
     def read(self, channels: slice, count: int | None = None) -> Part:
         """Some channels' noise, and their first `count` harmonics or all that are fitted."""
@@ -111,10 +131,8 @@ class Pulsar:
 
     def parts(self, count: int | None = None) -> list[slice]:
         """Channels to read at once: as many as memory allows, and as can share a pulse's shapes."""
-        frequency = self.archives[0].frequency
-        size = (
-            4 * np.complex64().nbytes * len(self.times) * ((count or self.count) + _NOISE_HARMONICS)
-        )
+        frequency, rows = self.archives[0].frequency, sum(x.table.rows for x in self.archives)
+        size = 4 * np.complex64().nbytes * rows * ((count or self.count) + _NOISE_HARMONICS)
         number = max(len(frequency) * size / _PART_BYTES, np.ptp(np.log(frequency)) / _PART_WIDTH)
         return channel_blocks(len(frequency), -(-len(frequency) // (int(number) + 1)))
 

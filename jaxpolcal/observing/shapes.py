@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.arrays import or_one
 
-_RANK = 4  # shapes of each kind: shared, a channel's own, and the derivatives that a lag needs
-SHAPES = 3 * _RANK
+RANK = 4  # shapes of each kind: shared, a channel's own, and the derivatives that a lag needs
+SHAPES = 3 * RANK
 _FEWEST_STATES = 2 * SHAPES
 # A harmonic helps once its signal is about as strong as the noise in its four fitted Stokes
 # parameters, which is this fraction of the noise in the twelve of the regression.
@@ -70,7 +70,7 @@ def _shared_shapes(stack: np.ndarray, say: np.ndarray) -> tuple[Float[np.ndarray
     """The strongest shapes, and how many of them stand out from the noise."""
     terms = np.any(stack, axis=2).sum(1)
     sizes, shapes = _principal(
-        (np.sqrt(say)[:, None, None] * stack).reshape(-1, stack.shape[-1]), _RANK
+        (np.sqrt(say)[:, None, None] * stack).reshape(-1, stack.shape[-1]), RANK
     )
     noise = np.sqrt(say @ terms) + np.sqrt(stack.shape[-1] * say.max())  # Marchenko and Pastur's
     return shapes, max(int(np.sum(sizes > _SHARED_MARGIN * noise)), 1)
@@ -88,12 +88,12 @@ def find_shapes(stack: Float[np.ndarray, "channels terms states"]) -> Shapes:
         shapes, count = _shared_shapes(stack, say * left_over**2)
 
     along = stack @ shapes[:count].T
-    sizes, own = _principal(stack - along @ shapes[:count], _RANK)
+    sizes, own = _principal(stack - along @ shapes[:count], RANK)
     owned = np.sum(sizes > _OWN_MARGIN * (np.sqrt(terms) + np.sqrt(states))[:, None], axis=1)
     # Shared shapes, then a channel's own, then the derivatives, then what is only noise.
     shared = np.broadcast_to(shapes, own.shape)
     candidates = np.concatenate([shared, own, derivative(shared)], axis=1)
-    index = np.arange(_RANK)[None]
+    index = np.arange(RANK)[None]
     ranks = np.broadcast_arrays(
         np.where(index < count, 0, 3),
         np.where(index < owned[:, None], 1, 4),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import fft
 
 from jaxpolcal.observing.alignment import aligned_by_intensity
@@ -27,6 +27,9 @@ class States(Protocol):
 
     def aligned(self) -> Self:
         """The same source, made ready to be reduced."""
+
+    def only(self, chosen: Bool[np.ndarray, " n"]) -> Self:
+        """The same source in some of its observations."""
 
     def parts(self) -> list[slice]:
         """The channels that are reduced together."""
@@ -59,6 +62,9 @@ class OfPulsar:
         if self.pulsar.predicted:
             return self
         return replace(self, pulsar=aligned_by_intensity(self.pulsar))
+
+    def only(self, chosen: np.ndarray) -> Self:
+        return replace(self, pulsar=self.pulsar.only(chosen))
 
 
 class Harmonics(OfPulsar):

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
@@ -21,6 +21,7 @@ from jaxpolcal.observing.states import Harmonics
 log = logging.getLogger(__name__)
 
 _FAR = 0.2  # of the frequency, over which a pulse's shape changes appreciably
+_QUIET_PART = 4  # one part in this of the harmonics gives the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,12 @@ class Matched(Harmonics):
         turn = data.measure("RM") * (wavelengths[0] ** 2 - wavelengths[1] ** 2)
         paired = Receiver().projection(-turn) @ paired[..., : self.pulsar.count]
         return np.pad(paired, [(0, 0), (0, 0), (0, self.pulsar.count - paired.shape[-1])])
+
+    @cached_property
+    def noise(self) -> Float[np.ndarray, " channels"]:
+        """The variance of a harmonic's real part, from the highest, which hold little else."""
+        highest = self.known[..., -self.pulsar.count // _QUIET_PART :]
+        return np.median(np.abs(highest) ** 2, axis=(1, 2)) / (2 * np.log(2))
 
     def reduce(self, channels: slice) -> Reduced:
         known = np.ascontiguousarray(self.known[channels]).view(float)

@@ -7,34 +7,55 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import FigureBase
 
 from jaxpolcal.model.names import BACKEND
+from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.report.figures import COLOURS, frequency_axis, plain, points, shade_flagged, stack
+from jaxpolcal.solution.misfit import reduced_chi_squared
+from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solution.summary import reduced_chi_squared
+from jaxpolcal.solution.verdict import ERROR_LIMITS
 
-_REJECTED = "#D00000"
+_DOUBTFUL, _REJECTED = "#B26A00", "#D00000"
 _LOGARITHMIC = 10  # χ²/ν above which a linear axis would hide the good channels
 _LONGEST_LEGEND = 7  # sources, beyond which it would cover the points
 _ONE_SIGMA = 16, 50, 84  # percentiles
 
 
-def quality_figure(figure: FigureBase, solution: Solution, leakage: bool) -> None:
-    x, label = frequency_axis(solution)
-    axes = stack(figure, 3 if leakage else 1, label)
+def has_leakage(solution: Solution) -> bool:
+    computable = solution.propagated is not None or solution.response or solution.model in BUILT_IN
+    return bool(computable and np.any(solution.leakage > 0))
+
+
+def quality_figure(figure: FigureBase, solution: Solution) -> None:
+    (x, label), errors = frequency_axis(solution), 100 * solution.response_error
+    axes = stack(figure, 1 + bool(np.any(errors > 0)) + 2 * has_leakage(solution), label)
     reduced = reduced_chi_squared(solution)
     points(axes[0], x, reduced, None, COLOURS["I"])
     axes[0].axhline(1, color="0.6", linewidth=0.8, zorder=0)
     axes[0].set(ylabel=r"$\chi^2/\nu$", title="Fit, and the errors that it leaves")
     if np.any(reduced > _LOGARITHMIC):
         axes[0].set_yscale("log")
-    if leakage:
+    if np.any(errors > 0):
+        points(axes[1], x, errors, None, COLOURS["I"])
+        axes[1].set(ylabel="Response (%)", ylim=(0, 1.25 * np.nanmax(errors)))
+        for limit, colour in zip(ERROR_LIMITS, (_DOUBTFUL, _REJECTED)):
+            axes[1].axhline(100 * limit, color=colour, linewidth=0.8, linestyle="--", zorder=0)
+    if has_leakage(solution):
         for name, values in zip("QUV", solution.leakage.T):
-            points(axes[1], x, 100 * values, None, COLOURS[name], f"$I \\to {name}$")
-        axes[1].legend(ncols=3, handletextpad=0, columnspacing=0.6)
-        points(axes[2], x, np.degrees(solution.position_angle_error), None, COLOURS["I"])
-        for axis, title in zip(axes[1:], ["Leakage (%)", "Position angle (°)"]):
-            axis.set(ylabel=title, ylim=(0, 1.25 * axis.get_ylim()[1]))
+            points(axes[-2], x, 100 * values, None, COLOURS[name], f"$I \\to {name}$")
+        axes[-2].legend(ncols=3, handletextpad=0, columnspacing=0.6, borderpad=0)
+        points(axes[-1], x, np.degrees(solution.position_angle_error), None, COLOURS["I"])
+        for axis, title in zip(axes[-2:], ["Leakage (%)", "Position angle (°)"]):
+            axis.set(ylabel=title, ylim=(0, 1.4 * axis.get_ylim()[1]))
     shade_flagged(axes, x, solution.valid)
+
+
+def trend_figure(figure: FigureBase, trend: Trend) -> None:
+    axis, order = figure.subplots(), np.argsort(trend.x)
+    points(axis, trend.x, trend.y, trend.error, COLOURS["V"], "Measured")
+    axis.plot(trend.x[order], trend.model[order], color=COLOURS["Q"], linewidth=1, label="Model")
+    axis.set(xlabel=plain(trend.x_label), ylabel=plain(trend.y_label))
+    axis.legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
 
 
 def _tracked_rows(solution: Solution, name: str) -> np.ndarray:

@@ -2,24 +2,28 @@
 
 import base64
 import io
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 
 from jaxpolcal import __version__
 from jaxpolcal.formats.output import PathLike, check_outputs, staged
-from jaxpolcal.report import diagnostics
+from jaxpolcal.model.names import DIODE
+from jaxpolcal.report import diagnostics as draw
 from jaxpolcal.report.plot import Drawing, drawings, sheet, style
-from jaxpolcal.report.verdict import judge
+from jaxpolcal.solution.advice import Evidence
+from jaxpolcal.solution.misfit import reduced_chi_squared, rejected
 from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.printing import labelled_lines, parameter_rows, ranges
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solution.summary import describe_solution, reduced_chi_squared
+from jaxpolcal.solution.summary import describe_solution
+from jaxpolcal.solution.verdict import Concern, judge
 
 _CAPTIONS = {
     "stokes": "The source against parallactic angle, with the model and its residuals",
@@ -31,8 +35,17 @@ _CAPTIONS = {
 # Limits that keep the page to a few MB.
 _MOST_SOURCES = 4  # whose residuals are drawn
 _MOST_REJECTIONS = 500  # observations that are listed
-_DPI = 160  # sharp on a dense screen at the width of one column
-_REPEATED = ("flagged", "assumptions", "leakage", "position_angle_error")
+_DPI = 180  # sharp at half the width of a laptop
+_TREND_HEIGHT = 3.0  # inches
+_REPEATED: tuple[str, ...] = ("flagged", "assumptions", "response_error", "verdict", "concerns")
+_REPEATED += ("leakage", "position_angle_error")
+_EVIDENCE = {"stokes": Evidence.STOKES}
+
+
+class _Picture(NamedTuple):
+    caption: str
+    png: str
+    shows: Any  # the `Evidence` that it is, or the finding that it is the trend of
 
 
 def write_report(
@@ -43,21 +56,29 @@ def write_report(
     check_outputs([Path(output)], overwrite, inputs)
     loaded = solution if isinstance(solution, Solution) else load_solution(solution)
     verdict, description = judge(loaded), describe_solution(loaded)
-    paper = [(_CAPTIONS[name.rstrip("0123456789")], d) for name, d in drawings(loaded).items()]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(
         files("jaxpolcal.report").joinpath("page.html").read_text("utf-8")
     )
     with style():
+        paper = [
+            _picture(_CAPTIONS[name.rstrip("0123456789")], drawing, _EVIDENCE.get(name))
+            for name, drawing in drawings(loaded).items()
+        ]
+        checks = list(_checks(loaded))
+        evidence = _evidence(verdict.concerns, [*_trends(loaded), *checks, *paper])
+        shown = [picture for _, pictures in evidence for picture in pictures]
         text = template.render(
             title=inputs[0].name if inputs else "Solution",
             version=__version__,
             solution=loaded,
             verdict=verdict,
+            leakage=_typical_leakage(loaded),
             facts=labelled_lines({k: v for k, v in description.items() if k not in _REPEATED}),
             parameters=parameter_rows(description["parameters"]),
-            paper=_pictures(paper),
-            checks=_pictures(_checks(loaded, verdict.leakage is not None).items()),
+            evidence=evidence,
+            paper=[picture for picture in paper if picture not in shown],
+            checks=[picture for picture in checks if picture not in shown],
             flagged=_flagged(loaded),
             rejections=_rejections(loaded),
             most_rejections=_MOST_REJECTIONS,
@@ -67,32 +88,65 @@ def write_report(
     return Path(output)
 
 
-def _checks(solution: Solution, leakage: bool) -> dict[str, Drawing]:
-    checks: dict[str, Drawing] = {}
-    if leakage or np.isfinite(reduced_chi_squared(solution)).any():
+def _typical_leakage(solution: Solution) -> list[float]:
+    """Into Q, U and V, and then the error of position angle; nothing if those are not known."""
+    if not draw.has_leakage(solution):
+        return []
+    errors = np.column_stack([solution.leakage, solution.position_angle_error])
+    return np.nanmedian(errors[solution.valid], axis=0).tolist()
+
+
+def _checks(solution: Solution) -> Iterator[_Picture]:
+    if np.any(solution.response_error > 0) or np.isfinite(reduced_chi_squared(solution)).any():
         caption = "χ²/ν in each channel, and the standard errors left in calibrated data"
-        checks[caption] = partial(diagnostics.quality_figure, solution=solution, leakage=leakage)
+        yield _picture(caption, partial(draw.quality_figure, solution=solution), Evidence.ERRORS)
     if solution.residuals and solution.tracked:
         caption = "Where the source was seen. A wide, even spread determines the feed best"
-        checks[caption] = partial(diagnostics.coverage_figure, solution=solution)
-        for name in solution.tracked[:_MOST_SOURCES]:
-            caption = f"Residuals of {name} against time and frequency. A pattern is a misfit"
-            checks[caption] = partial(diagnostics.residual_figure, solution=solution, name=name)
+        yield _picture(caption, partial(draw.coverage_figure, solution=solution), Evidence.COVERAGE)
+    for name in _with_residuals(solution)[:_MOST_SOURCES]:
+        caption = f"Residuals of {name} against time and frequency. A pattern is a misfit"
+        drawing = partial(draw.residual_figure, solution=solution, name=name)
+        yield _picture(caption, drawing, Evidence.RESIDUALS)
     if solution.variations and solution.valid.any():
         caption = "Fitted drift and steps: the median of the channels, and two thirds of them"
-        checks[caption] = partial(diagnostics.drift_figure, solution=solution)
+        yield _picture(caption, partial(draw.drift_figure, solution=solution), Evidence.DRIFT)
     if solution.sky_rotation:
         caption = "The rotation that was measured in each sub-integration, about its mean"
-        checks[caption] = partial(diagnostics.sky_figure, solution=solution)
-    return checks
+        yield _picture(caption, partial(draw.sky_figure, solution=solution), Evidence.SKY)
 
 
-def _pictures(parts: Iterable[tuple[str, Drawing]]) -> list[tuple[str, str]]:
-    pictures = []
-    for caption, drawing in parts:
-        sheet([drawing]).savefig(stream := io.BytesIO(), format="png", dpi=_DPI)
-        pictures.append((caption, base64.b64encode(stream.getvalue()).decode()))
-    return pictures
+def _with_residuals(solution: Solution) -> list[str]:
+    """The tracked sources, and a diode whose own residuals matter."""
+    if not solution.residuals:
+        return []
+    several = solution.residuals.weight.shape[1] > 1
+    diode = DIODE in rejected(solution) or (several and not solution.tracked)
+    return solution.tracked + [DIODE] * (diode and DIODE in solution.sources)
+
+
+def _trends(solution: Solution) -> Iterator[_Picture]:
+    for trend in solution.trends:
+        caption = "The data of the whole band, with the noise's error bars, beside the model"
+        drawing = partial(draw.trend_figure, trend=trend)
+        yield _picture(caption, drawing, trend.finding, _TREND_HEIGHT)
+
+
+def _picture(caption: str, drawing: Drawing, shows: Any, height: float = 0) -> _Picture:
+    figure = sheet([drawing])
+    figure.set_figheight(height or figure.get_figheight())
+    figure.savefig(stream := io.BytesIO(), format="png", dpi=_DPI)
+    return _Picture(caption, base64.b64encode(stream.getvalue()).decode(), shows)
+
+
+def _evidence(
+    concerns: Sequence[Concern], pictures: Sequence[_Picture]
+) -> list[tuple[list[Concern], list[_Picture]]]:
+    """The concerns that have the same pictures, and those pictures."""
+    groups = [
+        ([x for x in concerns if x.evidence == kind], [x for x in pictures if x.shows == kind])
+        for kind in dict.fromkeys(concern.evidence for concern in concerns if concern.evidence)
+    ]
+    return [(own, shown) for own, shown in groups if shown]
 
 
 def _flagged(solution: Solution) -> list[tuple[str, str, str]]:

@@ -30,15 +30,21 @@ def convert(solution: AnySolution, model: str | Response) -> AnySolution:
     count, at = len(old.names), at_epoch(solution)
     others = solution.names[count:]
     order = columns_of(solution, [*old.names, *others])
-    values, covariance = solution.values[:, order], solution.covariance[:, order][..., order]
+    values, common = solution.values[:, order], solution.common_covariance
     before = linearized(old, where_leading(solution.valid, values[:, :count], old.ideal_values), at)
     converted = match(new, nearest_jones(before.matrices.reshape(-1, 4, 4)), at)
 
     # Both give the same Mueller matrix, so their Jacobians carry a change in one to the other.
     change = pseudo_inverse(linearized(new, converted, at).jacobian) @ before.jacobian
     change[np.abs(change) < _ROUNDING * np.abs(change).max(2, keepdims=True)] = 0
-    covariance = np.concatenate([change @ covariance[:, :count], covariance[:, count:]], axis=1)
-    left = covariance[..., :count] @ change.swapaxes(1, 2)
+
+    def carried(covariance: np.ndarray) -> np.ndarray:
+        half = covariance[:, order][..., order]
+        half = np.concatenate([change @ half[:, :count], half[:, count:]], axis=1)
+        return np.concatenate(
+            [half[..., :count] @ change.swapaxes(1, 2), half[..., count:]], axis=2
+        )
+
     values = np.column_stack([converted, values[:, count:]])
     return replace(
         solution,
@@ -46,5 +52,7 @@ def convert(solution: AnySolution, model: str | Response) -> AnySolution:
         response=None if new in RESPONSES.values() else new,
         names=(*new.names, *others),
         values=where_leading(solution.valid, values, np.nan),
-        covariance=np.concatenate([left, covariance[..., count:]], axis=2),
+        covariance=carried(solution.covariance),
+        common_covariance=None if common is None else carried(common),
+        stored_error=None,
     )

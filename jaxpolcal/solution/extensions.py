@@ -17,16 +17,19 @@ from jaxpolcal.formats.feedpar import symmetric, triangle
 from jaxpolcal.formats.fits import FitsFile, Unit
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.headers import escape, unescape
+from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.solution.drift import Variation
-from jaxpolcal.solution.record import AnySolution, Residuals, SkyRotation, SolutionRecord
+from jaxpolcal.solution.record import AnySolution, Residuals, SkyRotation, SolutionRecord, Trend
+from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
 from jaxpolcal.solution.status import VALID, Status
 
-VERSION = 2
+VERSION = 3
 _LISTS = ("names", "sources", "inputs")
 _STATEMENTS: dict[str, type[Kind]] = {"assumptions": Assumption, "notes": Finding}
 _POINTING = ("PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
 _STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
+_TREND_CARDS, _TREND_COLUMNS = ("FINDING", "X_LABEL", "Y_LABEL"), ("X", "Y", "ERROR", "MODEL")
 # A long command is stored in pieces, or it would widen every row. FITS drops a trailing space.
 _COMMAND_PIECE = re.compile(r".{0,99}\S", re.DOTALL)
 
@@ -55,7 +58,7 @@ def _text_table(solution: SolutionRecord) -> bytes:
 
 
 def _fit_table(solution: SolutionRecord) -> bytes:
-    rows, columns = np.triu_indices(len(solution.names))
+    (rows, columns), common = np.triu_indices(len(solution.names)), solution.common_covariance
     table = {
         "STATUS": solution.status.astype(str),
         "VALUES": solution.values,
@@ -63,6 +66,8 @@ def _fit_table(solution: SolutionRecord) -> bytes:
         **{column: getattr(solution, field) for column, field in _STATISTICS.items()},
         "SCATTER": solution.scatter,
         "PROPAGATED": solution.propagated,
+        "COMMON": None if common is None else common[:, rows, columns],
+        "RESPONSE_ERR": None if solution.model in BUILT_IN else response_error(solution),
     }
     numbers = {"MJD": solution.epoch, **dict(zip(_POINTING, solution.pointing))}
     # As text, because a numeric card keeps only 16 digits and cannot hold NaN.
@@ -85,6 +90,9 @@ def _optional_tables(solution: SolutionRecord) -> Iterator[bytes]:
         yield _table("JPC_RESIDUAL", solution.residuals._asdict())
     if solution.sky_rotation:
         yield _table("JPC_SKY", solution.sky_rotation._asdict())
+    for k, trend in enumerate(solution.trends, 1):
+        cards = {key: escape(text) for key, text in zip(_TREND_CARDS, trend[:3])}
+        yield _table("JPC_TREND", dict(zip(_TREND_COLUMNS, trend[3:])), EXTVER=k, **cards)
 
 
 def with_extensions(file: FitsFile, standard: AnySolution) -> AnySolution:
@@ -137,13 +145,17 @@ def _read_fit(table: Unit, count: int, weighted: np.ndarray) -> dict[str, Any]:
         **{field: _shaped(table, column)[:, 0] for column, field in _STATISTICS.items()},
         "scatter": table.column("SCATTER")[:, 0] if "SCATTER" in table else None,
         "propagated": table.column("PROPAGATED", 4) if "PROPAGATED" in table else None,
+        "common_covariance": symmetric(table.column("COMMON", triangle(count)), count)
+        if "COMMON" in table
+        else None,
+        "stored_error": table.column("RESPONSE_ERR")[:, 0] if "RESPONSE_ERR" in table else None,
         "epoch": float(table.word("MJD")),
         "pointing": tuple(float(table.word(key)) for key in _POINTING),
     }
 
 
 def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
-    fields: dict[str, Any] = {"profiles": {}, "periods": {}}
+    fields: dict[str, Any] = {"profiles": {}, "periods": {}, "trends": ()}
     if table := file.get("JPC_SPAN"):
         fields["spans"] = tuple(zip(_cells(table, "START"), _cells(table, "STOP")))
     if table := file.get("JPC_DRIFT"):
@@ -161,6 +173,10 @@ def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
             fields["profiles"][source] = _shaped(table, "STOKES")
             if period := table.number("PERIOD"):
                 fields["periods"][source] = period
+        elif table.name == "JPC_TREND":
+            texts = [unescape(table.word(key)) for key in _TREND_CARDS]
+            series = [table.column(column)[:, 0] for column in _TREND_COLUMNS]
+            fields["trends"] += (Trend._make([*texts, *series]),)
     return fields
 
 

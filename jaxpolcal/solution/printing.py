@@ -12,6 +12,7 @@ from jaxpolcal.solution.status import Status
 _WIDTH, _LABEL_WIDTH = 100, 22  # characters
 _MOST_RANGES = 6  # of channels that a terminal is shown, to keep them to a line
 _MOST_TIMES = 7  # at which a rotation is printed; --json and the report give them all
+_LAST = ("response_error", "verdict", "concerns")
 # The table leaves out drift, the flux calibrator and the unit intensities, which --json gives.
 _MINOR = re.compile(r"(drift|segment|night|candle|off)\d*\.|.*\.I$")
 
@@ -27,18 +28,31 @@ def labelled_lines(description: dict[str, Any]) -> list[tuple[str, list[str]]]:
 
 
 def render(description: dict[str, Any]) -> str:
-    """A description as text for a terminal."""
-    lines, hanging = [], " " * (_LABEL_WIDTH + 2)
-    for label, texts in labelled_lines(description):
-        for k, text in enumerate(texts):
-            first = ("" if k else label).ljust(_LABEL_WIDTH)
-            lines += textwrap.wrap(text, _WIDTH, initial_indent=first, subsequent_indent=hanging)
+    """A description as text for a terminal, which ends with any verdict."""
+    lines = _wrapped({key: x for key, x in description.items() if key not in _LAST})
     if "parameters" in description:
         titles = ["", "median", "error", "lowest", "highest"]
         lines.append("")
         for name, *cells in [titles, *parameter_rows(description["parameters"])]:
             lines.append(f"{name:<26}" + "".join(f"{cell:>12}" for cell in cells))
+    if last := _wrapped({key: x for key, x in description.items() if key in _LAST}):
+        lines += ["", *last]
     return "\n".join(lines)
+
+
+def _wrapped(description: dict[str, Any]) -> list[str]:
+    lines, hanging = [], " " * (_LABEL_WIDTH + 2)
+    for label, texts in labelled_lines(description):
+        for k, text in enumerate(texts):
+            first = ("" if k else label).ljust(_LABEL_WIDTH)
+            lines += textwrap.wrap(
+                text,
+                _WIDTH,
+                initial_indent=first,
+                subsequent_indent=hanging,
+                break_on_hyphens=False,
+            )
+    return lines
 
 
 def _texts(key: str, value: Any) -> list[str]:
@@ -70,6 +84,8 @@ def _texts(key: str, value: Any) -> list[str]:
             ]
         case "leakage", _:
             return [", ".join(f"I→{name} ±{x:.3%}" for name, x in value.items() if x is not None)]
+        case "response_error", _:
+            return [f"±{value:.3%} in the median channel, at the worst time"]
         case "position_angle_error", _:
             return [f"±{np.degrees(value):.3f}°"]
         case "sources", _:

@@ -48,6 +48,18 @@ class SkyRotation(NamedTuple):
     angle_error: Float[np.ndarray, " n"]
 
 
+class Trend(NamedTuple):
+    """The evidence for a finding: what the fit leaves, pooled over the band."""
+
+    finding: str  # its kind
+    x_label: str
+    y_label: str
+    x: Float[np.ndarray, " n"]
+    y: Float[np.ndarray, " n"]
+    error: Float[np.ndarray, " n"]
+    model: Float[np.ndarray, " n"]  # what the finding would give
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SolutionRecord:
     """Nothing here is cached, because users may edit the arrays in place."""
@@ -83,6 +95,11 @@ class SolutionRecord:
     command: str = ""  # what made it
     response: "Response | None" = None  # a user's own; the built-in ones are known by `model`
     sky_rotation: SkyRotation | None = None  # if any was found
+    # The part of `covariance` that the channels have in common, which averaging does not reduce.
+    common_covariance: Float[np.ndarray, "channels names names"] | None = None
+    trends: tuple[Trend, ...] = ()
+    # `response_error` in a user's model, since a file does not hold the code to compute it.
+    stored_error: Float[np.ndarray, " channels"] | None = None
 
     @property
     def valid(self) -> Bool[np.ndarray, " channels"]:

@@ -1,6 +1,7 @@
 """A solution or flux scale on the channels of other data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +13,23 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.algebra import mueller, nearest_jones
-from jaxpolcal.model.names import DIODE_POLARIZATION
-from jaxpolcal.model.responses import RESPONSES
+from jaxpolcal.model.names import DIODE_POLARIZATION, JONES_PARAMETERS
+from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.observing.channels import Pairing, channel_width, pair_channels
 from jaxpolcal.observing.inputs import check_receiver, describe_band
 from jaxpolcal.observing.run import Run
+from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.evaluate import response_of
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.record import columns_of
+from jaxpolcal.solution.response_error import unmodelled
 from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.statements import Finding, statements
+from jaxpolcal.solution.verdict import finding_concerns
+
+_OF_DRIFT = (Finding.UNPLACED_STEP, Finding.WRONG_CLOCK, Finding.FLAT_ROTATION, Finding.FAINT)
 
 
 class Paired(NamedTuple):
@@ -38,6 +46,10 @@ class Regridded(NamedTuple):
     name: str
     jones: Complex[np.ndarray, "channels 2 2"]
     diode: Float[np.ndarray, "channels 3"] | None  # Q, U and V
+    names: tuple[str, ...]  # of the response that is to be fitted, and then of the diode
+    covariance: Float[np.ndarray, "channels names names"]
+    grade: Grade  # of what is wrong with its feed
+    beyond: float  # and the error that its covariance cannot hold
 
 
 def width_of(record: Solution | FluxScale) -> float:
@@ -80,7 +92,7 @@ def paired_mueller(
     return pure * (mixed[..., :1, :1] / np.where(gain > 0, gain, np.nan))
 
 
-def regrid(given: Any, run: Run) -> Regridded:
+def regrid(given: Any, run: Run, response: Response) -> Regridded:
     """The band that suits `run`, of a solution, a list of them or their file."""
     data = run.inputs[0] if run.inputs else "the input"
     paired = best_band(labelled(given), run.frequency, run.channel_width, data)
@@ -93,4 +105,17 @@ def regrid(given: Any, run: Run) -> Regridded:
         diode = paired.pairing(solution.values[:, columns_of(solution, DIODE_POLARIZATION)])
         if solution.coupling == Coupling.BEFORE_FRONTEND:  # it already holds the feed's basis
             diode = diode @ (receiver.projection(basis=False).T @ receiver.projection())[1:, 1:]
-    return Regridded(Path(paired.label).name, jones, diode)
+    if len(response.names) == JONES_PARAMETERS:
+        solution = convert(solution, response)
+    names = tuple(x for x in (*response.names, *DIODE_POLARIZATION) if x in solution.names)
+    columns = columns_of(solution, names)
+    covariance = paired.pairing(solution.covariance[:, *np.ix_(columns, columns)])
+    return Regridded(Path(paired.label).name, jones, diode, names, covariance, *_doubts(solution))
+
+
+def _doubts(solution: Solution) -> tuple[Grade, float]:
+    """A solution's faults that its covariance does not carry, and that are not of its drift."""
+    kept = [x for x in statements(solution, *Finding) if x.kind not in _OF_DRIFT]
+    steady = replace(solution, notes=kept)
+    grade = max((concern.grade for concern in finding_concerns(steady)), default=Grade.USABLE)
+    return grade, unmodelled(steady)

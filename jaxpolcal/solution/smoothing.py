@@ -36,19 +36,21 @@ def smooth(solution: AnySolution) -> AnySolution:
 
     phases = _columns(solution, "differential_phase")
     gains = [k for k in _columns(solution, "gain") if np.all(solution.values[valid, k] > 0)]
-    values, covariance = _continuous(solution, gains, phases)
+    own, common = solution.covariance, solution.common_covariance
+    if common is not None:  # which no smoothing reduces
+        own, common = own - common, np.broadcast_to(common[valid].mean(0), common.shape)
+    values, covariance = _continuous(replace(solution, covariance=own), gains, phases)
     # What is held or already shared stays as it is, and so does a source that some channel lacks.
     varies = np.ptp(values[valid], axis=0) > 0
     free = np.flatnonzero(varies & (np.median(np.diagonal(covariance[valid], 0, 1, 2), axis=0) > 0))
     spectra = fit_spectra(frequency, values, covariance, valid, free)
     values, covariance = spectra.values, spectra.covariance
     values[:, gains] = np.exp(values[:, gains].clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))
-    covariance = _rescaled(covariance, gains, values[:, gains])
+    covariance = _rescaled(covariance, gains, values[:, gains]) + (0 if common is None else common)
     wrapped = values.copy()
     wrapped[:, phases] = wrap_phase(values[:, phases])
-    return filled(
-        replace(solution, values=values, covariance=covariance, propagated=None), wrapped, ~valid
-    )
+    smoothed = replace(solution, values=values, covariance=covariance, common_covariance=common)
+    return filled(replace(smoothed, propagated=None, stored_error=None), wrapped, ~valid)
 
 
 def _columns(solution: SolutionRecord, parameter: str) -> list[int]:

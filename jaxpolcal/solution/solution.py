@@ -11,8 +11,10 @@ from jaxpolcal.arrays import where_leading
 from jaxpolcal.formats.output import PathLike
 from jaxpolcal.solution.printing import render
 from jaxpolcal.solution.record import SolutionRecord
+from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.saving import save_solutions
 from jaxpolcal.solution.summary import describe_solution
+from jaxpolcal.solution.verdict import judge
 
 if TYPE_CHECKING:
     from jaxpolcal.model.responses import Response
@@ -42,6 +44,22 @@ class Solution(SolutionRecord):
     def position_angle_error(self) -> Float[np.ndarray, " channels"]:
         """The standard error of a calibrated position angle, from the assumptions' zero."""
         return self._propagated[:, 3]
+
+    @property
+    def response_error(self) -> Float[np.ndarray, " channels"]:
+        """The largest standard error of any element of the Mueller matrix, divided by its gain, at
+        the worst time in the track. It includes what a pattern in the residuals could do."""
+        return response_error(self)
+
+    @property
+    def verdict(self) -> str:
+        """One of "Usable", "Usable with care" and "Not usable"."""
+        return judge(self).headline
+
+    @property
+    def concerns(self) -> tuple[str, ...]:
+        """What is behind the verdict, the gravest first, each with a remedy."""
+        return tuple(map(str, judge(self).concerns))
 
     def smooth(self) -> "Solution":
         """A copy in which neighbouring channels inform each other, and flagged ones are filled."""

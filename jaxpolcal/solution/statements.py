@@ -27,6 +27,8 @@ class Assumption(StrEnum):
     TIE = "tie"
     PRIOR = "prior"
     SMOOTH = "smooth"
+    CROSS_PHASE = "cross-phase"
+    HANDEDNESS = "handedness"
     OTHER = "other-assumption"
 
 
@@ -38,7 +40,7 @@ class Finding(StrEnum):
     REVERSED_DIODE = "reversed-diode"
     DRIFT_CHOSEN = "drift-chosen"
     CHROMATIC_DRIFT = "chromatic-drift"
-    UNEXPLAINED = "unexplained"
+    UNEXPLAINED = "unexplained"  # in files of version 2, which store its words
     UNSETTLED = "unsettled"
     NOT_TURNING = "not-turning"
     TURNING_BACKWARDS = "turning-backwards"
@@ -52,6 +54,22 @@ class Finding(StrEnum):
     NOT_SMOOTHED = "not-smoothed"
     DELAY = "delay"
     FORECAST = "forecast"
+    MODES = "modes"
+    JITTER = "jitter"
+    UNPLACED_STEP = "unplaced-step"
+    MIRROR = "mirror"
+    COMPRESSION = "compression"
+    CROSS_LOSS = "cross-loss"
+    ELEVATION_LEAKAGE = "elevation-leakage"
+    DIODE_DISAGREES = "diode-disagrees"
+    TEMPLATE_MISMATCH = "template-mismatch"
+    TIME_PATTERN = "time-pattern"
+    ANGLE_PATTERN = "angle-pattern"
+    ELEVATION_PATTERN = "elevation-pattern"
+    BRIGHTNESS_PATTERN = "brightness-pattern"
+    POLARIZED_NOISE = "polarized-noise"
+    ERRORS_TOO_SMALL = "errors-too-small"
+    DOUBTFUL_FEED = "doubtful-feed"
     OTHER = "other-finding"
 
 
@@ -86,6 +104,12 @@ WORDING: dict[Kind, str] = {
     Assumption.TIE: "tie: {parameter} = {other}",
     Assumption.PRIOR: "prior: {parameter} = {mean} ± {sigma}",
     Assumption.SMOOTH: "smooth: the response is smooth in frequency",
+    Assumption.CROSS_PHASE: (
+        "cross-phase: the sign of V is as BE_PHASE has it, which these data cannot check"
+    ),
+    Assumption.HANDEDNESS: (
+        "handedness: the receptors are as FD_HAND has them, which these data cannot check"
+    ),
     Finding.ALIGNED: "{source} was aligned by cross-correlation",
     Finding.MISSED_PHASE: "{source} misses its predicted phase by up to {turns:.2g} turns",
     Finding.SWAPPED_RECEPTORS: (
@@ -99,10 +123,6 @@ WORDING: dict[Kind, str] = {
     Finding.DRIFT_CHOSEN: "--drift auto chose {drift}, and found {steps}",
     Finding.CHROMATIC_DRIFT: (
         "the change in {parameters} differs across the band, so each channel has its own"
-    ),
-    Finding.UNEXPLAINED: (
-        "the residuals have a pattern in time that drift, steps and rotation do not remove, so "
-        "those that would only imitate it were left out"
     ),
     Finding.UNSETTLED: "the choice of drift, steps and rotation did not settle in {rounds} rounds",
     Finding.NOT_TURNING: (
@@ -137,6 +157,65 @@ WORDING: dict[Kind, str] = {
     Finding.NOT_SMOOTHED: "not smoothed: that needs at least {fewest} solved channels",
     Finding.DELAY: "the slope of φ is a delay of {nanoseconds:.3f} ns between receptors",
     Finding.FORECAST: "a forecast: the values are those assumed",
+    Finding.MODES: (
+        "{source} changes its shape or mode {switches} time(s), so each of its {count} modes has "
+        "states of its own"
+    ),
+    Finding.JITTER: (
+        "the pulse varies by more than the noise from one sub-integration to the next, with no "
+        "pattern, as jitter makes it; the errors allow for that"
+    ),
+    Finding.UNPLACED_STEP: (
+        "a step of {beyond:.1%} could be anywhere from MJD {start:.4f} to {stop:.4f}, where "
+        "{count} sub-integration(s) have too little pulse to show it"
+    ),
+    Finding.MIRROR: (
+        "in {count} channel(s) the mirror solution, with φ off by 90° and V reversed, fits as well"
+    ),
+    Finding.COMPRESSION: (
+        "the cross products are {size:.1%} too strong for the powers, as compression in the "
+        "amplifiers or the samplers leaves them"
+    ),
+    Finding.CROSS_LOSS: (
+        "{size:.1%} of the cross products is lost, as a delay or phase noise between the "
+        "receptors, coarse sampling or averaging before calibration would do"
+    ),
+    Finding.ELEVATION_LEAKAGE: (
+        "the feed's leakage changes with elevation by ±{size:.1%}, as when the dish sags or the "
+        "pointing is off"
+    ),
+    Finding.DIODE_DISAGREES: (
+        "the diode disagrees with the pulsar by ±{degrees:.2g}° from scan to scan, as if its own "
+        "phase or balance drifts, so the drift was taken from the pulsar alone"
+    ),
+    Finding.TEMPLATE_MISMATCH: (
+        "{source} does not match its template: the pulse has changed or jitters, or the template "
+        "is of another frequency or RM, or was not well calibrated"
+    ),
+    Finding.TIME_PATTERN: (
+        "the residuals have a pattern in time, as from a slow change in the pulse's shape, "
+        "interference, or drift that the model lacks"
+    ),
+    Finding.ANGLE_PATTERN: (
+        "the residuals have a pattern in parallactic angle, as from a feed that depolarizes or "
+        "that the model cannot describe, or from wrong geometry"
+    ),
+    Finding.ELEVATION_PATTERN: (
+        "the residuals have a pattern in elevation, as from a dish that sags or from spillover"
+    ),
+    Finding.BRIGHTNESS_PATTERN: (
+        "the residuals have a pattern in the pulsar's brightness, as from compression or from "
+        "samples that clip"
+    ),
+    Finding.POLARIZED_NOISE: (
+        "the sky and system towards the flux calibrator come out {size:.1%} polarized, so some "
+        "noise enters after the feed, and candle-v does not quite hold"
+    ),
+    Finding.ERRORS_TOO_SMALL: (
+        "the residuals scatter by more than radiometer noise, as jitter or interference makes "
+        "them, so the errors are about {factor:.2g} times too small"
+    ),
+    Finding.DOUBTFUL_FEED: "the feed that is held comes from a solution that is {verdict}",
 }
 
 # Version 1 of the solution file stored only sentences. These are its words, which never change.
@@ -158,7 +237,9 @@ _VERSION_1_FINDINGS = {
 
 class Statement(NamedTuple):
     kind: Kind
-    details: Mapping[str, Any]  # in JSON's types
+    # In JSON's types. A finding's "bias" is how far it could move the gain-free Mueller matrix, and
+    # "beyond" is the part of that which the covariance cannot hold.
+    details: Mapping[str, Any]
     wording: str | None = None  # of a statement that came as text, from a file or a user
 
     def __str__(self) -> str:

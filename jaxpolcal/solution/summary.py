@@ -4,16 +4,15 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxpolcal.formats.flux_cal import FluxCal
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.solution.drift import polynomial_orders, step_times
+from jaxpolcal.solution.misfit import POOR_FIT, reduced_chi_squared, rejected
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import Finding, state, statements
 from jaxpolcal.solution.status import Status
-
-POOR_FIT = 2.0  # χ²/ν: as much again as the radiometer's noise is left unexplained
+from jaxpolcal.solution.verdict import judge
 
 
 def response_names(solution: SolutionRecord) -> list[str]:
@@ -30,24 +29,6 @@ def finite_or_none(value: Any) -> float | None:
 def _median(values: np.ndarray) -> float | None:
     finite = values[np.isfinite(values)]
     return float(np.median(finite)) if finite.size else None
-
-
-def reduced_chi_squared(solution: SolutionRecord) -> Float[np.ndarray, " channels"]:
-    """χ²/ν; NaN where a channel has no χ², or nothing left over to test it with."""
-    freedom = solution.degrees_of_freedom
-    return solution.chi_squared / np.where(solution.valid & (freedom > 0), freedom, np.nan)
-
-
-def rejected(solution: SolutionRecord) -> dict[str, list[int]]:
-    """For each source that lost any: the observations rejected over all channels, and the total."""
-    if not solution.residuals:
-        return {}
-    tallies = {}
-    for k, name in enumerate(solution.sources):
-        weight = solution.residuals.weight[solution.residuals.source == k]
-        if np.any(weight == 0):
-            tallies[name] = [int(np.sum(weight == 0)), int(np.isfinite(weight).sum())]
-    return tallies
 
 
 def _band(record: SolutionRecord | FluxCal) -> dict[str, Any]:
@@ -78,9 +59,9 @@ def _sky_rotation(solution: SolutionRecord) -> dict[str, Any]:
 def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
     errors, reduced = solution.errors, reduced_chi_squared(solution)
     notes = [str(note) for note in solution.notes]
-    if poor := np.sum(reduced > POOR_FIT):
+    if (poor := np.sum(reduced > POOR_FIT)) and not statements(solution, Finding.JITTER):
         notes.append(str(state(Finding.POOR_FIT, limit=POOR_FIT, count=poor)))
-    leakage = angle_error = None
+    verdict, leakage, angle_error = judge(solution), None, None
     if solution.propagated is not None:  # computing it would import JAX
         *into_stokes, angle_error = map(_median, solution.propagated.T)
         leakage = dict(zip("QUV", into_stokes))
@@ -102,6 +83,7 @@ def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
         **_sky_rotation(solution),
         "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),
+        "response_error": verdict.response_error,
         "leakage": leakage,
         "position_angle_error": angle_error,
         "degrees_of_freedom": _median(solution.degrees_of_freedom[np.isfinite(reduced)]),
@@ -112,6 +94,8 @@ def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
             if np.isfinite(values).any()
         },
         "notes": notes,
+        "verdict": verdict.headline,
+        "concerns": list(map(str, verdict.concerns)),
     }
 
 

@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpolcal.model.algebra import product
 from jaxpolcal.model.measurements import Levels, Track
-from jaxpolcal.model.paths import Paths, predict_levels, predict_matched, whiten
+from jaxpolcal.model.paths import Paths, predict_levels, predict_matched, product, whiten
 from jaxpolcal.solver.linear import inverse, positive_difference, reciprocal, square_root
 
 LOCAL = 5  # columns that belong to one observation: G, γ, φ, rotation and lag

@@ -28,7 +28,6 @@ class _Rows(NamedTuple):
     descent: Float[Array, "local n"]
     with_values: Float[Array, "p local n"]  # with the states eliminated, as above
     with_states: Float[Array, "s local n"]  # in units in which the states' curvature is 1
-    persistence: Float[Array, " n"]
 
 
 class _Report(NamedTuple):
@@ -83,9 +82,7 @@ def fit_channels(
 
     effects, rows = common.effects.shape
     size = sum(course.shape[1] for course in common.courses)
-    nothing = Evidence(
-        *map(jnp.zeros, [(effects, rows), (effects, effects, rows), (size, size), rows])
-    )
+    nothing = Evidence(*map(jnp.zeros, [(effects, rows), (effects, effects, rows), (size, size)]))
     evidence, fit = in_groups(fit_group, group, nothing, problems, guesses)
     return fit, jax.tree.map(lambda x: x[None], evidence)
 
@@ -135,7 +132,6 @@ def _examine(
         descent=total.descent + jnp.sum(rows.descent[:, _COLUMN_OF] * scale[..., None], axis=0),
         information=total.information + own,
         eliminated=jax.lax.cond(common.pool, eliminated, lambda: total.eliminated),
-        persistence=total.persistence + rows.persistence.sum(0),
     )
     return evidence, fit
 
@@ -158,7 +154,7 @@ def _all_rows(problem: Problem, minimum: Minimum) -> _Rows:
 def _rows(term: Term | Normalized, weight: Array, count: int) -> _Rows:
     zeros = partial(jnp.zeros, dtype=weight.dtype)
     if isinstance(term, Normalized):  # the paper's data have no say in what the band shares
-        shapes = (LOCAL, LOCAL), (LOCAL,), (count, LOCAL), (0, LOCAL), ()
+        shapes = (LOCAL, LOCAL), (LOCAL,), (count, LOCAL), (0, LOCAL)
         return _Rows(*(zeros((*shape, len(weight))) for shape in shapes))
     block, local = term.block, slice(-LOCAL - 1, -1)
     states = len(term.states_inverse)
@@ -167,14 +163,12 @@ def _rows(term: Term | Normalized, weight: Array, count: int) -> _Rows:
     with_values = term.with_local * weight[None, None] + jnp.tensordot(
         term.states_slope, coupling, 1
     )
-    residual = block.residual * jnp.sqrt(weight)[None]
     root = square_root(term.states_inverse) if states else term.states_inverse
     return _Rows(
         own=block.gram[local, local] * weight[None, None],
         descent=block.gram[local, -1] * weight[None] - jnp.tensordot(states_move, coupling, 1),
         with_values=widen(with_values, count),
         with_states=jnp.tensordot(root.T, coupling, 1),
-        persistence=jnp.pad(jnp.sum(residual[:, 1:] * residual[:, :-1], axis=0), (1, 0)),
     )
 
 
@@ -219,6 +213,7 @@ def _fit(response: Response, problem: Problem, minimum: Minimum, coupling: Array
         chi_squared=found.normal.chi_squared,
         descent=found.normal.descent,
         curvature=found.normal.curvature,
+        of_tracks=found.normal.curvature - found.without_tracks,
         power=sum(
             term.block.brightness @ (guess.weight[rows] > 0)
             for term, rows in zip(found.terms[1:], problem.slices[1:])

@@ -53,6 +53,7 @@ class Linearization(NamedTuple):
     flux_move: FluxMove
     paths: Paths
     terms: tuple[Term | Normalized, ...]
+    without_tracks: Float[Array, "p p"]  # the curvature of the prior and the levels
 
 
 def all_settings(problem: Problem) -> Setting:
@@ -113,7 +114,7 @@ def linearize(response: Response, problem: Problem, common: Common, guess: Guess
         decrement=jnp.zeros(()),
         power=jnp.zeros(()),
     )
-    terms, moves = [], []
+    terms, moves, curvatures = [], [], []
     for data, rows in zip(problem.terms, problem.slices):
         flux, weight, basis = guess.flux[rows], guess.weight[rows], common.basis[..., rows]
         own = paths[..., rows], d_paths[..., rows]
@@ -134,9 +135,10 @@ def linearize(response: Response, problem: Problem, common: Common, guess: Guess
             normal, term, move = _without_states(block, basis, weight, data.fit_flux.all())
         total = jax.tree.map(lambda sum, x: sum + widen(x, count, x.ndim), total, normal)
         terms.append(term)
+        curvatures.append(total.curvature)
         moves.append(FluxMove(move.offset, widen(move.slope, count)))
     flux_move = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *moves)
-    return Linearization(total, flux_move, paths, tuple(terms))
+    return Linearization(total, flux_move, paths, tuple(terms), curvatures[0])
 
 
 def widen(block: Array, count: int, axes: int = 1) -> Array:

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpolcal.model.algebra import product
 from jaxpolcal.model.measurements import Track
-from jaxpolcal.model.paths import Paths, whiten
+from jaxpolcal.model.paths import Paths, product, whiten
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver import blocks
 from jaxpolcal.solver.channels import in_groups

@@ -14,7 +14,7 @@ Term = TypeVar("Term", Levels, Track)
 
 # Lengths are 5 or 7 times a power of two, which wastes at most 30% of the work.
 _SMALL, _LARGE = 5, 7
-_LEVELS = 14  # the rows of a usual night's diode and flux calibrator
+_LEVELS = 20  # the rows of a usual night's diode, and of a flux calibrator on and off
 # The shortest lengths of a track, and of levels without one. Less would save no time.
 _TRACK, _TABLE = 28, 56
 _USUAL_COURSES = 112  # of each effect: those of the paper's run, and of any that is far longer
@@ -71,7 +71,6 @@ class Padding(NamedTuple):
             descent=evidence.descent[:, self.real],
             information=evidence.information[..., self.real],
             eliminated=evidence.eliminated[np.ix_(courses, courses)] if common.pool else None,
-            persistence=evidence.persistence[self.real],
         )
 
     def _spare_courses(self, common: Common) -> list[int]:

@@ -87,6 +87,7 @@ class Fit(NamedTuple):
     chi_squared: Float[AnyArray, ""]  # with those weights, and the prior
     descent: Float[AnyArray, " p"]  # −½ of its gradient
     curvature: Float[AnyArray, "p p"]  # ½ of eq. 8
+    of_tracks: Float[AnyArray, "p p"]  # the part of that which is theirs
     coupling: Float[AnyArray, "p courses"]  # the curvature between the values and the courses
     covariance: Float[AnyArray, "p p"]  # its inverse in the channel's own directions
     power: Float[AnyArray, ""]  # the whitened power of the tracks' model, where it is not rejected
@@ -111,5 +112,3 @@ class Evidence(NamedTuple):
     information: Float[AnyArray, "effects effects rows"]  # the curvature with its states held too
     # What the channels' own values and states take out of that curvature, between the courses.
     eliminated: Float[AnyArray, "courses courses"]
-    # Each residual times the one before it. Noise and jitter average to zero; a pattern does not.
-    persistence: Float[AnyArray, " rows"]

@@ -19,6 +19,8 @@ _LEAST_LEFT = 0.05  # of an observation's noise that the fit is taken to leave i
 _FEW_ROWS = 8  # a scale from n rows is allowed to be too small by a factor of 1 + this / n
 _ROUNDING = 1e-16  # of the model's power: the χ² of perfect data
 _FEWEST_FREEDOM = 4  # degrees from which a scatter can be told
+_FADED = 0.1  # of the power of a bright observation
+_MOST_JITTER = 0.2  # of a pulse
 _DEPENDENT = 1e-9  # what is left of a column that others explain
 
 
@@ -63,20 +65,28 @@ def _track_weights(block: Block, weight: Array) -> Float[Array, " n"]:
     freedom = jnp.stack([values, jnp.maximum(block.rest_values, 1)])
     ratio = jnp.stack([inner, block.rest]) / freedom
 
-    typical = _median(block.brightness[None], usable[None])
-    growth = (1 + block.brightness[None] * reciprocal(typical)) / 2
-    excess = jnp.maximum(
-        _median((ratio / chi_squared_quantile(freedom, 0) - 1) / growth, usable[None]), 0
-    )
-    inner_excess, outer_excess = excess * growth
-    outlier = ratio[0] > chi_squared_quantile(values, _OUTLIER) + _TAIL * inner_excess
-    effective = 1 / (1 / freedom[1] + 1 / _NOISE_SAMPLES)
-    limit = chi_squared_quantile(effective, _OUTLIER) + _TAIL / 2 * outer_excess
-    outlier |= (block.rest_values > 0) & (ratio[1] > limit)
+    brightness, bright = block.brightness[None], _bright(block.brightness, usable)[None]
+    growth = (1 + brightness * reciprocal(_median(brightness, bright))) / 2
+    excess = _median((ratio / chi_squared_quantile(freedom, 0) - 1) / growth, bright)
+    excess = jnp.maximum(excess, 0)
 
-    error = _MEDIAN_ERROR * jnp.sqrt(2 / (values.max() * jnp.maximum(count, 1)))
-    new = ~outlier / (1 + jnp.where(excess[0, 0] > _SIGNIFICANT * error, inner_excess, 0))
+    effective = freedom.at[1].set(1 / (1 / freedom[1] + 1 / _NOISE_SAMPLES))
+    tails = jnp.array([[_TAIL], [_TAIL / 2]])
+    limit = chi_squared_quantile(effective, _OUTLIER) + tails * excess * growth
+    limit = limit.at[1].set(jnp.where(block.rest_values > 0, limit[1], jnp.inf))
+    error = _MEDIAN_ERROR * jnp.sqrt(2 / effective.max(1, keepdims=True) * reciprocal(bright.sum()))
+    # Jitter that the others are too faint to show may still be plain in the peak of a scintle.
+    unseen = jnp.minimum(tails * error * (growth - 1), _MOST_JITTER**2 * brightness / freedom)
+    outlier = jnp.any(ratio > limit + jnp.maximum(unseen, 0), axis=0)
+    variance = 1 + jnp.where(excess > _SIGNIFICANT * error, excess * growth, 0)[0]
+    new = ~outlier / jnp.where(ratio[0] > limit[0], ratio[0], variance)
     return jnp.where(usable & (count >= FEWEST), new, 1)
+
+
+def _bright(brightness: Float[Array, " n"], usable: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    """The observations that can show jitter, unlike nulls and fades."""
+    ordered = -jnp.sort(-jnp.where(usable, brightness, 0))
+    return usable & (brightness >= _FADED * ordered[jnp.maximum(FEWEST, usable.sum() // 8)])
 
 
 def _level_weights(

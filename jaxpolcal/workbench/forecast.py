@@ -11,6 +11,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.attempt import Start, begin
+from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.measuring import reduce
 from jaxpolcal.fitting.options import Options, takes_options
@@ -120,7 +121,7 @@ def forecast(
     start = start.changed(values=plan.constrain(values), max_iterations=np.ones(1, int))
     attempt = start.for_problem(_noise_free(start, states)).alone()
     fit = attempt.fit._replace(converged=np.ones(1, bool), noisiness=np.zeros(1))
-    solution = assemble(replace(attempt, fit=fit), [state(Finding.FORECAST)])
+    solution = assemble(replace(attempt, fit=fit), [state(Finding.FORECAST)], Diagnosis())
     require_solved([solution])
     return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.attempt import Attempt, begin
+from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import Inputs, make_plans
 from jaxpolcal.fitting.measuring import measure
 from jaxpolcal.fitting.minima import restarted
@@ -106,7 +107,7 @@ class Objective:
         """The solution that has these parameters, with the covariance that χ² gives there."""
         attempt = self._evaluate(parameters)
         fit = attempt.fit._replace(converged=np.isfinite(attempt.fit.chi_squared))
-        solution = assemble(replace(attempt, fit=fit), ())
+        solution = assemble(replace(attempt, fit=fit), (), Diagnosis())
         if solution.scatter is not None:
             return solution
         # That χ² is for the best fluxes, and not for the ones given.

@@ -27,7 +27,7 @@ from support import (
 )
 
 import jaxpolcal
-from jaxpolcal.report.verdict import judge
+from jaxpolcal.solution.verdict import judge
 
 BRIGHT = SMALL | {"signal_to_noise": 300}
 LOW = BRIGHT | {"bands": [800]}

@@ -5,8 +5,9 @@ from support import equation_18, to_mueller, turn
 
 from jaxpolcal.model.algebra import mueller, nearest_jones
 from jaxpolcal.model.measurements import Coordinates, Setting
+from jaxpolcal.model.parameterizations import Phenomenological, phenomenological
 from jaxpolcal.model.paths import instrument, signal_paths
-from jaxpolcal.model.responses import RESPONSES, Phenomenological, phenomenological
+from jaxpolcal.model.responses import RESPONSES
 
 pytestmark = pytest.mark.usefixtures("x64")
 POINTS = np.random.default_rng(0).uniform(-0.7, 0.7, (20, 7)) + [1, 0, 0, 0, 0, 0, 0]

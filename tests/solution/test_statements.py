@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import jaxpolcal
-from jaxpolcal.report.verdict import judge
 from jaxpolcal.solution.statements import WORDING, Assumption, Finding, state, statements
+from jaxpolcal.solution.verdict import judge
 
 RELEASE = Path(__file__).parents[1] / "released" / "0.1.0"
 
@@ -59,4 +59,5 @@ def test_a_version_1_file_gets_its_kinds(name, expected):
 
 
 def test_every_kind_has_words():
-    assert set(WORDING) == {*Assumption, *Finding} - {Assumption.OTHER, Finding.OTHER}
+    stored_as_text = {Assumption.OTHER, Finding.OTHER, Finding.UNEXPLAINED}
+    assert set(WORDING) == {*Assumption, *Finding} - stored_as_text

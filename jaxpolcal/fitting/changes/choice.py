@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from jaxpolcal.arrays import or_one, wrap_phase
 from jaxpolcal.fitting.attempt import Attempt, Start
-from jaxpolcal.fitting.changes import lags, noise, rotation, selection
+from jaxpolcal.fitting.changes import diode, lags, noise, rotation, selection
 from jaxpolcal.fitting.courses import Sky, Term, effects_of
+from jaxpolcal.fitting.diagnosis import imitable
 from jaxpolcal.fitting.drift import Changes, chosen_variations
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.posing import basis_of
@@ -21,7 +22,8 @@ from jaxpolcal.solver.quadratic import Quadratic
 
 _PRICE = 11.0  # of a term, in χ²: about the logarithm of the number of values, as in the BIC
 _STAYING = 0.3  # of a price is given to the present model, so that equal ones do not alternate
-_OF_PATTERN = 0.5  # a term must gain this share of the pattern that is left after it
+_LOOSE = 2  # prices for each scan of a diode that is set loose, which drift must not lose to
+_USUAL_ORDER = 3  # of φ, up to which its drift is taken as it comes
 _ROUNDING = 1e-11  # of an observation's information, added so that nothing is exactly free
 # Channels get coefficients of their own if they would gain this χ² each, and this many σ in all.
 _DISAGREEING, _SURELY = 1.5, 6
@@ -35,13 +37,22 @@ class Move(NamedTuple):
     gain: float  # of χ² for each channel, over the scatter, as far as the problem is linear
     largest: float  # radians: the most that an observation's γ, φ or rotation moves
     new_model: bool
-    refused: bool  # whether terms were turned down because they leave most of a pattern
 
 
 class _Model(NamedTuple):
     score: float
     changes: Changes
     sky: Sky
+    loose: diode.Loose = frozenset()
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether it has nothing but a slow drift in φ, which would be a poor imitation."""
+        slow = all(
+            name == "differential_phase" and order <= _USUAL_ORDER
+            for (name, _), order in self.changes.orders.items()
+        )
+        return slow and not (self.changes.steps or self.sky.processes or self.loose)
 
 
 def choose(attempt: Attempt) -> Move:
@@ -52,40 +63,40 @@ def choose(attempt: Attempt) -> Move:
     searched = courses.given(evidence, of_lags, *Effect) if of_lags else evidence
     scatter = noise.scatter(attempt)
 
-    def outcome(model: _Model) -> tuple[list[np.ndarray], np.ndarray, float]:
-        terms = [*_drift(attempt, model.changes), *model.sky.terms, *of_lags]
-        coefficients, _ = courses.solve(evidence, terms)
-        effects = effects_of(terms, coefficients, len(lagging))
-        move = courses.coordinates(effects - present)
-        descent, curvature = band.of_courses
-        return coefficients, effects, 2 * descent @ move - move @ curvature @ move
-
     prices = _PRICE * scatter + noise.bias(attempt)
-    model = fullest = _best_model(attempt, searched, scatter, prices)
-    coefficients, effects, gain = outcome(model)
-    if (least := _OF_PATTERN * (noise.pattern(attempt) - gain)) > prices.min():
-        model = _best_model(attempt, searched, scatter, np.maximum(prices, least))
-        coefficients, effects, gain = outcome(model)
+    model = _with_or_without_diode(attempt, searched, scatter, prices)
+    # A term is believed only if it gains more than it could by imitating a pattern.
+    if not model.is_usual and (least := imitable(attempt)) > prices.min():
+        model = _with_or_without_diode(attempt, searched, scatter, np.maximum(prices, least))
+    drifting = _drift(attempt, model.changes)
+    others = [*model.sky.terms, *of_lags, *diode.own_terms(attempt.data.rows, model.loose)]
+    coefficients, _ = courses.solve(evidence, [*drifting, *others])
+    effects = effects_of([*drifting, *others], coefficients, len(lagging))
+
     start, gain = _moved(attempt, band, effects - present)
     gain /= scatter[Effect.DIFFERENTIAL_PHASE] * max(attempt.channels.trusted.sum(), 1)
-    same = (model.changes, model.sky.parts) == (plan.changes, attempt.sky.parts)
+    same = (model.changes, model.sky.parts, model.loose) == (
+        plan.changes,
+        attempt.sky.parts,
+        attempt.loose,
+    )
     # Channels disagree for many reasons until what they share is nearly right.
     own = _disagreeing(attempt) if same and gain < 1 else frozenset()
     changes = replace(model.changes, own=model.changes.own | own)
 
     variations = chosen_variations(plan.run, plan.options, model.changes)
     drift = {variation.name: float(value[0]) for variation, value in zip(variations, coefficients)}
-    effects[: Effect.FLAT_ROTATION] = 0  # the drift now has its own parameters
+    # The drift now has its own parameters.
+    effects = effects_of(others, coefficients[len(drifting) :], len(lagging))
     unwound = _unwind(attempt, variations, drift, effects)
     effects[Effect.LAG] += lags.between_courses(attempt, lagging)
     start = with_plan(start, plan.with_changes(changes), drift)
-    start = start.changed(effects=effects, sky=model.sky, lagging=lagging)
+    start = start.changed(effects=effects, sky=model.sky, lagging=lagging, loose=model.loose)
     return Move(
         start=start,
         gain=gain,
         largest=_largest(attempt, start.effects - present),
         new_model=unwound or not same or bool(own) or any(lagging != attempt.lagging),
-        refused=model.changes != fullest.changes or model.sky.parts != fullest.sky.parts,
     )
 
 
@@ -126,6 +137,26 @@ def _from_nothing(attempt: Attempt, band: Band) -> Quadratic:
 def _drift(attempt: Attempt, changes: Changes) -> list[Term]:
     variations = chosen_variations(attempt.plan.run, attempt.plan.options, changes)
     return selection.drift_terms(variations, attempt.data.rows)
+
+
+def _with_or_without_diode(
+    attempt: Attempt, evidence: Quadratic, scatter: np.ndarray, prices: np.ndarray
+) -> _Model:
+    """A diode that has a drift of its own is set loose, and the pulsar alone chooses the model."""
+    best, courses = _best_model(attempt, evidence, scatter, prices), attempt.courses
+    for loose in diode.candidates(attempt.data.rows):
+        terms = diode.own_terms(attempt.data.rows, loose)
+        price = _LOOSE * prices[Effect.DIFFERENTIAL_PHASE] * len(loose)
+        price *= 1 - _STAYING * (loose == attempt.loose)
+        price -= courses.solve(evidence, terms)[1]
+        rest = courses.given(evidence, terms, *Effect)
+        # Beside the best model it must gain its price, or else save that model's.
+        kept = [*_drift(attempt, best.changes), *best.sky.terms]
+        if price - courses.solve(rest, kept)[1] < best.score:
+            other = _best_model(attempt, rest, scatter, prices)
+            if other.score + price < best.score:
+                best = other._replace(score=other.score + price, loose=loose)
+    return best
 
 
 def _best_model(

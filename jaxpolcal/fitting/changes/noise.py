@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxpolcal.arrays import telling
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.flags import response_variance
@@ -16,7 +17,6 @@ _INFORMATIVE = 1e-9  # of the best observation's information; less is rounding e
 # Jitter's share differs from term to term. So where the scatter is past what chance gives a few
 # dozen observations, its excess is taken generously.
 _BY_CHANCE, _GENEROUS = 2, 4
-_PATTERN = 4  # σ
 _NONLINEAR = 0.15  # the error of a Mueller matrix at which its fit is far from linear
 
 
@@ -41,6 +41,7 @@ def _scatter(attempt: Attempt, effect: Effect) -> float:
     by_diode = effect is Effect.GAIN and attempt.plan.options.flux != "constant"
     useful = rows.diode if by_diode or not rows.sky.any() else rows.sky
     index = np.flatnonzero(useful & (information > _INFORMATIVE * information.max()))
+    index = index[telling(information[index])]
     index = index[np.argsort(rows.times[index])]
     # Of estimates and not of pulls, or scintillation would turn a smooth change into scatter.
     variance = 1 / information[index]
@@ -64,11 +65,3 @@ def bias(attempt: Attempt) -> float:
     fitted its noise, and all such channels then lean the same way."""
     variance = response_variance(attempt.fit, attempt.fit.covariance)[attempt.channels.trusted]
     return float(np.nansum(np.minimum(variance / _NONLINEAR**2, 1) ** 2))
-
-
-def pattern(attempt: Attempt) -> float:
-    """The χ² that surely persists from one observation to the next, as noise and jitter do not."""
-    products = attempt.evidence.persistence[attempt.data.rows.sky]
-    if len(products) < _FEWEST:
-        return 0.0
-    return max(products.sum() - _PATTERN * products.std() * np.sqrt(len(products)), 0.0)

@@ -110,10 +110,15 @@ def select(
 
 
 def _epoch_share(plan: Plan, edges: np.ndarray) -> np.ndarray:
+    return np.where(at_diode(plan, edges), _AT_DIODE, 1)
+
+
+def at_diode(plan: Plan, edges: np.ndarray) -> np.ndarray:
+    """Whether a scan of the diode is the first observation after each of those times."""
     starts = np.array([scan[0] for scan in split_at_gaps(plan.run.diode_times, SCAN) if len(scan)])
     times = np.unique(np.concatenate([plan.run.tracked_times, plan.run.diode_times]))
     following = times[np.searchsorted(times, edges).clip(max=len(times) - 1)]
-    return np.where(np.isin(following, starts), _AT_DIODE, 1)
+    return np.isin(following, starts)
 
 
 def _menu(

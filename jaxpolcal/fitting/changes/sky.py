@@ -23,7 +23,7 @@ def sky_rotation(attempt: Attempt, errors: Float[np.ndarray, "effects rows"]) ->
     given = np.zeros(len(rows.times))
     for k, pulsar in enumerate(map(pulsar_of, run.tracks)):
         if pulsar:
-            given[rows.track == k] = np.concatenate([x.ionosphere for x in pulsar.geometries])
+            given[rows.track == k] = pulsar.ionosphere
     index = np.flatnonzero(rows.sky)
     index = index[np.argsort(rows.times[index], kind="stable")]
     if not attempt.plan.rotating or not (attempt.sky.processes or np.ptp(given[index])):

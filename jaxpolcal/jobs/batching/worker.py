@@ -15,6 +15,7 @@ from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.saving import band_paths, save_solutions
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.summary import describe_solution, response_names
+from jaxpolcal.solution.verdict import judge
 
 
 def run_job(job: Job, on_worker: bool = False) -> Outcome:
@@ -81,8 +82,27 @@ def _medians(solution: Solution) -> dict[str, Any]:
     shown = describe_solution(solution)
     row = {"epoch": solution.epoch, "frequency": float(np.mean(solution.frequency))}
     row |= {key: shown[key] for key in ("channels", "valid_channels", "reduced_chi_squared")}
+    row |= _verdict(solution)
     for name in response_names(solution):
         if name in shown["parameters"]:
             row[name] = shown["parameters"][name]["median"]
             row[f"{name}_error"] = shown["parameters"][name]["median_error"]
     return row
+
+
+def _verdict(solution: Solution) -> dict[str, Any]:
+    verdict = judge(solution)
+    concerns = " ".join(map(str, verdict.concerns))
+    return {
+        "verdict": verdict.headline,
+        "response_error": verdict.response_error,
+        "concerns": concerns,
+    }
+
+
+def with_verdicts(job: Job, outcome: Outcome) -> Outcome:
+    """An outcome that was stored without its verdicts gets them from its solutions."""
+    if all("verdict" in band for band in outcome.bands):
+        return outcome
+    cells = (_verdict(load_solution(job.output / name)) for name in outcome.solutions)
+    return outcome._replace(bands=[band | x for band, x in zip(outcome.bands, cells)])

@@ -1,0 +1,131 @@
+"""What to do about each concern, how grave it is at the least, and which figure shows it."""
+
+from enum import Enum, IntEnum, auto
+from typing import NamedTuple
+
+from jaxpolcal.solution.record import SolutionRecord
+from jaxpolcal.solution.statements import WRONG_SIGNS, Assumption, Finding, Kind, statements
+
+
+class Grade(IntEnum):
+    USABLE = 0
+    WITH_CARE = 1
+    NOT_USABLE = 2
+
+
+class Evidence(Enum):
+    ERRORS = auto()
+    RESIDUALS = auto()
+    STOKES = auto()
+    COVERAGE = auto()
+    DRIFT = auto()
+    SKY = auto()
+
+
+class Advice(NamedTuple):
+    grade: Grade
+    remedy: str
+    evidence: Evidence = Evidence.RESIDUALS  # unless the finding has a trend of its own
+
+
+_FINE, _CARE, _BAD = Grade
+_RIGHT_CARD = Advice(_BAD, "Solve again with the card that is right.", Evidence.STOKES)
+_LOWER_LEVELS = "Observe with more attenuation or more bits."
+_OWN_MODEL = "A model of your own can fit it (--model FILE.py:NAME)"
+
+ADVICE: dict[Kind, Advice] = {
+    **dict.fromkeys((*WRONG_SIGNS, Finding.TURNING_BACKWARDS), _RIGHT_CARD),
+    Finding.NOT_TURNING: Advice(
+        _BAD, "Check MOUNT, FD_MODE and PR_CORR, or use --template.", Evidence.STOKES
+    ),
+    Finding.WRONG_CLOCK: Advice(
+        _CARE, "The fit allows for it. Check STT_SMJD, RA and the site.", Evidence.SKY
+    ),
+    Finding.FLAT_ROTATION: Advice(
+        _CARE, "The fit allows for it. Check MOUNT, FA_REQ, RA and DEC.", Evidence.SKY
+    ),
+    Finding.UNEXPLAINED: Advice(_CARE, "Solve again, to have its cause named."),
+    Finding.UNSETTLED: Advice(_CARE, "Give the model with --drift and --step.", Evidence.DRIFT),
+    Finding.FAINT: Advice(_CARE, "Solve again with --smooth.", Evidence.ERRORS),
+    Finding.SHORT_TRACK: Advice(_CARE, "Add more of the track.", Evidence.COVERAGE),
+    Finding.MODES: Advice(_FINE, "The fit allows for it. Keep the modes apart when you average."),
+    Finding.UNPLACED_STEP: Advice(
+        _FINE,
+        "Only those are in doubt, and apply gives them no weight if the step is large. If you know "
+        "when it came, give --step MJD.",
+        Evidence.DRIFT,
+    ),
+    Finding.MIRROR: Advice(
+        _BAD,
+        "Add an observation of the diode, or track a source with more linear polarization.",
+        Evidence.STOKES,
+    ),
+    Finding.COMPRESSION: Advice(_FINE, f"{_LOWER_LEVELS} {_OWN_MODEL}, as a Mueller matrix."),
+    Finding.CROSS_LOSS: Advice(
+        _FINE,
+        f"Use narrower channels or shorter sub-integrations. {_OWN_MODEL}, as a Mueller matrix.",
+    ),
+    Finding.ELEVATION_LEAKAGE: Advice(_FINE, f"{_OWN_MODEL}; or leave out the lowest elevations."),
+    Finding.DIODE_DISAGREES: Advice(
+        _FINE, "Do not take gain and phase from this diode alone; match a --template instead."
+    ),
+    Finding.TEMPLATE_MISMATCH: Advice(
+        _FINE, "Use a template from nearer the time and frequency, or solve a track without one."
+    ),
+    Finding.TIME_PATTERN: Advice(
+        _FINE,
+        "Leave out the stretch that strays, and leave the drift and the sky's rotation to the fit.",
+    ),
+    Finding.ANGLE_PATTERN: Advice(
+        _FINE, "Check MOUNT, FD_POLN, RA and DEC, and that the whole feed is fitted."
+    ),
+    Finding.ELEVATION_PATTERN: Advice(_FINE, f"{_OWN_MODEL}; or leave out the lowest elevations."),
+    Finding.BRIGHTNESS_PATTERN: Advice(
+        _FINE, f"{_LOWER_LEVELS} Or leave out the brightest scintles."
+    ),
+    Finding.POLARIZED_NOISE: Advice(
+        _FINE, "Add a scan beside the flux calibrator, for on-off-v.", Evidence.ERRORS
+    ),
+    Finding.ERRORS_TOO_SMALL: Advice(_CARE, "The default method, with rejection, allows for that."),
+    Finding.DOUBTFUL_FEED: Advice(_CARE, "Read that solution's own concerns.", Evidence.ERRORS),
+}
+
+
+def for_errors(solution: SolutionRecord, error: float) -> str:
+    """What would make an uncertain response better."""
+    if any(x.details.get("bias", 0) > error / 2 for x in statements(solution)):
+        return "Most of that comes from another concern, so begin with that one."
+    if not solution.sources:
+        return "The file does not say how it was observed. Solve its data again to learn why."
+    if statements(solution, Assumption.TEMPLATE):
+        remedy = "match more of the data at once, or use a template with less noise."
+    elif solution.tracked:
+        remedy = "observe a brighter or more polarized source, or through more parallactic angle."
+    elif statements(solution, Assumption.FEED):
+        remedy = "observe the diode for longer, or hold a feed that is better known."
+    else:
+        remedy = "observe the diode for longer."
+    if solution.smoothed or len(solution.frequency) == 1:
+        return remedy[0].upper() + remedy[1:]
+    return f"Solve again with --smooth, or {remedy}"
+
+
+def for_misfit(solution: SolutionRecord) -> str:
+    """What a large χ² means, for what was observed."""
+    if any("bias" in x.details or x.kind is Finding.ERRORS_TOO_SMALL for x in statements(solution)):
+        return "Another concern names a likely cause."
+    if statements(solution, Finding.JITTER):
+        return "The residuals have no pattern, so it is the pulsar's jitter. The errors include it."
+    if not solution.sources:
+        return "The errors may be too small. Solve its data again to learn why."
+    if not solution.tracked:
+        return (
+            "The diode's scans differ by more than their noise, so the gains or the diode wander. "
+            "Solve each scan alone with --each, or give --drift or --step diode."
+        )
+    if not solution.profiles:
+        return "The errors that were given are too small, or the model lacks something."
+    return (
+        "If the residuals show no pattern, it is the pulsar's own jitter, which the errors allow "
+        "for unless rejection was off."
+    )
