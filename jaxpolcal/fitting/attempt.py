@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import where_leading
-from jaxpolcal.fitting.courses import Courses, Sky, make_courses
+from jaxpolcal.fitting.courses import Courses, Loose, Sky, make_courses
 from jaxpolcal.fitting.flags import status_before
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.posing import first_common, first_guess, pose, row_values
@@ -53,7 +53,7 @@ class Start:
     curve: Float[np.ndarray, "channels p"]  # their values
     sky: Sky
     lagging: Bool[np.ndarray, " rows"]  # the observations whose lags are fitted
-    loose: frozenset[int]  # the scans of the diode that have a G, γ and φ of their own
+    loose: Loose
 
     @property
     def courses(self) -> Courses:
@@ -176,5 +176,5 @@ def begin(plan: Plan, reduced: tuple[Reduced, ...]) -> Start:
         curve=values,
         sky=Sky(),
         lagging=np.zeros(len(data.rows.times), bool),
-        loose=frozenset(),
+        loose=Loose.NOT,
     )

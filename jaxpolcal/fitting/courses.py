@@ -1,6 +1,7 @@
 """The courses in time that each effect may take: the coordinates of the band's evidence."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,17 @@ class Sky(NamedTuple):
     @property
     def parts(self) -> set[tuple[Effect, bool]]:
         return {(process.effect, process.nightly) for process in self.processes}
+
+
+class Loose(Enum):
+    """What the diode does by itself."""
+
+    NOT = auto()
+    FIRST = auto()  # that scan lies outside the track, and beyond a step
+    LAST = auto()
+    ENDS = auto()
+    DRIFTING = auto()  # at a steady rate
+    WANDERING = auto()  # from scan to scan
 
 
 class Courses(NamedTuple):

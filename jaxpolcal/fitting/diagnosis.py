@@ -9,6 +9,7 @@ from jaxpolcal.arrays import telling
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.diode import disagreement
 from jaxpolcal.fitting.changes.placing import unplaced_steps
+from jaxpolcal.fitting.changes.sky import turned_template
 from jaxpolcal.fitting.checks import templates
 from jaxpolcal.fitting.checks.cells import Cells, find_cells, weights_of
 from jaxpolcal.fitting.checks.patterns import Pattern, find_patterns
@@ -38,7 +39,9 @@ def _weighted(attempt: Attempt) -> list[Cells]:
 
 def imitable(attempt: Attempt) -> float:
     """The χ² that drift, steps or rotation could gain over the band by imitating a pattern."""
-    patterns = find_patterns(attempt.plan, [cells.within_pulse() for cells in _weighted(attempt)])
+    sources = _weighted(attempt)
+    patterns = find_patterns(attempt.plan, [cells.within_pulse() for cells in sources])
+    patterns += [pattern for _, pattern in _templates(attempt, sources) if pattern]
     return float(sum(pattern.absorbed for pattern in patterns) * attempt.channels.trusted.sum())
 
 
@@ -46,7 +49,7 @@ def diagnose(attempt: Attempt) -> Diagnosis:
     sources, plan = _weighted(attempt), attempt.plan
     inner = [cells.within_pulse() for cells in sources]
     patterns, scatter = find_patterns(plan, inner), measure_scatter(inner)
-    patterns += [*disagreement(attempt), *unplaced_steps(attempt)]
+    patterns += [*disagreement(attempt), *unplaced_steps(attempt), *turned_template(attempt)]
     matched = list(_templates(attempt, sources))
     patterns += [pattern for _, pattern in matched if pattern]
     if not plan.options.reject and scatter.variance > _TOO_SMALL**2:

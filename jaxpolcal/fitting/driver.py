@@ -15,7 +15,7 @@ from jaxpolcal.fitting.attempt import Attempt, Start, begin, prepare
 from jaxpolcal.fitting.changes import choice, lags, tracing
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.changes.sky import geometry_findings
-from jaxpolcal.fitting.courses import is_complete
+from jaxpolcal.fitting.courses import Loose, is_complete
 from jaxpolcal.fitting.diagnosis import Diagnosis, diagnose
 from jaxpolcal.fitting.drift import Changes
 from jaxpolcal.fitting.flags import band_status
@@ -260,7 +260,7 @@ def _settle(begun: Settled) -> Settled:
         start = move.start.changed(trusted=trusted, leeway=leeway)
         simple = not (
             move.start.sky.processes
-            or start.loose
+            or start.loose is not Loose.NOT
             or move.start.lagging.any()
             or len(start.curves.owner)
         )

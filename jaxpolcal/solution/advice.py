@@ -65,12 +65,20 @@ ADVICE: dict[Kind, Advice] = {
         _FINE,
         f"Use narrower channels or shorter sub-integrations. {_OWN_MODEL}, as a Mueller matrix.",
     ),
+    Finding.DOUBTFUL_CROSS: Advice(
+        _CARE, "Check the degree of polarization of a source for which that is known."
+    ),
     Finding.ELEVATION_LEAKAGE: Advice(_FINE, f"{_OWN_MODEL}; or leave out the lowest elevations."),
     Finding.DIODE_DISAGREES: Advice(
         _FINE, "Do not take gain and phase from this diode alone; match a --template instead."
     ),
     Finding.TEMPLATE_MISMATCH: Advice(
         _FINE, "Use a template from nearer the time and frequency, or solve a track without one."
+    ),
+    Finding.TURNED_TEMPLATE: Advice(
+        _FINE,
+        "That is right for this pulsar. For other sources, solve the track without the template.",
+        Evidence.SKY,
     ),
     Finding.TIME_PATTERN: Advice(
         _FINE,

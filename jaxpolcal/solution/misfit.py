@@ -22,8 +22,9 @@ def rejected(solution: SolutionRecord) -> dict[str, list[int]]:
     if not solution.residuals:
         return {}
     tallies = {}
-    for k, name in enumerate(solution.sources):
-        weight = solution.residuals.weight[solution.residuals.source == k]
+    names = np.array([pulsar_name(name) for name in solution.sources])
+    for name in dict.fromkeys(names.tolist()):
+        weight = solution.residuals.weight[(names == name)[solution.residuals.source]]
         if np.any(weight == 0):
             tallies[name] = [int(np.sum(weight == 0)), int(np.isfinite(weight).sum())]
     return tallies

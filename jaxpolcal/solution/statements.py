@@ -60,9 +60,11 @@ class Finding(StrEnum):
     MIRROR = "mirror"
     COMPRESSION = "compression"
     CROSS_LOSS = "cross-loss"
+    DOUBTFUL_CROSS = "doubtful-cross-products"
     ELEVATION_LEAKAGE = "elevation-leakage"
     DIODE_DISAGREES = "diode-disagrees"
     TEMPLATE_MISMATCH = "template-mismatch"
+    TURNED_TEMPLATE = "turned-template"
     TIME_PATTERN = "time-pattern"
     ANGLE_PATTERN = "angle-pattern"
     ELEVATION_PATTERN = "elevation-pattern"
@@ -180,6 +182,10 @@ WORDING: dict[Kind, str] = {
         "{size:.1%} of the cross products is lost, as a delay or phase noise between the "
         "receptors, coarse sampling or averaging before calibration would do"
     ),
+    Finding.DOUBTFUL_CROSS: (
+        "the cross products may be wrong by {size:+.1%}, from compression or loss, though that is "
+        "near the least that these data can show"
+    ),
     Finding.ELEVATION_LEAKAGE: (
         "the feed's leakage changes with elevation by ±{size:.1%}, as when the dish sags or the "
         "pointing is off"
@@ -191,6 +197,10 @@ WORDING: dict[Kind, str] = {
     Finding.TEMPLATE_MISMATCH: (
         "{source} does not match its template: the pulse has changed or jitters, or the template "
         "is of another frequency or RM, or was not well calibrated"
+    ),
+    Finding.TURNED_TEMPLATE: (
+        "the sky's rotation changes by {degrees:.2g}°, and against a template its mean passes for "
+        "a turn of the feed"
     ),
     Finding.TIME_PATTERN: (
         "the residuals have a pattern in time, as from a slow change in the pulse's shape, "

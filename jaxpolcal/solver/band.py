@@ -41,7 +41,8 @@ class Channels(NamedTuple):
 
     def coupled(self, courses: Float[np.ndarray, "courses k"]) -> Float[np.ndarray, "channels p k"]:
         """The curvature between each channel's values and some sums of courses."""
-        found = np.nan_to_num(self.coupling @ courses.astype(np.float32), posinf=0, neginf=0)
+        with np.errstate(invalid="ignore"):  # in channels that failed
+            found = np.nan_to_num(self.coupling @ courses.astype(np.float32), posinf=0, neginf=0)
         return self.directions.T @ where_leading(self.fitted, found, 0)
 
 

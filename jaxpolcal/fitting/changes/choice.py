@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.arrays import or_one, wrap_phase
+from jaxpolcal.arrays import or_one, telling, wrap_phase
 from jaxpolcal.fitting.attempt import Attempt, Start
-from jaxpolcal.fitting.changes import diode, lags, noise, rotation, selection
-from jaxpolcal.fitting.courses import Sky, Term, effects_of
-from jaxpolcal.fitting.diagnosis import imitable
-from jaxpolcal.fitting.drift import Changes, chosen_variations
+from jaxpolcal.fitting.changes import diode, lags, noise
+from jaxpolcal.fitting.changes.models import best_model, drift_of
+from jaxpolcal.fitting.courses import Term, effects_of
+from jaxpolcal.fitting.drift import chosen_variations
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.posing import basis_of
 from jaxpolcal.solution.drift import Variation
@@ -20,10 +20,6 @@ from jaxpolcal.solver.band import Band
 from jaxpolcal.solver.problem import Effect
 from jaxpolcal.solver.quadratic import Quadratic
 
-_PRICE = 11.0  # of a term, in χ²: about the logarithm of the number of values, as in the BIC
-_STAYING = 0.3  # of a price is given to the present model, so that equal ones do not alternate
-_LOOSE = 2  # prices for each scan of a diode that is set loose, which drift must not lose to
-_USUAL_ORDER = 3  # of φ, up to which its drift is taken as it comes
 _ROUNDING = 1e-11  # of an observation's information, added so that nothing is exactly free
 # Channels get coefficients of their own if they would gain this χ² each, and this many σ in all.
 _DISAGREEING, _SURELY = 1.5, 6
@@ -39,22 +35,6 @@ class Move(NamedTuple):
     new_model: bool
 
 
-class _Model(NamedTuple):
-    score: float
-    changes: Changes
-    sky: Sky
-    loose: diode.Loose = frozenset()
-
-    @property
-    def is_usual(self) -> bool:
-        """Whether it has nothing but a slow drift in φ, which would be a poor imitation."""
-        slow = all(
-            name == "differential_phase" and order <= _USUAL_ORDER
-            for (name, _), order in self.changes.orders.items()
-        )
-        return slow and not (self.changes.steps or self.sky.processes or self.loose)
-
-
 def choose(attempt: Attempt) -> Move:
     plan, courses, band = attempt.plan, attempt.courses, attempt.band_for(attempt.curves)
     present, lagging = attempt.effects, lags.lagging(attempt)
@@ -63,12 +43,8 @@ def choose(attempt: Attempt) -> Move:
     searched = courses.given(evidence, of_lags, *Effect) if of_lags else evidence
     scatter = noise.scatter(attempt)
 
-    prices = _PRICE * scatter + noise.bias(attempt)
-    model = _with_or_without_diode(attempt, searched, scatter, prices)
-    # A term is believed only if it gains more than it could by imitating a pattern.
-    if not model.is_usual and (least := imitable(attempt)) > prices.min():
-        model = _with_or_without_diode(attempt, searched, scatter, np.maximum(prices, least))
-    drifting = _drift(attempt, model.changes)
+    model = best_model(attempt, searched, scatter)
+    drifting = drift_of(attempt, model.changes)
     others = [*model.sky.terms, *of_lags, *diode.own_terms(attempt.data.rows, model.loose)]
     coefficients, _ = courses.solve(evidence, [*drifting, *others])
     effects = effects_of([*drifting, *others], coefficients, len(lagging))
@@ -110,8 +86,11 @@ def _unwind(
     drift.update({name: float(wrap_phase(np.array(drift[name]))) for name in wound})
     rows, flat = attempt.data.rows, effects[Effect.FLAT_ROTATION]
     index = np.flatnonzero(rows.sky)[np.argsort(rows.times[rows.sky], kind="stable")]
-    if jumps := np.any(np.abs(np.diff(flat[index])) > np.pi - _HALF_TURN_MARGIN):
-        flat[index] = np.unwrap(flat[index], np.pi - _HALF_TURN_MARGIN, period=np.pi)
+    # A rejected observation lies half way through a half turn, and would hide it.
+    clear = index[telling(attempt.information[Effect.FLAT_ROTATION, index])]
+    if jumps := np.any(np.abs(np.diff(flat[clear])) > np.pi - _HALF_TURN_MARGIN):
+        steady = np.unwrap(flat[clear], np.pi - _HALF_TURN_MARGIN, period=np.pi)
+        flat[index] = np.interp(rows.times[index], rows.times[clear], steady)
     return bool(wound or jumps)
 
 
@@ -132,66 +111,6 @@ def _from_nothing(attempt: Attempt, band: Band) -> Quadratic:
     )
     descent, curvature = band.of_courses.with_prior(_ROUNDING * own)
     return Quadratic(descent + curvature @ courses.coordinates(attempt.effects), curvature)
-
-
-def _drift(attempt: Attempt, changes: Changes) -> list[Term]:
-    variations = chosen_variations(attempt.plan.run, attempt.plan.options, changes)
-    return selection.drift_terms(variations, attempt.data.rows)
-
-
-def _with_or_without_diode(
-    attempt: Attempt, evidence: Quadratic, scatter: np.ndarray, prices: np.ndarray
-) -> _Model:
-    """A diode that has a drift of its own is set loose, and the pulsar alone chooses the model."""
-    best, courses = _best_model(attempt, evidence, scatter, prices), attempt.courses
-    for loose in diode.candidates(attempt.data.rows):
-        terms = diode.own_terms(attempt.data.rows, loose)
-        price = _LOOSE * prices[Effect.DIFFERENTIAL_PHASE] * len(loose)
-        price *= 1 - _STAYING * (loose == attempt.loose)
-        price -= courses.solve(evidence, terms)[1]
-        rest = courses.given(evidence, terms, *Effect)
-        # Beside the best model it must gain its price, or else save that model's.
-        kept = [*_drift(attempt, best.changes), *best.sky.terms]
-        if price - courses.solve(rest, kept)[1] < best.score:
-            other = _best_model(attempt, rest, scatter, prices)
-            if other.score + price < best.score:
-                best = other._replace(score=other.score + price, loose=loose)
-    return best
-
-
-def _best_model(
-    attempt: Attempt, evidence: Quadratic, scatter: np.ndarray, prices: np.ndarray
-) -> _Model:
-    """Drift and rotation can imitate each other, so each gets its turn at being chosen first."""
-    plan, rows, courses = attempt.plan, attempt.data.rows, attempt.courses
-    processes, flat = rotation.candidates(rows, courses), Effect.FLAT_ROTATION
-    models: list[_Model] = []
-
-    def consider(changes: Changes) -> _Model:
-        if all(changes != model.changes for model in models):
-            drift = _drift(attempt, changes)
-            sky = rotation.select(processes, courses, evidence, drift, scatter[flat], prices[flat])
-            score = selection.price_of(changes, plan, prices) - courses.solve(evidence, drift)[1]
-            staying = _STAYING * prices.min() * (changes == plan.changes)
-            models.append(_Model(score + sky.score - staying, changes, sky))
-        return min(models, key=lambda model: model.score)
-
-    def beside(sky: Sequence[Term]) -> _Model:
-        return consider(selection.select(plan, rows, courses, evidence, sky, prices))
-
-    best = consider(plan.changes)
-    if not plan.automatic:
-        return best
-    if not best.sky.processes:
-        best = beside([])
-    if processes and (best.sky.processes or best.changes.steps):
-        best = beside(rotation.free_rotation(courses))
-        best = beside(best.sky.terms)
-        # Drift alone is slow to imitate a rotation, so it tries only if any drift at all could win.
-        any_drift = [Term(effect, courses.matrices[effect]) for effect in Effect if effect < flat]
-        if -courses.solve(evidence, any_drift)[1] < best.score:
-            best = beside([])
-    return best
 
 
 def _disagreeing(attempt: Attempt) -> frozenset[str]:

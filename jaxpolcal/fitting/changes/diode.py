@@ -1,13 +1,11 @@
 """A diode that changes by itself, so that it disagrees with the pulsar about the drift."""
 
-from itertools import combinations
-
 import numpy as np
 from jaxtyping import Bool
 
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.checks.patterns import Pattern
-from jaxpolcal.fitting.courses import Term
+from jaxpolcal.fitting.courses import Loose, Term
 from jaxpolcal.fitting.drift import SCAN
 from jaxpolcal.fitting.rows import Rows
 from jaxpolcal.observing.run import split_at_gaps
@@ -20,7 +18,10 @@ _SIZES = {Effect.DIFFERENTIAL_PHASE: 0.3, Effect.DIFFERENTIAL_GAIN: 0.03, Effect
 _THROUGH_LEAKAGE = 0.1  # of the diode's change reaches a response that assumes nothing of it
 _FEWEST_AGREEING = 2  # scans that must be left when others are taken to be beyond a step
 
-Loose = frozenset[int]  # the scans that have a G, γ and φ of their own
+_STEADY_PRICE, _SCAN_PRICE = 1.5, 2  # in terms; drift must not lose to either
+
+
+_BEYOND = {Loose.FIRST: [0], Loose.LAST: [-1], Loose.ENDS: [0, -1]}
 
 
 def _scans(rows: Rows) -> Bool[np.ndarray, "rows scans"]:
@@ -28,37 +29,38 @@ def _scans(rows: Rows) -> Bool[np.ndarray, "rows scans"]:
     return np.column_stack([np.isin(rows.times, x) & rows.diode for x in times])
 
 
-def candidates(rows: Rows) -> list[Loose]:
-    """All the scans, if the diode drifts; or the first or last, if a step parts it from the track.
-    There are none unless a pulsar can stand in."""
+def candidates(rows: Rows) -> dict[Loose, float]:
+    """Each with its price, in terms. There are none unless a pulsar can stand in for the diode."""
     seen = rows.seen[Effect.DIFFERENTIAL_PHASE]
     if not (np.any(seen & rows.sky) and np.any(seen & rows.diode)):
-        return []
+        return {}
     starts = np.array([rows.times[scan].min() for scan in _scans(rows).T])
     outside = (starts < rows.times[rows.sky].min()) | (starts > rows.times[rows.sky].max())
-    ends = {k for k in (0, len(starts) - 1) if outside[k]}
-    some = [frozenset(x) for size in (1, 2) for x in combinations(sorted(ends), size)]
-    every = [frozenset(range(len(starts)))] * (len(starts) > 1)
-    return [x for x in some if len(starts) - len(x) >= _FEWEST_AGREEING] + every
-
-
-def drifts(rows: Rows, loose: Loose) -> bool:
-    return bool(loose) and len(loose) == _scans(rows).shape[1]
+    prices = {
+        loose: float(_SCAN_PRICE * len(ends))
+        for loose, ends in _BEYOND.items()
+        if outside[ends].all() and len(starts) - len(ends) >= _FEWEST_AGREEING
+    }
+    own = {Loose.DRIFTING: _STEADY_PRICE, Loose.WANDERING: _SCAN_PRICE * len(starts)}
+    return prices | own if len(starts) > 1 else {}
 
 
 def own_terms(rows: Rows, loose: Loose) -> list[Term]:
-    """An offset for each of those scans. If that is all of them, their mean is zero."""
-    if not loose:
+    if loose is Loose.NOT:
         return []
-    columns = 1.0 * _scans(rows)[:, sorted(loose)]
-    if not drifts(rows, loose):
-        return [Term(effect, columns) for effect in _SIZES]
-    columns -= rows.diode[:, None] / len(loose)
-    return [Term(effect, columns, size**-2) for effect, size in _SIZES.items()]
+    if loose in _BEYOND:
+        return [Term(effect, 1.0 * _scans(rows)[:, _BEYOND[loose]]) for effect in _SIZES]
+    if loose is Loose.WANDERING:
+        columns, effects = 1.0 * _scans(rows), list(_SIZES)
+    else:  # the pulsar has no say on G, so a drift in that stays the amplifiers'
+        columns = rows.times[:, None] / np.ptp(rows.times[rows.diode])
+        effects = [Effect.DIFFERENTIAL_PHASE, Effect.DIFFERENTIAL_GAIN]
+    columns = (columns - columns[rows.diode].mean(0)) * rows.diode[:, None]
+    return [Term(effect, columns, _SIZES[effect] ** -2) for effect in effects]
 
 
 def disagreement(attempt: Attempt) -> list[Pattern]:
-    if not drifts(attempt.data.rows, attempt.loose):
+    if attempt.loose not in (Loose.DRIFTING, Loose.WANDERING):
         return []
     rows, phase = attempt.data.rows, Effect.DIFFERENTIAL_PHASE
     both = attempt.common.effects[[Effect.DIFFERENTIAL_GAIN, phase]][:, rows.diode]
@@ -79,8 +81,5 @@ def disagreement(attempt: Attempt) -> list[Pattern]:
         error,
         0 * y,
     )
-    return [
-        Pattern(
-            state(Finding.DIODE_DISAGREES, degrees=float(np.degrees(size)), beyond=beyond), 0, trend
-        )
-    ]
+    finding = state(Finding.DIODE_DISAGREES, degrees=float(np.degrees(size)), beyond=beyond)
+    return [Pattern(finding, 0, trend)]

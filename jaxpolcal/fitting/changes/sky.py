@@ -4,16 +4,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.rotation import ROTATIONS
+from jaxpolcal.fitting.checks.patterns import Pattern
 from jaxpolcal.fitting.signs import reversing_signs
 from jaxpolcal.observing.geometry import LIGHT
 from jaxpolcal.observing.states import pulsar_of
+from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.record import SkyRotation
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
 from jaxpolcal.solver.problem import Effect
 
 _EXPLAINED = 0.95  # of a rotation's variance, for a cause to be named
 _CLOCK_ERRORS = np.r_[-120:0:0.5, 0.5:120.5:0.5] / 60  # hours; more would not go unnoticed
 _NOTABLE = np.radians(2)  # a flat rotation that is larger than a feed's sag or pointing errors
+_GROSS = np.radians(30)  # and one at which the geometry itself is in doubt
 _FEWEST = 5  # observations in which a shape can be recognized
 
 
@@ -71,6 +75,18 @@ def geometry_findings(
         left = np.var(rotation - clocks, axis=1)
         if left.min() < most and flat.any():
             return [state(Finding.WRONG_CLOCK, minutes=60 * float(_CLOCK_ERRORS[left.argmin()]))]
-    if np.ptp(flat[rows.sky]) > _NOTABLE:
-        return [state(Finding.FLAT_ROTATION, degrees=float(np.degrees(np.ptp(flat[rows.sky]))))]
+    if (span := float(np.ptp(flat[rows.sky]))) > _NOTABLE:
+        grade = Grade.NOT_USABLE if span > _GROSS else Grade.WITH_CARE
+        return [state(Finding.FLAT_ROTATION, degrees=np.degrees(span).item(), grade=int(grade))]
     return []
+
+
+def turned_template(attempt: Attempt) -> list[Pattern]:
+    """A rotation's mean goes into a pulsar's own states, but a template leaves it to the feed. It
+    is taken to be about as large as the rotation's change."""
+    if not (attempt.sky.processes and attempt.plan.assumptions.include(Assumption.TEMPLATE)):
+        return []
+    span = float(np.ptp(attempt.common.effects[list(ROTATIONS)].sum(0)[attempt.data.rows.sky]))
+    return [
+        Pattern(state(Finding.TURNED_TEMPLATE, degrees=np.degrees(span).item(), beyond=span), 0)
+    ]

@@ -123,7 +123,9 @@ def less_steady(vectors: Columns, basis: Columns) -> Columns:
 def find_cells(attempt: Attempt) -> list[Cells]:
     """Those of each track, or else of each steady source that was tracked, at a weight of 1."""
     problem, run, good = attempt.data.problem, attempt.plan.run, attempt.channels.trusted
-    good = np.flatnonzero(good & (np.abs(np.linalg.det(attempt.fit.mueller)) > 0))
+    good = np.flatnonzero(
+        good & (np.abs(np.linalg.det(np.nan_to_num(attempt.fit.mueller, posinf=0, neginf=0))) > 0)
+    )
     count = min(max(_MOST_CELLS // len(attempt.data.rows.times), _FEWEST_CHANNELS), len(good))
     channels = good[np.linspace(0, len(good) - 1, count).astype(int)]
     if not count:

@@ -17,9 +17,10 @@ _COMPONENTS, _PASSES = 2, 3  # of the changes that are tried, and of refining ea
 # scatter gives 3 for; or if they follow each other in time, and differ by this many σ.
 _APART, _SIGNIFICANT = 8, 7
 _STRADDLING = 0.1  # the share of observations that may be partly in each mode
+_SHOWN = 4  # χ² between the modes
 _CHANCE = 1e-4  # that noise passes for modes
-# Of a change in the instrument, which can leave as much at second order. The modes themselves bias
-# the fit, so a further split is held to more.
+# Of a change in the instrument, which can leave as much at second order. A biased fit leaves more,
+# and smoothly; so a gradual change is held to that, and so is any beside the first.
 _OF_INSTRUMENT, _OF_BIASED_FIT = 0.01, 0.2
 
 
@@ -65,8 +66,7 @@ def find_modes(attempt: Attempt, cells: Cells, shapes: np.ndarray | None) -> Mod
     waiting = [np.arange(len(cells.rows))]
     while waiting:
         rows, count = waiting.pop(0), len(groups) + len(waiting) + 1
-        share = _OF_INSTRUMENT if count == 1 else _OF_BIASED_FIT
-        if count < _MOST_MODES and (second := _split(changes.only(rows), share)) is not None:
+        if count < _MOST_MODES and (second := _split(changes.only(rows), count == 1)) is not None:
             waiting += [rows[~second], rows[second]]
         else:
             groups.append(rows)
@@ -107,7 +107,7 @@ def _course(changes: _Changes, course: np.ndarray, passes: int) -> tuple[np.ndar
     return course, weight
 
 
-def _split(changes: _Changes, share: float) -> Bool[np.ndarray, " n"] | None:
+def _split(changes: _Changes, first: bool) -> Bool[np.ndarray, " n"] | None:
     """The observations that are in another mode than the rest, if there are any."""
     power = np.sum(changes.amplitude**2, axis=0)
     clear = np.flatnonzero(telling(power))
@@ -117,17 +117,38 @@ def _split(changes: _Changes, share: float) -> Bool[np.ndarray, " n"] | None:
     rows = rows * (telling(power) / np.sqrt(or_one(power)))[:, None]
     sizes = np.linalg.norm(rows, axis=1)
     rows *= np.minimum(np.sort(sizes)[-_FEWEST] / or_one(sizes), 1)[:, None]  # one may be a burst
-    least = max(share * changes.removed.sum(), changes.best(changes.flux)[2])
+    of_brightness = changes.best(changes.flux)[2]
     tests = (_by_value, 2.0 ** min(len(clear), rows.shape[1])), (_by_time, len(clear))
     for component in np.linalg.svd(rows, full_matrices=False).U.T[:_COMPONENTS]:
-        course, _ = _course(changes, component / np.sqrt(or_one(power)), _PASSES)
+        course, weight = _course(changes, component / np.sqrt(or_one(power)), _PASSES)
         for test, choices in tests:
             if (found := test(course[clear])) is not None:
-                # A null is given the mode of its nearest neighbour.
-                second = np.interp(np.arange(len(power)), clear, found) > 1 / 2
-                if changes.best(second)[2] > max(least, changes.chance(choices)):
+                second = _assigned(course, weight, clear, found)
+                sudden = first and _is_sudden(course[clear], found)
+                least = changes.removed.sum() * (_OF_INSTRUMENT if sudden else _OF_BIASED_FIT)
+                if changes.best(second)[2] > max(least, of_brightness, changes.chance(choices)):
                     return second
     return None
+
+
+def _assigned(
+    course: np.ndarray, weight: np.ndarray, clear: np.ndarray, found: np.ndarray
+) -> Bool[np.ndarray, " n"]:
+    """Each faint observation goes with its nearest neighbour, unless it shows its own mode."""
+    second = np.interp(np.arange(len(course)), clear, found) > 1 / 2
+    first_level, second_level = (np.median(course[clear][side]) for side in (~found, found))
+    favour = weight * ((course - first_level) ** 2 - (course - second_level) ** 2)
+    shown = np.abs(favour) > _SHOWN
+    shown[clear] = False
+    return np.where(shown, favour > 0, second)
+
+
+def _is_sudden(course: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two levels fit the course better than a parabola does."""
+    place = np.linspace(-1, 1, len(course))
+    smooth = np.polyval(np.polyfit(place, course, 2), place)
+    levels = np.where(second, course[second].mean(), course[~second].mean())
+    return bool(np.var(course - levels) < np.var(course - smooth))
 
 
 def _best_cut(values: np.ndarray) -> tuple[int, float]:

@@ -28,8 +28,11 @@ from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.statements import Finding, Statement, state
 from jaxpolcal.solver.quadratic import invert
 
-# The chance of a false alarm: from noise, and from scatter that has to be measured.
-_CHANCE, _CHANCE_IN_SCATTER = 1e-4, 1e-3
+_CHANCE = 1e-4  # of a false alarm from any one smooth pattern
+# And from a suspect: beside noise, and beside scatter that has to be measured.
+_SUSPECT_CHANCE, _CHANCE_IN_SCATTER = 5e-4, 3e-3
+# Circular feeds show their cross products so faintly that a hint of a large fault is reported too.
+_HINT, _GRAVE = 0.04, (0.02, 0.1)  # its chance, and the sizes that lower the verdict
 _FEWEST = 3  # observations that must be left over to measure that scatter
 _PLAUSIBLE = 0.1  # a prior on each suspect, which keeps what the data cannot tell near zero
 _LEAST_LEFT = 0.1  # of an observation's noise that a fit is taken to leave in its residual
@@ -105,16 +108,19 @@ def _suspects(parts: Sequence[_Stubborn]) -> tuple[np.ndarray, list[Pattern]]:
             continue
         gain = best[which] @ precision @ best[which]
         scatter = np.sum(influence[:, which] @ precision * influence[:, which]) * rows / (rows - 2)
-        beyond_noise = gain > special.chdtri(max(count, 1), _CHANCE)
-        if beyond_noise and gain > scatter * special.fdtri(1, rows - 2, 1 - _CHANCE_IN_SCATTER):
-            own = np.zeros(len(best))
-            sizes[which] = own[which] = best[which]
-            finding, against = describe(parts, best[which])
-            patterns.append(
-                Pattern(
-                    finding, _absorbed(parts, own), _suspect_trend(parts, own, finding, against)
-                )
-            )
+        of_noise = special.chdtrc(max(count, 1), gain)
+        of_scatter = special.fdtrc(1, rows - 2, gain / or_one(scatter))
+        own = np.zeros(len(best))
+        own[which] = best[which]
+        finding, against = describe(parts, best[which])
+        if of_noise < _SUSPECT_CHANCE and of_scatter < _CHANCE_IN_SCATTER:
+            sizes += own
+            trend = _suspect_trend(parts, own, finding, against)
+            patterns.append(Pattern(finding, _absorbed(parts, own), trend))
+        elif which == _CROSS and max(of_noise, of_scatter) < _HINT and abs(own[0]) > _GRAVE[0]:
+            grade = int(np.searchsorted(_GRAVE, abs(own[0])))
+            finding = state(Finding.DOUBTFUL_CROSS, size=float(own[0]), grade=grade)
+            patterns.append(Pattern(finding, 0, _suspect_trend(parts, own, finding, against)))
     return sizes, patterns
 
 

@@ -1,0 +1,104 @@
+"""Weighs drift, the sky's rotation and a diode's own changes against each other."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes import diode, noise, rotation, selection
+from jaxpolcal.fitting.courses import Loose, Sky, Term
+from jaxpolcal.fitting.diagnosis import imitable
+from jaxpolcal.fitting.drift import Changes, chosen_variations
+from jaxpolcal.solver.problem import Effect
+from jaxpolcal.solver.quadratic import Quadratic
+
+_PRICE = 11.0  # of a term, in χ²: about the logarithm of the number of values, as in the BIC
+_STAYING = 0.3  # of a price is given to the present model, so that equal ones do not alternate
+_USUAL_ORDER = 3  # of φ, up to which its drift is taken as it comes
+_MOST_TRIED = 2  # of the diode's changes, each of which takes a whole search
+
+
+class Model(NamedTuple):
+    score: float
+    changes: Changes
+    sky: Sky
+    loose: Loose = Loose.NOT
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether it has nothing but a slow drift in φ, which would be a poor imitation."""
+        slow = all(
+            name == "differential_phase" and order <= _USUAL_ORDER
+            for (name, _), order in self.changes.orders.items()
+        )
+        return slow and self.loose is Loose.NOT and not (self.changes.steps or self.sky.processes)
+
+
+def best_model(attempt: Attempt, evidence: Quadratic, scatter: np.ndarray) -> Model:
+    prices = _PRICE * scatter + noise.bias(attempt)
+    model = _with_or_without_diode(attempt, evidence, scatter, prices)
+    # A term is believed only if it gains more than it could by imitating a pattern.
+    if not model.is_usual and (least := imitable(attempt)) > prices.min():
+        model = _with_or_without_diode(attempt, evidence, scatter, np.maximum(prices, least))
+    return model
+
+
+def drift_of(attempt: Attempt, changes: Changes) -> list[Term]:
+    variations = chosen_variations(attempt.plan.run, attempt.plan.options, changes)
+    return selection.drift_terms(variations, attempt.data.rows)
+
+
+def _with_or_without_diode(
+    attempt: Attempt, evidence: Quadratic, scatter: np.ndarray, prices: np.ndarray
+) -> Model:
+    """What the diode does by itself has no say in the drift."""
+    best, courses = _search(attempt, evidence, scatter, prices), attempt.courses
+    kept, trials = [*drift_of(attempt, best.changes), *best.sky.terms], []
+    for loose, count in diode.candidates(attempt.data.rows).items():
+        terms = diode.own_terms(attempt.data.rows, loose)
+        price = prices[Effect.DIFFERENTIAL_PHASE] * (count - _STAYING * (loose is attempt.loose))
+        # The score if the best model's terms cost nothing, which a search is unlikely to beat.
+        trials.append((price - courses.solve(evidence, [*terms, *kept])[1], price, loose, terms))
+    for hope, price, loose, terms in sorted(trials, key=lambda trial: trial[0])[:_MOST_TRIED]:
+        if hope < best.score:
+            other = _search(attempt, courses.given(evidence, terms, *Effect), scatter, prices)
+            score = other.score + price - courses.solve(evidence, terms)[1]
+            if score < best.score:
+                best = other._replace(score=score, loose=loose)
+    return best
+
+
+def _search(
+    attempt: Attempt, evidence: Quadratic, scatter: np.ndarray, prices: np.ndarray
+) -> Model:
+    """Drift and rotation can imitate each other, so each gets its turn at being chosen first."""
+    plan, rows, courses = attempt.plan, attempt.data.rows, attempt.courses
+    processes, flat = rotation.candidates(rows, courses), Effect.FLAT_ROTATION
+    models: list[Model] = []
+
+    def consider(changes: Changes) -> Model:
+        if all(changes != model.changes for model in models):
+            drift = drift_of(attempt, changes)
+            sky = rotation.select(processes, courses, evidence, drift, scatter[flat], prices[flat])
+            score = selection.price_of(changes, plan, prices) - courses.solve(evidence, drift)[1]
+            staying = _STAYING * prices.min() * (changes == plan.changes)
+            models.append(Model(score + sky.score - staying, changes, sky))
+        return min(models, key=lambda model: model.score)
+
+    def beside(sky: Sequence[Term]) -> Model:
+        return consider(selection.select(plan, rows, courses, evidence, sky, prices))
+
+    best = consider(plan.changes)
+    if not plan.automatic:
+        return best
+    if not best.sky.processes:
+        best = beside([])
+    if processes and (best.sky.processes or best.changes.steps):
+        best = beside(rotation.free_rotation(courses))
+        best = beside(best.sky.terms)
+        # Drift alone is slow to imitate a rotation, so it tries only if any drift at all could win.
+        any_drift = [Term(effect, courses.matrices[effect]) for effect in Effect if effect < flat]
+        if -courses.solve(evidence, any_drift)[1] < best.score:
+            best = beside([])
+    return best
