@@ -25,6 +25,7 @@ from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import labelled, load_flux_scale, load_solution
 from jaxpolcal.solution.regrid import Paired, best_band
+from jaxpolcal.solution.response_error import has_covariance
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.verdict import judge
 
@@ -151,7 +152,7 @@ class Calibrators:
 
 
 def _warn_if_unusable(label: str, solution: Solution) -> None:
-    if (verdict := judge(solution)).grade is Grade.NOT_USABLE:
+    if has_covariance(solution) and (verdict := judge(solution)).grade is Grade.NOT_USABLE:
         log.warning(f"warning: {label} is not usable, but is applied. {verdict.concerns[0]}")
 
 

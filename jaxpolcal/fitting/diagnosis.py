@@ -1,6 +1,5 @@
 """Runs every check on a fit, and says how much each finding widens its errors."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +10,11 @@ from jaxpolcal.fitting.changes.diode import disagreement
 from jaxpolcal.fitting.changes.placing import unplaced_steps
 from jaxpolcal.fitting.changes.sky import turned_template
 from jaxpolcal.fitting.checks import templates
-from jaxpolcal.fitting.checks.cells import Cells, find_cells, weights_of
+from jaxpolcal.fitting.checks.cells import Cells, weighted_cells
 from jaxpolcal.fitting.checks.patterns import Pattern, find_patterns
 from jaxpolcal.fitting.checks.scatter import measure_scatter
-from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.statements import Finding, state
 
-# What the fit absorbs of a pattern is taken to be shared among this many of its directions.
-DIRECTIONS = 6
 _JITTERING, _FEWEST_JITTERING = 1.8, 9  # χ² for each value, and observations with a pulse
 _TOO_SMALL = 1.5  # the factor on the errors that is worth a warning
 
@@ -33,24 +29,12 @@ class Diagnosis(NamedTuple):
         return sum(pattern.absorbed for pattern in self.patterns)
 
 
-def _weighted(attempt: Attempt) -> list[Cells]:
-    return [cells.weighted(weights_of(attempt, cells)) for cells in find_cells(attempt)]
-
-
-def imitable(attempt: Attempt) -> float:
-    """The χ² that drift, steps or rotation could gain over the band by imitating a pattern."""
-    sources = _weighted(attempt)
-    patterns = find_patterns(attempt.plan, [cells.within_pulse() for cells in sources])
-    patterns += [pattern for _, pattern in _templates(attempt, sources) if pattern]
-    return float(sum(pattern.absorbed for pattern in patterns) * attempt.channels.trusted.sum())
-
-
 def diagnose(attempt: Attempt) -> Diagnosis:
-    sources, plan = _weighted(attempt), attempt.plan
+    sources, plan = weighted_cells(attempt), attempt.plan
     inner = [cells.within_pulse() for cells in sources]
     patterns, scatter = find_patterns(plan, inner), measure_scatter(inner)
     patterns += [*disagreement(attempt), *unplaced_steps(attempt), *turned_template(attempt)]
-    matched = list(_templates(attempt, sources))
+    matched = list(templates.check(attempt, sources))
     patterns += [pattern for _, pattern in matched if pattern]
     if not plan.options.reject and scatter.variance > _TOO_SMALL**2:
         patterns.append(Pattern(state(Finding.ERRORS_TOO_SMALL, factor=scatter.variance**0.5), 0))
@@ -69,15 +53,3 @@ def _is_jitter(attempt: Attempt, sources: list[Cells]) -> bool:
     misfit, values = (np.sum(x * kept, axis=1) for x in (attempt.fit.misfit, attempt.data.values))
     clear = sum(telling(np.sum(x.amplitude**2, axis=0)).sum() for x in sources)
     return bool(clear >= _FEWEST_JITTERING and np.median((misfit - _JITTERING * values)[good]) > 0)
-
-
-def _templates(attempt: Attempt, sources: list[Cells]) -> Iterator[tuple[float, Pattern | None]]:
-    for source, reduced, cells in zip(attempt.plan.run.tracks, attempt.data.reduced, sources):
-        if isinstance(source, Matched):
-            noise, pattern = templates.template_noise(source, cells), None
-            if variance := templates.mismatch(cells.within_pulse(), noise):
-                assert reduced.basis is not None
-                trend = templates.mismatch_trend(source, cells, reduced.basis)
-                finding = state(Finding.TEMPLATE_MISMATCH, source=source.name)
-                pattern = Pattern(finding, 2 * DIRECTIONS * variance, trend)
-            yield noise, pattern

@@ -50,10 +50,8 @@ def status_before(plan: Plan, reduced: Sequence[Reduced]) -> np.ndarray:
         dead = np.abs(imbalance) > _ONE_RECEPTOR * total
         no_diode = ~(total > _DIODE_DETECTION * np.sqrt(weight.sum(1)))
     if plan.assumptions.include(Assumption.CANDLE_V, Assumption.ON_OFF_V):
-        for side in {is_off(name) for name in run.named("candle")}:
-            candles = plan.index([f"{x}.I" for x in run.named("candle") if is_off(x) == side])
-            no_candle = no_candle | ~plan.observed[:, candles].any(1)
-
+        candles = plan.index([f"{name}.I" for name in run.named("candle") if not is_off(name)])
+        no_candle = ~plan.observed[:, candles].any(1)
     frequency = run.frequency
     inside = (
         np.minimum(frequency - frequency.min(), frequency.max() - frequency) + run.channel_width / 2

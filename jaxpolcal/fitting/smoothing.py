@@ -22,6 +22,9 @@ from jaxpolcal.solver.curves import no_curves
 _LINEAR = 0.05
 _WELL_KNOWN = 0.02  # a relative error that is small beside those of a faint band
 _CONTRIBUTING = (Status.OK, Status.NO_PULSE, Status.DEGENERATE, Status.NOT_CONVERGED)
+# On the variance of a calibrator's own part. Its noise is least scattered for an ideal feed, so any
+# real prior would pull the feed there.
+_UNTIED = 1e3
 _VAGUE = 3.0  # a prior that is wider than any parameter's range, and keeps each estimate finite
 
 
@@ -97,11 +100,10 @@ def with_curves(attempt: Attempt, chosen: Bool[np.ndarray, " channels"], faint: 
         )
     estimates = values + (covariance @ channels.descent[..., None])[..., 0]
     # A faint pulsar cannot show how rough a parameter is, so what it has to measure is smooth.
-    rough = (
-        1.0 * _follows(plan, (covariance / size[:, None] / size[..., None])[chosen], free)
-        if faint
-        else None
-    )
+    rough = None
+    if faint:
+        rough = 1.0 * _follows(plan, (covariance / size[:, None] / size[..., None])[chosen], free)
+        rough[len(plan.names) - 4 * len(plan.run.sources) :] *= _UNTIED
     spectra = fit_spectra(plan.run.frequency, estimates, covariance, chosen, free, rough)
 
     values[:, free] = spectra.values[:, free]

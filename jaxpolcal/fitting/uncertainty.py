@@ -9,7 +9,8 @@ from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.fitting import held
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes import lags, noise
-from jaxpolcal.fitting.diagnosis import DIRECTIONS, Diagnosis
+from jaxpolcal.fitting.checks.patterns import DIRECTIONS
+from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.solver.band import Channels, covariance
 from jaxpolcal.solver.problem import Effect
 from jaxpolcal.solver.quadratic import invert

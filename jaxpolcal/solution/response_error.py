@@ -25,10 +25,15 @@ def response_error(
     own = solution.model not in BUILT_IN
     if own and solution.stored_error is not None:
         return where_leading(solution.valid, solution.stored_error, np.nan)
-    if own and solution.response is None:
+    if (own and solution.response is None) or not has_covariance(solution):
         return np.full(len(solution.frequency), np.nan)
     worst = _standard_errors(solution, telling_times(solution), track).max(1)
     return np.hypot(worst, unmodelled(solution))
+
+
+def has_covariance(solution: SolutionRecord) -> bool:
+    """A solution that a user builds in order to apply it need not have one that fits its values."""
+    return solution.covariance.shape == (*solution.values.shape, len(solution.names))
 
 
 def unmodelled(solution: SolutionRecord) -> float:
@@ -41,7 +46,7 @@ def unknown(
 ) -> Bool[np.ndarray, "channels n"]:
     """Where the response has changed in a way that the fit could not follow."""
     found = np.zeros((len(solution.frequency), len(hours)), bool)
-    if solution.variations:
+    if solution.variations and has_covariance(solution):
         found = _standard_errors(solution, drift_time(solution.spans, hours)) > LARGEST_ERROR
     for _, step, _ in statements(solution, Finding.UNPLACED_STEP):
         mjd = solution.epoch + hours / 24
@@ -111,12 +116,13 @@ def _own_model(
 ) -> tuple[list[int], np.ndarray, np.ndarray]:
     """The same at one time, with the nearest pointing that is known."""
     from jaxpolcal.model.matrices import linearized
+    from jaxpolcal.solution.evaluate import response_of
 
-    assert solution.response is not None
-    columns, pointing = columns_of(solution, solution.response.names), solution.pointing
+    response = response_of(solution)
+    columns, pointing = columns_of(solution, response.names), solution.pointing
     if track is not None:
         nearest = np.nan_to_num(np.abs(track.time[0] - time)).argmin()
         pointing = tuple(angles[0, nearest] for angles in track.pointing)
     at = Coordinates(*np.broadcast_arrays(time, solution.frequency[:, None], *pointing))
-    matrices, slopes = linearized(solution.response, values[:, columns], at)
+    matrices, slopes = linearized(response, values[:, columns], at)
     return columns, matrices.reshape(-1, 4, 4), slopes.swapaxes(1, 2).reshape(len(values), -1, 4, 4)

@@ -33,7 +33,7 @@ _REASONS = {
     Status.NO_PULSE: "the pulsar is not detected; use --smooth, or average channels together",
     Status.NO_DIODE: "the diode is flagged or not detected",
     Status.NO_FEED: "a value to be held, such as the stored feed's, is missing",
-    Status.NO_CANDLE: "the flux calibrator is flagged, on or off; --assume diode-v does without it",
+    Status.NO_CANDLE: "the flux calibrator is flagged; --assume diode-v does without it",
     Status.DEPOLARIZED: "the diode is depolarized, as aliasing leaves it at a band's edges",
     Status.TRIMMED: "at a band edge that --trim-edges leaves out",
     Status.DEGENERATE: (

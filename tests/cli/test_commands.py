@@ -16,7 +16,7 @@ def test_from_simulation_to_calibrated_data(tmp_path):
     solved = run("solve", "raw", "-o", "s.fits", cwd=tmp_path)
     assert solved.returncode == 0
     assert "passed over raw/truth.npz" in solved.stderr
-    for expected in ("candle-v", "receptor-angle", "χ²/ν", "depolarized", "ellipticity_0 (°)"):
+    for expected in ("on-off-v", "receptor-angle", "χ²/ν", "depolarized", "ellipticity_0 (°)"):
         assert expected in solved.stdout
     assert run("apply", "s.fits", "raw", "-o", "out", cwd=tmp_path).returncode == 0
 

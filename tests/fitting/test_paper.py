@@ -28,7 +28,9 @@ def test_the_papers_counts(tmp_path):
     assert set(found.free_parameters) == {278}
     calibrator_values = 4 * (10 + 2 * 2)
     assert set(found.degrees_of_freedom + 278 - calibrator_values) == {25_220}
-    assert [text.split(":")[0] for text in found.assumptions] == ["candle-v", "receptor-angle"]
+    assert [text.split(":")[0] for text in found.assumptions] == [
+        *["candle-v", "receptor-angle", "cross-phase"]
+    ]
     assert_recovers(found, truth)
 
 

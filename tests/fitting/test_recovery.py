@@ -127,7 +127,7 @@ def test_pulsar_alone(tmp_path, solution):
     truth = jaxpolcal.simulate(tmp_path, **SMALL, solution=instrument(parameters, solution))
     (found,) = jaxpolcal.solve(list(tmp_path.glob("*.ar")))
     assert [text.split(":")[0] for text in found.assumptions] == [
-        *["equal-ellipticity", "receptor-angle", "unit-gain"]
+        *["equal-ellipticity", "receptor-angle", "unit-gain", "cross-phase", "handedness"]
     ]
     assert_recovers(found, truth)
 

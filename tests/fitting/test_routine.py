@@ -57,9 +57,10 @@ def test_a_stored_solution_as_the_start_or_the_feed(night, solution, truth):
     gappy = replace(solution, status=np.where(np.arange(16) == 4, Status.FLAGGED, Status.OK))
     (found,) = jaxpolcal.solve(night, feed=gappy)
     assert found.status[4] == Status.NO_FEED
-    assert not np.nanmax(found.errors["ellipticity_0"])
+    carried, stored = (x.errors["ellipticity_0"][found.valid] for x in (found, solution))
+    assert carried == pytest.approx(stored, rel=1e-3)
     # Where no channel shares anything, the one that is missing moves no other.
-    (apart,) = jaxpolcal.solve(night, drift="phi:3")
+    (apart,) = jaxpolcal.solve(night, drift="phi:3", assume="candle-v")
     (found,) = jaxpolcal.solve(night, feed=replace(apart, status=gappy.status), drift="phi:3")
     assert found.chi_squared[found.valid] == pytest.approx(apart.chi_squared[found.valid], abs=0.01)
 

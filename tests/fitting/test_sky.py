@@ -33,6 +33,11 @@ BRIGHT = SMALL | {"signal_to_noise": 300}
 LOW = BRIGHT | {"bands": [800]}
 
 
+def least_noise(circular):
+    """The noise of on-off-v alone costs circular feeds 0.8%, and here candle-v is true too."""
+    return {"assume": "candle-v"} if circular else {}
+
+
 def assert_right(found, truth, steps=0):
     assert found.valid.all()
     assert worst_errors(found, *history_of(truth)).max() < 0.006
@@ -148,7 +153,7 @@ def test_nights_with_different_rotation_measures(tmp_path):
 @pytest.mark.parametrize(("minutes", "circular"), [(15, False), (-15, False), (15, True)])
 def test_a_wrong_clock_is_fitted_and_named(tmp_path, minutes, circular):
     truth = jaxpolcal.simulate(tmp_path, **BRIGHT, clock=minutes, circular=circular)
-    (found,) = jaxpolcal.solve(tmp_path)
+    (found,) = jaxpolcal.solve(tmp_path, **least_noise(circular))
     assert_right(found, truth)
     (note,) = warnings_of(found)
     assert float(note.split("clock were ")[1].split()[0]) == pytest.approx(-minutes, abs=1.5)
@@ -183,7 +188,7 @@ def test_a_source_that_does_not_turn_is_named(data):
 )
 def test_jumps_resets_winding_and_nulls(tmp_path, settings, steps):
     truth = jaxpolcal.simulate(tmp_path, **BRIGHT | settings)
-    (found,) = jaxpolcal.solve(tmp_path)
+    (found,) = jaxpolcal.solve(tmp_path, **least_noise(settings.get("circular")))
     assert_right(found, truth, steps)
     assert not warnings_of(found)
 

@@ -47,8 +47,8 @@ def test_3c286(data):
 @pytest.mark.parametrize(
     ("name", "assumptions"),
     [
-        ("linear", ["candle-v", "receptor-angle"]),
-        ("reversed", ["diode-v", "receptor-angle"]),
+        ("linear", ["on-off-v", "receptor-angle", "cross-phase"]),
+        ("reversed", ["diode-v", "receptor-angle", "cross-phase"]),
         ("circular", ["diode-v", "diode-angle"]),
     ],
 )

@@ -117,6 +117,7 @@ def test_a_half_finished_batch_is_taken_up_where_it_stopped(tmp_path, monkeypatc
 
     table = jaxpolcal.batch("runs", "batch", drift="phi:3")
     assert list(table["outcome"]) == ["ok"] * 3
+    assert table["verdict"][0] == jaxpolcal.load_solution("batch/a/solution.fits").verdict
     assert {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in done} == before
     finished, resumed = (profiles(Path("batch", name, "calibrated", PULSAR.name)) for name in "ab")
     np.testing.assert_allclose(resumed, finished, atol=QUANTIZATION * np.ptp(finished))

@@ -6,7 +6,6 @@ import subprocess
 from dataclasses import replace
 from html import unescape
 
-import numpy as np
 import pytest
 from support import SMALL, each, run
 
@@ -67,7 +66,7 @@ def test_in_a_browser(tmp_path):
         assert (result["headline"], result["top"] < 200) == ("Usable", True)
         for expected in [
             HOSTILE,
-            "candle-v",
+            "on-off-v",
             "into V",
             "depolarized",
             "MJD 52839.",
@@ -78,7 +77,7 @@ def test_in_a_browser(tmp_path):
 
 
 def test_poor_solutions_are_called_so_with_a_remedy(night, solution, tmp_path):
-    text = page(replace(solution, propagated=np.full((16, 4), 0.02)), tmp_path)
+    text = page(replace(solution, covariance=25 * solution.covariance), tmp_path)
     assert "<h1>Usable with care</h1>" in text
     assert "Solve again with --smooth" in text
     text = page(jaxpolcal.solve(night, cards={"FD_HAND": -1})[0], tmp_path)

@@ -12,6 +12,7 @@ import jaxpolcal
 from jaxpolcal import S1, Observations, Phenomenological, Response
 from jaxpolcal.fitting import driver
 from jaxpolcal.fitting.attempt import begin
+from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.measuring import measure
 from jaxpolcal.fitting.minima import restarted
@@ -111,7 +112,7 @@ def test_the_joint_covariance_is_that_of_the_whole_band():
     model = Response(squint, {"feed": Phenomenological(), "squint": 0.0}, shared=("squint",))
     (plan,) = make_plans(observations, Options(model=model, reject=False))
     attempt = driver.settled_fit(plan).attempt.fitted()  # at its last move
-    found, plan = assemble(attempt, ()), attempt.plan
+    found, plan = assemble(attempt, (), Diagnosis()), attempt.plan
     assert len(found.variations) == 2 and found.sky_rotation.rotation_measure.any()
 
     # One vector: what the band shares, the rotation's coefficients, and each channel's own.

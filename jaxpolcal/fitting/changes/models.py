@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes import diode, noise, rotation, selection
+from jaxpolcal.fitting.checks import templates
+from jaxpolcal.fitting.checks.cells import weighted_cells
+from jaxpolcal.fitting.checks.patterns import find_patterns
 from jaxpolcal.fitting.courses import Loose, Sky, Term
-from jaxpolcal.fitting.diagnosis import imitable
 from jaxpolcal.fitting.drift import Changes, chosen_variations
 from jaxpolcal.solver.problem import Effect
 from jaxpolcal.solver.quadratic import Quadratic
@@ -16,7 +18,6 @@ from jaxpolcal.solver.quadratic import Quadratic
 _PRICE = 11.0  # of a term, in χ²: about the logarithm of the number of values, as in the BIC
 _STAYING = 0.3  # of a price is given to the present model, so that equal ones do not alternate
 _USUAL_ORDER = 3  # of φ, up to which its drift is taken as it comes
-_MOST_TRIED = 2  # of the diode's changes, each of which takes a whole search
 
 
 class Model(NamedTuple):
@@ -39,9 +40,17 @@ def best_model(attempt: Attempt, evidence: Quadratic, scatter: np.ndarray) -> Mo
     prices = _PRICE * scatter + noise.bias(attempt)
     model = _with_or_without_diode(attempt, evidence, scatter, prices)
     # A term is believed only if it gains more than it could by imitating a pattern.
-    if not model.is_usual and (least := imitable(attempt)) > prices.min():
+    if not model.is_usual and (least := _imitable(attempt)) > prices.min():
         model = _with_or_without_diode(attempt, evidence, scatter, np.maximum(prices, least))
     return model
+
+
+def _imitable(attempt: Attempt) -> float:
+    """The χ² that drift, steps or rotation could gain over the band by imitating a pattern."""
+    sources = weighted_cells(attempt)
+    patterns = find_patterns(attempt.plan, [cells.within_pulse() for cells in sources])
+    patterns += [pattern for _, pattern in templates.check(attempt, sources) if pattern]
+    return float(sum(pattern.absorbed for pattern in patterns) * attempt.channels.trusted.sum())
 
 
 def drift_of(attempt: Attempt, changes: Changes) -> list[Term]:
@@ -53,20 +62,34 @@ def _with_or_without_diode(
     attempt: Attempt, evidence: Quadratic, scatter: np.ndarray, prices: np.ndarray
 ) -> Model:
     """What the diode does by itself has no say in the drift."""
-    best, courses = _search(attempt, evidence, scatter, prices), attempt.courses
-    kept, trials = [*drift_of(attempt, best.changes), *best.sky.terms], []
-    for loose, count in diode.candidates(attempt.data.rows).items():
-        terms = diode.own_terms(attempt.data.rows, loose)
-        price = prices[Effect.DIFFERENTIAL_PHASE] * (count - _STAYING * (loose is attempt.loose))
-        # The score if the best model's terms cost nothing, which a search is unlikely to beat.
-        trials.append((price - courses.solve(evidence, [*terms, *kept])[1], price, loose, terms))
-    for hope, price, loose, terms in sorted(trials, key=lambda trial: trial[0])[:_MOST_TRIED]:
-        if hope < best.score:
-            other = _search(attempt, courses.given(evidence, terms, *Effect), scatter, prices)
-            score = other.score + price - courses.solve(evidence, terms)[1]
-            if score < best.score:
-                best = other._replace(score=score, loose=loose)
-    return best
+    courses, rows = attempt.courses, attempt.data.rows
+    plain = _search(attempt, evidence, scatter, prices)
+    if not (candidates := diode.candidates(rows)):
+        return plain
+
+    def beside(model: Model, loose: Loose) -> Model:
+        """The same terms with another change in the diode, and their score."""
+        terms = [*drift_of(attempt, model.changes), *model.sky.terms]
+        before, after = (
+            prices[Effect.DIFFERENTIAL_PHASE]
+            * (candidates.get(x, 0) - _STAYING * (x is attempt.loose))
+            - courses.solve(evidence, [*terms, *diode.own_terms(rows, x)])[1]
+            for x in (model.loose, loose)
+        )
+        return model._replace(score=model.score + after - before, loose=loose)
+
+    def searched(loose: Loose) -> Model:
+        terms = diode.own_terms(rows, loose)
+        model = _search(attempt, courses.given(evidence, terms, *Effect), scatter, prices)
+        nothing = beside(Model(0, Changes({}), Sky()), loose)
+        return model._replace(score=model.score + nothing.score, loose=loose)
+
+    if plain.is_usual and all(beside(plain, x).score > plain.score for x in candidates):
+        return plain
+    freest = searched(Loose.WANDERING)
+    likeliest = min(candidates, key=lambda loose: beside(freest, loose).score)
+    others = (searched(x) for x in Loose if x in {likeliest, Loose.DRIFTING} - {Loose.WANDERING})
+    return min(plain, freest, *others, key=lambda model: model.score)
 
 
 def _search(

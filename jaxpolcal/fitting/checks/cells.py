@@ -204,3 +204,7 @@ def _framed(
 
 def weights_of(attempt: Attempt, cells: Cells) -> Float[np.ndarray, "channels n"]:
     return attempt.fit.weight[np.ix_(cells.channels, cells.rows)]
+
+
+def weighted_cells(attempt: Attempt) -> list[Cells]:
+    return [cells.weighted(weights_of(attempt, cells)) for cells in find_cells(attempt)]

@@ -30,6 +30,7 @@ class _Changes(NamedTuple):
     residual: Float[np.ndarray, "channels n values"]  # on shapes that the channels share
     amplitude: Float[np.ndarray, "channels n"]  # the pulse's signal-to-noise ratio
     flux: Float[np.ndarray, "channels n"]
+    angle: Float[np.ndarray, "channels n"]  # of the feed on the sky
     removed: Float[np.ndarray, "channels n"]  # the χ² that those took, beyond noise
 
     def only(self, rows: np.ndarray) -> "_Changes":
@@ -92,7 +93,8 @@ def _changes(attempt: Attempt, cells: Cells, shapes: np.ndarray | None) -> _Chan
         own = shapes[cells.channels]
         residual = residual @ (own @ own[len(own) // 2].T)[:, None]
     amplitude = cells.amplitude * np.linalg.norm(cells.states[:, :1], axis=2)
-    return _Changes(residual.reshape(*amplitude.shape, -1), amplitude, cells.flux, removed)
+    residual = residual.reshape(*amplitude.shape, -1)
+    return _Changes(residual, amplitude, cells.flux, cells.setting.angle, removed)
 
 
 def _course(changes: _Changes, course: np.ndarray, passes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +126,7 @@ def _split(changes: _Changes, first: bool) -> Bool[np.ndarray, " n"] | None:
         for test, choices in tests:
             if (found := test(course[clear])) is not None:
                 second = _assigned(course, weight, clear, found)
-                sudden = first and _is_sudden(course[clear], found)
+                sudden = first and _is_sudden(course[clear], found, changes.angle[0, clear])
                 least = changes.removed.sum() * (_OF_INSTRUMENT if sudden else _OF_BIASED_FIT)
                 if changes.best(second)[2] > max(least, of_brightness, changes.chance(choices)):
                     return second
@@ -143,12 +145,13 @@ def _assigned(
     return np.where(shown, favour > 0, second)
 
 
-def _is_sudden(course: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two levels fit the course better than a parabola does."""
-    place = np.linspace(-1, 1, len(course))
-    smooth = np.polyval(np.polyfit(place, course, 2), place)
+def _is_sudden(course: np.ndarray, second: np.ndarray, angle: np.ndarray) -> bool:
+    """Whether two levels fit the course better than a smooth change in time or angle does."""
+    in_time = np.vander(np.linspace(-1, 1, len(course)), 3).T
+    in_angle = np.vstack([np.cos(np.outer([0, 2, 4], angle)), np.sin(np.outer([2, 4], angle))])
+    smooth = min(np.var(less(course[None], terms)) for terms in (in_time, in_angle))
     levels = np.where(second, course[second].mean(), course[~second].mean())
-    return bool(np.var(course - levels) < np.var(course - smooth))
+    return bool(np.var(course - levels) < smooth)
 
 
 def _best_cut(values: np.ndarray) -> tuple[int, float]:

@@ -33,6 +33,7 @@ _CHANCE = 1e-4  # of a false alarm from any one smooth pattern
 _SUSPECT_CHANCE, _CHANCE_IN_SCATTER = 5e-4, 3e-3
 # Circular feeds show their cross products so faintly that a hint of a large fault is reported too.
 _HINT, _GRAVE = 0.04, (0.02, 0.1)  # its chance, and the sizes that lower the verdict
+DIRECTIONS = 6  # of the fit, among which what it absorbs of a pattern is taken to be shared
 _FEWEST = 3  # observations that must be left over to measure that scatter
 _PLAUSIBLE = 0.1  # a prior on each suspect, which keeps what the data cannot tell near zero
 _LEAST_LEFT = 0.1  # of an observation's noise that a fit is taken to leave in its residual

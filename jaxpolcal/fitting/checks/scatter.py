@@ -14,9 +14,7 @@ _MOST_CORRELATED = 0.99
 
 
 class Scatter(NamedTuple):
-    variance: float = (
-        1.0  # of a channel's estimate, over what its weights say; 1 unless surely more
-    )
+    variance: float = 1.0  # of an estimate, over what its weights say; 1 unless surely more
     correlation: float = 0.0  # between the errors of neighbouring channels
 
 
@@ -38,5 +36,6 @@ def measure_scatter(sources: Sequence[Cells]) -> Scatter:
         common += np.sum(part.sum(0) ** 2 - squares)
         chance += 2 * np.sum(squares**2 - np.sum(part**4, axis=0))
         most += (len(part) - 1) * squares.sum()
-    correlation = min(common / most, _MOST_CORRELATED) if common > _SIGNIFICANT * chance**0.5 else 0
+    alike = most > 0 and common > _SIGNIFICANT * np.sqrt(abs(chance))
+    correlation = min(common / most, _MOST_CORRELATED) if alike else 0
     return Scatter(float(variance) if surely else 1.0, float(correlation))
