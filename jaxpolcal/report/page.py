@@ -23,7 +23,7 @@ from jaxpolcal.solution.printing import labelled_lines, parameter_rows, ranges
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.summary import describe_solution
-from jaxpolcal.solution.verdict import Concern, judge
+from jaxpolcal.solution.verdict import Concern, judge, percent
 
 _CAPTIONS = {
     "stokes": "The source against parallactic angle, with the model and its residuals",
@@ -73,6 +73,7 @@ def write_report(
             version=__version__,
             solution=loaded,
             verdict=verdict,
+            percent=percent,
             leakage=_typical_leakage(loaded),
             facts=labelled_lines({k: v for k, v in description.items() if k not in _REPEATED}),
             parameters=parameter_rows(description["parameters"]),

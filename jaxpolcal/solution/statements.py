@@ -183,7 +183,7 @@ WORDING: dict[Kind, str] = {
         "receptors, coarse sampling or averaging before calibration would do"
     ),
     Finding.DOUBTFUL_CROSS: (
-        "the cross products may be wrong by {size:+.1%}, from compression or loss, though that is "
+        "the cross products may be wrong by {size:.1%}, from compression or loss, though that is "
         "near the least that these data can show"
     ),
     Finding.ELEVATION_LEAKAGE: (

@@ -63,6 +63,11 @@ def judge(solution: SolutionRecord) -> Verdict:
     return Verdict(concerns, float(np.median(errors)) if len(errors) else None)
 
 
+def percent(fraction: float) -> str:
+    """To two figures."""
+    return f"{float(f'{100 * fraction:.2g}'):g}%"
+
+
 def _grade(thresholds: tuple[float, float], value: float) -> Grade:
     return Grade(int(np.searchsorted(thresholds, value)))
 
@@ -73,7 +78,7 @@ def finding_concerns(solution: SolutionRecord) -> Iterator[Concern]:
         text, (grade, remedy, figure) = str(statement), ADVICE[statement.kind]
         text = text if text.startswith(solution.sources) else text[:1].upper() + text[1:]
         if bias := statement.details.get("bias"):
-            text += f". That could bias the response by {100 * bias:.2g}%"
+            text += f". That could bias the response by {percent(bias)}"
             grade = max(grade, _grade(ERROR_LIMITS, bias))
         grade = Grade(statement.details.get("grade", grade))
         evidence = Finding(statement.kind) if statement.kind in traced else figure
@@ -102,7 +107,7 @@ def _precision(solution: SolutionRecord, errors: np.ndarray) -> Iterator[Concern
         finding = "The file gives no error for the response."
         yield Concern(Grade.WITH_CARE, finding, "Check it on a known pulsar.", None)
     elif grade := _grade(ERROR_LIMITS, typical := float(np.median(errors))):
-        finding = f"The response is uncertain by {typical:.1%} in a typical channel."
+        finding = f"The response is uncertain by {percent(typical)} in a typical channel."
         yield Concern(grade, finding, for_errors(solution, typical), Evidence.ERRORS)
     elif (poor := np.sum(errors > ERROR_LIMITS[1])) > _FAILED[0] * len(errors):
         finding = f"The response is uncertain by over {ERROR_LIMITS[1]:.0%} in {poor} channels."

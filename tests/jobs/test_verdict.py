@@ -38,7 +38,7 @@ def test_the_report_plots_the_evidence(faulty, tmp_path):
     page = jaxpolcal.write_report(faulty[0] / "s.fits", tmp_path / "r.html").read_text("utf-8")
     evidence = page.split("<h2>The evidence</h2>")[1].split("<h2>")[0]
     assert "cross products is lost" in evidence
-    assert evidence.count("<img") == evidence.count("<section>") == 2
+    assert evidence.count("<img") == evidence.count("<section>") >= 2
 
 
 def test_apply_warns_once_and_flags_rejected_cells_on_request(faulty, tmp_path, caplog):

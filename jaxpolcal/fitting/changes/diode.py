@@ -69,17 +69,12 @@ def disagreement(attempt: Attempt) -> list[Pattern]:
     beyond = size * (1 if assumed or attempt.plan.feed else _THROUGH_LEAKAGE)
 
     larger = int(np.abs(both).max(1).argmax())
-    information = attempt.information[Effect.DIFFERENTIAL_GAIN + larger, rows.diode]
-    y, error = np.degrees([both[larger], np.where(information > 0, information, np.nan) ** -0.5])
+    effect = Effect.DIFFERENTIAL_GAIN + larger
+    information = attempt.information[effect, rows.diode]
+    variance = 1 / np.where(information > 0, information, np.nan)
+    measured = both[larger] + variance * attempt.evidence.descent[effect, rows.diode]
     label = f"The diode's {['gamma', 'phi'][larger]} less the pulsar's (°)"
-    trend = Trend(
-        Finding.DIODE_DISAGREES,
-        "Hours from the epoch",
-        label,
-        rows.times[rows.diode],
-        y,
-        error,
-        0 * y,
-    )
+    series = rows.times[rows.diode], *np.degrees([measured, np.sqrt(variance), both[larger]])
+    trend = Trend(Finding.DIODE_DISAGREES, "Hours from the epoch", label, *series)
     finding = state(Finding.DIODE_DISAGREES, degrees=float(np.degrees(size)), beyond=beyond)
     return [Pattern(finding, 0, trend)]

@@ -20,7 +20,7 @@ _TURNING = [Effect.DIFFERENTIAL_GAIN, Effect.DIFFERENTIAL_PHASE]  # G is not in 
 
 def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
     plan, rows, good = attempt.plan, attempt.data.rows, attempt.channels.trusted
-    edges = np.unique([edge for _, edge in plan.changes.steps])
+    edges = np.unique([edge for name, edge in plan.changes.steps if name != "gain"])
     if not len(edges) or not good.any():
         return
     resets = at_diode(plan, edges)
@@ -42,12 +42,9 @@ def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
         first = place - np.searchsorted(np.cumsum(cost[:place][::-1]), _EXCLUDED)
         stop = place + np.searchsorted(np.cumsum(cost[place:]), _EXCLUDED)
         if count := int(rows.sky[order[first:stop]].sum()):
-            ends = (
-                plan.run.epoch + np.r_[times[0] - 1, times, times[-1] + 1][[first, stop + 1]] / 24
-            )
-            margin = (
-                np.ptp(ends) / (stop - first + 1) / 10
-            )  # which keeps rounding from moving an end
+            ends = np.r_[times[0] - 1, times, times[-1] + 1][[first, stop + 1]]
+            ends = plan.run.epoch + ends / 24
+            margin = np.ptp(ends) / (stop - first + 1) / 10  # so that rounding moves no end
             size = 2 * float(np.hypot(gamma, np.sin(phi)))
             details = {"start": ends[0] + margin, "stop": ends[1] - margin, "count": count}
             yield Pattern(state(Finding.UNPLACED_STEP, beyond=size, **details), 0)

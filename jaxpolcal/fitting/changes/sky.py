@@ -17,7 +17,7 @@ from jaxpolcal.solver.problem import Effect
 _EXPLAINED = 0.95  # of a rotation's variance, for a cause to be named
 _CLOCK_ERRORS = np.r_[-120:0:0.5, 0.5:120.5:0.5] / 60  # hours; more would not go unnoticed
 _NOTABLE = np.radians(2)  # a flat rotation that is larger than a feed's sag or pointing errors
-_GROSS = np.radians(30)  # and one at which the geometry itself is in doubt
+_GROSS = np.radians(15)  # and one at which the geometry itself is in doubt
 _FEWEST = 5  # observations in which a shape can be recognized
 
 

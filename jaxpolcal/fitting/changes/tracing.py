@@ -26,6 +26,7 @@ _NOISE = 2  # times the χ² that noise would give, to be allowed first
 _MOST_CELLS = 8192  # channels are sampled to this many cells, which is ample for two angles
 _ANGLES = np.radians(np.arange(-540, 540, 4))  # three turns each way: 17 rad/m² at 400 MHz
 _TRAVEL = 0.01  # of an observation's power for each radian moved, which settles what is ambiguous
+_DETOUR = 0.002  # the same, of a whole path's score
 _ROUNDS = 3  # of turning and stacking
 _ANCHORS = 2  # observations that are tried as the first reference
 _NEAR_DIODE = 0.3  # hours, within which the diode still gives an observation's φ
@@ -176,8 +177,9 @@ def _follow(
         own /= np.sqrt(or_one(cells.sizes.sum(1)))[:, None, None, None]
         source = own.sum(1, keepdims=True)
     clarity = np.maximum(scores[every, best], 0)
-    # Whatever turn the observations have in common is the source's.
-    return _Path(float(np.sum(source**2)), phase, _ANGLES[best], clarity)
+    # The mirror image of a path scores as well, with a source that turns against the feed.
+    travel = np.abs(np.diff(_ANGLES[best])) @ (clarity[1:] / or_one(clarity.max()))
+    return _Path(float(np.sum(source**2) * (1 - _DETOUR * travel)), phase, _ANGLES[best], clarity)
 
 
 def _smoothest(scores: Float[np.ndarray, "n angles"]) -> np.ndarray:

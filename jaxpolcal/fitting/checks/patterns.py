@@ -48,6 +48,9 @@ _LABELS = {
 }
 
 
+_Named = tuple[Statement, Finding]  # a suspect, and the pattern whose axis shows it
+
+
 class Pattern(NamedTuple):
     finding: Statement
     absorbed: float  # the χ² that the fit could have taken out of it, in a typical channel
@@ -69,7 +72,7 @@ def find_patterns(plan: Plan, sources: Sequence[Cells]) -> list[Pattern]:
     parts = [_stubborn(plan, cells) for cells in sources]
     if not parts:
         return []
-    sizes, patterns = _suspects(parts)
+    sizes, patterns = _suspects(plan, parts)
     left = [x._replace(residual=x.residual - sizes @ x.suspects) for x in parts]
     others = [found for part in left for found in _smooth_patterns(part)]
     return patterns + [pattern for _, pattern in sorted(others, key=lambda x: x[0])[-1:]]
@@ -91,7 +94,7 @@ def _stubborn(plan: Plan, original: Cells) -> _Stubborn:
     return _Stubborn(cells, tested[:, :, 0], tested[:, :, 1:], suspects, float(share))
 
 
-def _suspects(parts: Sequence[_Stubborn]) -> tuple[np.ndarray, list[Pattern]]:
+def _suspects(plan: Plan, parts: Sequence[_Stubborn]) -> tuple[np.ndarray, list[Pattern]]:
     """Fits the known causes to the whole band. Gives the sizes of those that are significant."""
     grams = np.concatenate([np.sum(x.suspects @ x.suspects.swapaxes(2, 3), axis=0) for x in parts])
     scores = np.concatenate([np.einsum("cnkd,cnd->nk", x.suspects, x.residual) for x in parts])
@@ -113,25 +116,27 @@ def _suspects(parts: Sequence[_Stubborn]) -> tuple[np.ndarray, list[Pattern]]:
         of_scatter = special.fdtrc(1, rows - 2, gain / or_one(scatter))
         own = np.zeros(len(best))
         own[which] = best[which]
-        finding, against = describe(parts, best[which])
+        finding, against = describe(plan, parts, best[which])
+        size = finding.details["size"]
         if of_noise < _SUSPECT_CHANCE and of_scatter < _CHANCE_IN_SCATTER:
             sizes += own
             trend = _suspect_trend(parts, own, finding, against)
             patterns.append(Pattern(finding, _absorbed(parts, own), trend))
-        elif which == _CROSS and max(of_noise, of_scatter) < _HINT and abs(own[0]) > _GRAVE[0]:
-            grade = int(np.searchsorted(_GRAVE, abs(own[0])))
-            finding = state(Finding.DOUBTFUL_CROSS, size=float(own[0]), grade=grade)
+        elif which == _CROSS and max(of_noise, of_scatter) < _HINT and size > _GRAVE[0]:
+            grade = int(np.searchsorted(_GRAVE, size))
+            finding = state(Finding.DOUBTFUL_CROSS, size=size, grade=grade)
             patterns.append(Pattern(finding, 0, _suspect_trend(parts, own, finding, against)))
     return sizes, patterns
 
 
-def _cross_products(_: Sequence[_Stubborn], sizes: np.ndarray) -> tuple[Statement, Finding]:
-    size = float(abs(sizes[0]))
+def _cross_products(plan: Plan, _: Sequence[_Stubborn], sizes: np.ndarray) -> _Named:
+    # Circular feeds show only its effect on their leakage, and compression has half of that.
+    size = float(abs(sizes[0])) * (2 if plan.run.receiver.circular and sizes[0] > 0 else 1)
     kind = Finding.COMPRESSION if sizes[0] > 0 else Finding.CROSS_LOSS
     return state(kind, size=size, beyond=size), Finding.ANGLE_PATTERN
 
 
-def _sag(parts: Sequence[_Stubborn], sizes: np.ndarray) -> tuple[Statement, Finding]:
+def _sag(_: Plan, parts: Sequence[_Stubborn], sizes: np.ndarray) -> _Named:
     size = float(np.abs(sizes).max() * max(np.ptp(x.cells.at.elevation) for x in parts) / 2)
     return state(Finding.ELEVATION_LEAKAGE, size=size, beyond=size), Finding.ELEVATION_PATTERN
 
