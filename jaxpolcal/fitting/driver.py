@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import Attempt, Start, begin, prepare
-from jaxpolcal.fitting.changes import choice, lags, tracing
+from jaxpolcal.fitting.changes import choice, lags, placing, tracing
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.courses import Loose, is_complete
@@ -154,6 +154,8 @@ def _solve(measured: Measured) -> Settled:
     if improved:
         attempt, findings, *_ = _settle(Settled(attempt.fitted()))
 
+    if moved := placing.with_lost_rows_moved(attempt):
+        attempt, findings, *_ = _settle(Settled(moved))
     missed = lags.missed_phases(attempt)
     for _ in range(_MAX_READINGS):
         tracks, again = lags.realigned(attempt)

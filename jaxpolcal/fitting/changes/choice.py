@@ -79,8 +79,8 @@ def choose(attempt: Attempt) -> Move:
 def _unwind(
     attempt: Attempt, variations: Sequence[Variation], drift: dict[str, float], effects: np.ndarray
 ) -> bool:
-    """Takes half turns, which change nothing, out of steps in φ, the diode's own φ and the flat
-    rotation. Says whether there were any."""
+    """Takes half turns, which change nothing, out of steps in φ and out of the flat rotation. Says
+    whether there were any."""
     steps = [x.name for x in variations if x.parameter == "differential_phase" and not x.power]
     wound = [name for name in steps if abs(drift[name]) > np.pi - _HALF_TURN_MARGIN]
     drift.update({name: float(wrap_phase(np.array(drift[name]))) for name in wound})
@@ -91,11 +91,7 @@ def _unwind(
     if jumps := np.any(np.abs(np.diff(flat[clear])) > np.pi - _HALF_TURN_MARGIN):
         steady = np.unwrap(flat[clear], np.pi - _HALF_TURN_MARGIN, period=np.pi)
         flat[index] = np.interp(rows.times[index], rows.times[clear], steady)
-    own = effects[Effect.DIFFERENTIAL_PHASE, rows.diode]
-    centre = np.angle(np.exp(2j * own).sum()) / 2
-    turns = np.fix((own - centre) / (np.pi - _HALF_TURN_MARGIN)).clip(-1, 1)
-    effects[Effect.DIFFERENTIAL_PHASE, rows.diode] -= np.pi * turns
-    return bool(wound or jumps or turns.any())
+    return bool(wound or jumps)
 
 
 def free_move(attempt: Attempt, effects: Sequence[Effect]) -> Start:

@@ -67,9 +67,9 @@ def _with_or_without_diode(
     if not (candidates := diode.candidates(rows)):
         return plain
 
-    def beside(model: Model, loose: Loose) -> Model:
+    def beside(model: Model, loose: Loose, *others: Term) -> Model:
         """The same terms with another change in the diode, and their score."""
-        terms = [*drift_of(attempt, model.changes), *model.sky.terms]
+        terms = [*drift_of(attempt, model.changes), *model.sky.terms, *others]
         before, after = (
             prices[Effect.DIFFERENTIAL_PHASE]
             * (candidates.get(x, 0) - _STAYING * (x is attempt.loose))
@@ -87,7 +87,8 @@ def _with_or_without_diode(
     if plain.is_usual and all(beside(plain, x).score > plain.score for x in candidates):
         return plain
     freest = searched(Loose.WANDERING)
-    likeliest = min(candidates, key=lambda loose: beside(freest, loose).score)
+    any_gain = Term(Effect.GAIN, courses.matrices[Effect.GAIN])  # which that model had no need of
+    likeliest = min(candidates, key=lambda loose: beside(freest, loose, any_gain).score)
     others = (searched(x) for x in Loose if x in {likeliest, Loose.DRIFTING} - {Loose.WANDERING})
     return min(plain, freest, *others, key=lambda model: model.score)
 

@@ -1,4 +1,4 @@
-"""Steps whose time the data leave open, because the observations beside them have no pulse."""
+"""Steps whose time is in doubt, because the observations beside them are nulls or rejected."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.selection import at_diode
 from jaxpolcal.fitting.checks.patterns import Pattern
+from jaxpolcal.fitting.minima import DECISIVE, misfit
 from jaxpolcal.solution.drift import variation_basis
 from jaxpolcal.solution.statements import Finding, state
 from jaxpolcal.solver.problem import Effect
@@ -16,6 +17,30 @@ _EXCLUDED = 25  # χ², which noise would undo for one step in 160
 _BY_CHANCE = 4  # σ of the pulse that a null's noise gives
 _INSTANT = 1e-6  # hours
 _TURNING = [Effect.DIFFERENTIAL_GAIN, Effect.DIFFERENTIAL_PHASE]  # G is not in the response's error
+
+
+def with_lost_rows_moved(attempt: Attempt) -> Attempt | None:
+    """An observation on the wrong side of a large step is rejected, and then cannot move the step.
+    So it is tried with each neighbour's effects, and this is the fit if that is better."""
+    rows, good, effects = attempt.data.rows, attempt.channels.trusted, attempt.effects
+    order = np.flatnonzero(rows.sky)[np.argsort(rows.times[rows.sky], kind="stable")]
+    lost = np.sum(attempt.fit.weight[good][:, order] == 0, axis=0) > good.sum() / 2
+    if not attempt.plan.changes.steps or not lost.any() or lost.all():
+        return None
+    weight, trials = attempt.guess.weight.copy(), []
+    weight[:, order[lost]] = 1
+    following = np.searchsorted(np.flatnonzero(~lost), np.flatnonzero(lost))
+    for side in (-1, 0):
+        change, neighbours = (
+            np.zeros(effects.shape),
+            order[~lost].take(following + side, mode="clip"),
+        )
+        change[: Effect.LAG, order[lost]] = (effects[:, neighbours] - effects[:, order[lost]])[:-1]
+        trials.append(
+            attempt.changed(effects=attempt.common.effects + change, weight=weight).fitted()
+        )
+    best = min(trials, key=lambda trial: misfit(trial)[good].sum())
+    return best if np.median((misfit(attempt) - misfit(best))[good]) > DECISIVE else None
 
 
 def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
