@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter
 from jaxpolcal.formats.archive_writer import write_archive
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.history import history_bytes
-from jaxpolcal.observing.geometry import pointing
+from jaxpolcal.observing.mounts import pointing
 from jaxpolcal.observing.sites import find_site
 
 CHANNELS, ROWS, BINS = 16, 24, 256

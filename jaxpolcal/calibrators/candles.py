@@ -1,42 +1,30 @@
-"""The spectra of standard candles."""
+"""The spectrum of the candle that was observed, or that a user gives."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.standards import CANDLES, Candle, nearest_candle
+
+log = logging.getLogger(__name__)
 
 Spectrum = Callable[[np.ndarray], np.ndarray]  # MHz to Jy
+_REACH = 2  # the factor in frequency by which a spectrum is extended past its range
 
 
-@dataclass(frozen=True)
-class Candle:
-    names: str
-    coefficients: Sequence[float]  # of log10(S / Jy) in powers of log10(ν / GHz), from 0
-    valid: tuple[float, float] = (0, np.inf)  # MHz
-
-    def __call__(self, frequency: np.ndarray) -> np.ndarray:
-        logarithm = np.polyval(self.coefficients[::-1], np.log10(frequency / 1000))
-        low, high = self.valid
-        return np.where((frequency >= low) & (frequency <= high), 10**logarithm, np.nan)
+def _mentioned(text: str) -> Candle | None:
+    name = text.upper().replace(" ", "")
+    found = (x for x in CANDLES if re.search(rf"(?<![\d.+-])({x.aliases})(?![\d.+-])", name))
+    return next(found, None)
 
 
-# The 3C sources are from Perley & Butler (2017), and 1934-638 is from Reynolds (1994).
-CANDLES = [
-    Candle("Hydra 3C218 0918-1205", [1.7795, -0.9176, -0.0843, -0.0139, 0.0295]),
-    Candle("Virgo 3C274 M87", [2.4466, -0.8116, -0.0483]),
-    Candle("3C286 1331+3030", [1.2481, -0.4507, -0.1798, 0.0357]),
-    Candle("3C48", [1.3253, -0.7553, -0.1914, 0.0498]),
-    Candle("3C123", [1.8017, -0.7884, -0.1035, -0.0248, 0.0090]),
-    Candle("3C147", [1.4516, -0.6961, -0.2007, 0.0640, -0.0464, 0.0289]),
-    Candle("3C295", [1.4701, -0.7658, -0.2780, -0.0347, 0.0399]),
-    Candle("3C353", [1.8627, -0.6938, -0.0998, -0.0732]),
-    Candle("1442+101 1442+10 1442 1445+0958", [0.389314, -0.0280647, -0.600809, 0.0262127]),
-    Candle("1934-638 1934-63 1939-6342", [1.1704, 0.2486, -1.6497, 0.605334], (408, 8640)),
-    Candle("0407-658 0408-65 0408-6545", [1.3499, -1.0387, -0.3467, 0.0861], (850, 1720)),
-]
+def candle_of(archive: Archive) -> Candle | None:
+    """By its name, or else by its position."""
+    return _mentioned(archive.source) or nearest_candle(archive.position)
 
 
 def find_spectrum(candle: str | Sequence[float] | Spectrum) -> Spectrum:
@@ -44,17 +32,35 @@ def find_spectrum(candle: str | Sequence[float] | Spectrum) -> Spectrum:
     if callable(candle):
         return candle
     if not isinstance(candle, str):
-        return Candle("", list(candle))
-    name = candle.upper().replace(" ", "")
-    for known in CANDLES:
-        aliases = "|".join(map(re.escape, known.names.upper().split()))
-        if re.search(rf"(?<![\d.])({aliases})(?![\d.])", name):
-            return known
+        return Candle("given", "", list(candle))
+    if (known := _mentioned(candle)) and known.coefficients:
+        return known
     try:
-        return Candle("", [float(word) for word in candle.split(",")])
+        return Candle("given", "", [float(word) for word in candle.split(",")])
     except ValueError:
-        raise CalibrationError(
-            f"{candle!r} is not a known standard candle; give --candle one of "
-            f"{', '.join(known.names.split()[0] for known in CANDLES)}, or the coefficients "
-            "a0,a1,… of log10(S/Jy) in powers of log10(ν/GHz)"
-        ) from None
+        raise CalibrationError(unknown_candle(candle)) from None
+
+
+def unknown_candle(name: str) -> str:
+    names = ", ".join(known.name for known in CANDLES if known.coefficients)
+    return (
+        f"{name!r} is not a known standard candle; give fluxcal --candle one of {names}, "
+        "or the coefficients a0,a1,… of log10(S/Jy) in powers of log10(ν/GHz)"
+    )
+
+
+def flux_density(spectrum: Spectrum, frequency: np.ndarray, label: object) -> np.ndarray:
+    """Jy in each channel; NaN far outside a built-in spectrum's range."""
+    values = np.asarray(spectrum(frequency), float)
+    if not isinstance(spectrum, Candle):
+        return values
+    low, high = spectrum.valid
+    outside = (frequency < low) | (frequency > high)
+    far = (frequency < low / _REACH) | (frequency > high * _REACH)
+    if outside.any():
+        flagged = f", and {far.sum()} over an octave away are flagged" if far.any() else ""
+        log.warning(
+            f"{label}: the spectrum of {spectrum.name} is valid from {low:g} to {high:g} MHz. "
+            f"Outside that, it is extrapolated to {np.sum(outside & ~far)} channel(s){flagged}"
+        )
+    return np.where(far, np.nan, values)

@@ -1,25 +1,16 @@
-"""Finds the calibrators that suit an observation, in a folder or a database, by pac's rules."""
+"""Which of many calibrators suit an observation, by pac's rules."""
 
-import logging
-from pathlib import Path
+from collections.abc import Collection, Sequence
 
 import erfa
 import numpy as np
 
-from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.intake import FRESH
-from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.database import Entry, read_database
-from jaxpolcal.formats.fits import is_fits
-from jaxpolcal.formats.headers import parse_header
-from jaxpolcal.formats.overrides import Overrides
-from jaxpolcal.observing.channels import band_edges, channel_width
-from jaxpolcal.observing.inputs import list_files
-from jaxpolcal.solution.opening import open_any
-from jaxpolcal.solution.regrid import width_of
-from jaxpolcal.solution.solution import Solution
+from jaxpolcal.formats.database import Entry
 
-log = logging.getLogger(__name__)
+FRESH_KINDS = ("diode", "single")
+IGNORABLE = ("time", "position", "instrument")
 
 _STABLE = 28 * 24.0  # hours for which a feed or a flux scale holds, by pac's rule
 _NEARBY = 5.0  # degrees between a diode observation and its data, by the same
@@ -28,89 +19,81 @@ _COVERAGE_DECIMALS = 2  # calibrators that cover the band alike to this are rank
 _EXPLAINED = 4  # candidates, which keeps a refusal to a few lines
 
 
-def read_catalogue(path: Path, overrides: Overrides) -> tuple[list[Entry], list[CalibrationError]]:
-    """The entries of a folder or database, and the errors of the files that are damaged."""
-    if not path.is_dir():
-        return read_database(path), []
-    entries, errors = [], []
-    for file in list_files([path]):
-        try:
-            if is_fits(file):
-                entries.append(_entry(file, overrides))
-        except WrongKind as error:
-            log.info(f"passed over {error}")
-        except CalibrationError as error:
-            errors.append(error)
-    return entries, errors
+class Catalogue:
+    """Entries as arrays, so that each observation is compared with thousands at once."""
+
+    def __init__(self, entries: Sequence[Entry], ignore: Collection[str]):
+        if unknown := set(ignore) - set(IGNORABLE):
+            raise CalibrationError(f"cannot ignore {min(unknown)!r}, only: {', '.join(IGNORABLE)}")
+        self.entries, self.ignore = [x for x in entries if x.kind != "pulsar"], ignore
+        self._kind, self._backend, self._frontend = (
+            np.array([getattr(x, name) for x in self.entries], str)
+            for name in ("kind", "backend", "frontend")
+        )
+        self._mjd = np.array([x.mjd for x in self.entries])
+        self._band = np.reshape([x.band for x in self.entries], (-1, 2))
+        self._position = np.reshape([x.position or (np.nan,) * 2 for x in self.entries], (-1, 2))
+
+    def suitable(self, kinds: Sequence[str], data: Entry) -> list[Entry]:
+        """Those of these kinds that suit: the widest in band first, then the nearest in time."""
+        index = np.flatnonzero(np.isin(self._kind, kinds))
+        index = index[~np.any(list(self._faults(index, data).values()), axis=0)]
+        covered = self._covered(index, data).round(_COVERAGE_DECIMALS)
+        order = np.lexsort([np.abs(self._mjd[index] - data.mjd), -covered])
+        return [self.entries[k] for k in index[order]]
+
+    def objections(self, kinds: Sequence[str], data: Entry, any_band: bool = True) -> list[str]:
+        """What is wrong with the best few that do not suit, and the option that allows each."""
+        index = np.flatnonzero(np.isin(self._kind, kinds))
+        if not any_band:
+            index = index[self._covered(index, data) >= _LEAST_COVERED]
+        faults = self._faults(index, data)
+        count = np.sum(list(faults.values()), axis=0) + len(faults) * faults["band"]
+        order = np.lexsort([np.abs(self._mjd[index] - data.mjd), count])
+        order, texts = order[count[order] > 0], []
+        for k in order[:_EXPLAINED]:
+            entry = self.entries[index[k]]
+            reasons = [_reason(fault, entry, data) for fault, found in faults.items() if found[k]]
+            texts.append(f"{entry.path.name} {' and '.join(reasons)}")
+        if len(order) > _EXPLAINED:
+            texts.append(f"{len(order) - _EXPLAINED} more are no better")
+        return texts
+
+    def _covered(self, index: np.ndarray, data: Entry) -> np.ndarray:
+        low, high = self._band[index].T
+        return (np.minimum(high, data.band[1]) - np.maximum(low, data.band[0])) / np.ptp(data.band)
+
+    def _faults(self, index: np.ndarray, data: Entry) -> dict[str, np.ndarray]:
+        fresh, never = np.isin(self._kind[index], FRESH_KINDS), np.zeros(len(index), bool)
+        with np.errstate(invalid="ignore"):
+            apart = erfa.seps(*self._position[index].T, *(data.position or (np.nan,) * 2))
+        faults = {
+            "FRONTEND": self._frontend[index] != data.frontend,
+            "BACKEND": fresh & (self._backend[index] != data.backend),
+            "band": self._covered(index, data) < _LEAST_COVERED,
+            "time": 24 * np.abs(self._mjd[index] - data.mjd) > np.where(fresh, FRESH, _STABLE),
+            "position": fresh & (np.degrees(apart) > _NEARBY),
+        }
+        ignored = set(self.ignore)
+        if "instrument" in ignored:
+            ignored |= {"FRONTEND", "BACKEND"}
+        return {name: never if name in ignored else found for name, found in faults.items()}
 
 
-def archive_entry(archive: Archive) -> Entry:
-    return Entry(
-        archive.path,
-        archive.kind,
-        archive.position,
-        float(archive.times.min() + archive.times.max()) / 2,
-        band_edges(archive.frequency, channel_width(archive.frequency, archive.bandwidth)),
-        archive.primary.word("BACKEND"),
-        archive.primary.word("FRONTEND"),
-    )
-
-
-def _entry(path: Path, overrides: Overrides) -> Entry:
-    record = open_any(path, overrides)
-    if isinstance(record, Archive):
-        if record.kind != "pulsar":
-            record.require_full_polarization()
-            record.require_raw()
-        return archive_entry(record)
-    kind = "flux"
-    if isinstance(record, Solution):
-        kind = "single" if record.model == "single" else "feed"
-    header = parse_header(record.header)
-    backend, frontend = (str(header.get(key) or "").strip() for key in ("BACKEND", "FRONTEND"))
-    band = band_edges(record.frequency, width_of(record))
-    return Entry(path, kind, None, record.epoch, band, backend, frontend)
-
-
-def suitable(entries: list[Entry], kinds: tuple[str, ...], data: Entry) -> list[Entry]:
-    """The suitable entries of those kinds: the widest in band first, then the nearest in time."""
-    found = [entry for entry in entries if entry.kind in kinds and not _objections(entry, data)]
-    return sorted(
-        found, key=lambda e: (-round(_covered(e, data), _COVERAGE_DECIMALS), abs(e.mjd - data.mjd))
-    )
-
-
-def why_none(entries: list[Entry], kinds: tuple[str, ...], data: Entry) -> str:
-    """What is wrong with the best few candidates."""
-    found = [entry for entry in entries if entry.kind in kinds]
-    found.sort(key=lambda entry: (len(_objections(entry, data)), abs(entry.mjd - data.mjd)))
-    objections = [(entry, _objections(entry, data)) for entry in found[:_EXPLAINED]]
-    texts = [f"{entry.path.name} {' and '.join(why)}" for entry, why in objections if why]
-    rest = [f"{len(found) - _EXPLAINED} more are no better"] if found[_EXPLAINED:] else []
-    return "; ".join(texts + rest) or "there is none"
-
-
-def _covered(entry: Entry, data: Entry) -> float:
-    overlap = min(entry.band[1], data.band[1]) - max(entry.band[0], data.band[0])
-    return overlap / (data.band[1] - data.band[0])
-
-
-def _objections(entry: Entry, data: Entry) -> list[str]:
-    fresh = entry.kind in ("diode", "single")
-    hours, limit = 24 * abs(entry.mjd - data.mjd), FRESH if fresh else _STABLE
-    objections = []
-    cards = {"FRONTEND": (entry.frontend, data.frontend), "BACKEND": (entry.backend, data.backend)}
-    for card, (theirs, ours) in cards.items():
-        if theirs != ours and (fresh or card == "FRONTEND"):
-            objections.append(f"has {card} = {theirs!r}, not {ours!r} (--set {card}={theirs})")
-    if _covered(entry, data) < _LEAST_COVERED:
-        bands = ("{:g} to {:g} MHz".format(*e.band) for e in (entry, data))
-        objections.append("covers {}, not {}".format(*bands))
-    if hours > limit:
-        unit, size = ("h", 1) if fresh else ("d", 24)
-        objections.append(f"is {hours / size:.1f} {unit} away, over the {limit / size:g} allowed")
-    if fresh and entry.position and data.position:
-        degrees = np.degrees(erfa.seps(*entry.position, *data.position))
-        if degrees > _NEARBY:
-            objections.append(f"points {degrees:.1f}° away, over the {_NEARBY:g} allowed")
-    return objections
+def _reason(fault: str, entry: Entry, data: Entry) -> str:
+    match fault:
+        case "band":
+            return "covers {:g} to {:g} MHz, not {:g} to {:g} MHz".format(*entry.band, *data.band)
+        case "time":
+            unit, hours, limit = (
+                ("h", 1, FRESH) if entry.kind in FRESH_KINDS else ("d", 24, _STABLE)
+            )
+            away = 24 * abs(entry.mjd - data.mjd) / hours
+            return f"is {away:.1f} {unit} away, over the {limit / hours:g} allowed (--ignore time)"
+        case "position":
+            assert entry.position and data.position
+            degrees = np.degrees(erfa.seps(*entry.position, *data.position))
+            return f"points {degrees:.1f}° away, over the {_NEARBY:g} allowed (--ignore position)"
+    theirs, ours = (getattr(x, fault.lower()) for x in (entry, data))
+    options = f"--ignore instrument, or --set {fault}={theirs}"
+    return f"has {fault} = {theirs!r}, not {ours!r} ({options})"

@@ -1,29 +1,26 @@
-"""Turns whatever `apply` was given into a solution and a flux scale for each archive."""
+"""Turns whatever `apply` was given into a response and a flux scale for each observation."""
 
 import logging
 import os
-from collections.abc import Mapping
-from functools import cache, partial
+from collections.abc import Collection, Mapping
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxpolcal.calibrators.catalogue import archive_entry, read_catalogue, suitable, why_none
-from jaxpolcal.calibrators.flux import measure_flux_scale
+from jaxpolcal.calibrators.catalogue import Catalogue
+from jaxpolcal.calibrators.index import index_folder
+from jaxpolcal.calibrators.library import Library
+from jaxpolcal.calibrators.responses import Ideal, Solved, Tabulated
+from jaxpolcal.calibrators.selection import select_scale, select_solution
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.driver import fit_plans
-from jaxpolcal.fitting.intake import FRESH, plan_for
-from jaxpolcal.fitting.options import Options
-from jaxpolcal.fitting.results import require_solved
-from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.database import Entry, is_database
-from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.database import is_database, read_database
+from jaxpolcal.formats.fits import FitsFile, is_fits
+from jaxpolcal.formats.jones_table import JonesTable, is_jones_table, read_jones_table
 from jaxpolcal.formats.overrides import Overrides
-from jaxpolcal.observing.channels import channel_width
-from jaxpolcal.observing.inputs import check_receiver, open_raw, split_bands
+from jaxpolcal.formats.scan import Scan
+from jaxpolcal.observing.bands import check_receiver, width_of
 from jaxpolcal.solution.advice import Grade
-from jaxpolcal.solution.drift import within_spans
-from jaxpolcal.solution.flux_scale import FluxScale
-from jaxpolcal.solution.opening import labelled, load_flux_scale, load_solution
+from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.regrid import Paired, best_band
 from jaxpolcal.solution.response_error import has_covariance
 from jaxpolcal.solution.solution import Solution
@@ -31,136 +28,170 @@ from jaxpolcal.solution.verdict import judge
 
 log = logging.getLogger(__name__)
 
-_FRESH_KINDS = ("diode", "single")
-_ONE_VISIT = 0.5  # days within which scans on and off a candle belong together
+
+class Request(NamedTuple):
+    """The arguments of `apply` that say what to calibrate with."""
+
+    calibrator: Any
+    diode: Any
+    flux: Any
+    model: Any
+    ignore: Collection[str]
+    diode_from_flux: bool
 
 
 class Calibrators:
-    """The calibrators on offer. Each is loaded or solved once, when it is first wanted.
+    """The calibrators on offer.
 
     Attributes:
         paths: The files that may be read, and so must not be overwritten.
         errors: Of the damaged files in a folder.
     """
 
-    def __init__(self, given: Any, diode: Any, flux: Any, model: Any, overrides: Overrides):
-        self._overrides, self._choose_flux = overrides, flux is None
-        self._load = cache(partial(load_solution, model=model))
-        self._solve_diode, self._measure = cache(self._from_diode), cache(self._from_candles)
-        self._warn = cache(_warn_if_unusable)
-        self._scales = {} if flux in (None, "none") else labelled(flux, load_flux_scale)
-        self._solutions: dict[str, Solution] = {}
-        self._entries: list[Entry] | None = None
+    def __init__(self, request: Request, overrides: Overrides):
+        self._request, self._overrides = request, overrides
+        self._library, self._warn = Library(request.model, overrides), cache(_warn_if_unusable)
+        given = request.calibrator, request.diode, request.flux
+        self.paths = [path for x in given if (path := _path(x))]
         self.errors: list[CalibrationError] = []
+        self._responses = self._open_responses()
+        self._scales = self._open_scales()
 
-        path = Path(given) if isinstance(given, str | os.PathLike) else None
-        if path and path.exists() and (path.is_dir() or is_database(path)):
-            self._entries, self.errors = read_catalogue(path, overrides)
-        elif path and path.exists() and FitsFile(path).get("SUBINT"):
-            self._solutions = {str(path): self._solve_diode(path, None)}
+    @property
+    def is_none(self) -> bool:
+        return self._responses is None
+
+    def _catalogue(self, given: Any) -> Catalogue | None:
+        path = _path(given)
+        if path and path.is_dir():
+            entries, errors = index_folder(path, self._overrides)
+            self.errors += errors
+        elif path and path.is_file() and is_database(path):
+            entries = read_database(path)
         else:
-            self._solutions = labelled(given, self._load)
-        if diode:
-            if not self._solutions:
-                raise CalibrationError("--diode goes with one solution, not a folder or database")
-            feed = path if str(path) in self._solutions else tuple(self._solutions.values())
-            label = f"{path or 'the solution'} {diode}"
-            self._solutions = {label: self._solve_diode(Path(diode), feed)}
-        self.paths = [Path(p) for p in (given, diode, flux) if isinstance(p, str | os.PathLike)]
-        self.paths += [entry.path for entry in self._entries or []]
+            entries = None
+        catalogue = Catalogue(entries or [], self._request.ignore)
+        self.paths += [entry.path for entry in catalogue.entries]
+        return None if entries is None else catalogue
 
-    def choose(self, archive: Archive) -> tuple[Paired, Paired | None]:
-        """The solution for an archive, and its flux scale if there is one."""
-        solutions, scales = self._solutions, self._scales
-        if self._entries is not None:
-            label, selected, how = self._select_solution(self._entries, archive)
-            solutions = {label: selected}
-            if self._choose_flux and selected.in_diode_units:
-                scales = self._select_scale(self._entries, archive)
-            flux = f"flux from {Path(next(iter(scales))).name}" if scales else "no flux scale"
-            log.info(f"{archive.path}: {how}; {flux}")
-        solution = _paired(solutions, archive)
-        check_receiver(archive.path, archive.receiver, solution.label, solution.record.receiver)
-        self._warn(solution.label, solution.record)
-        if scales and not solution.record.in_diode_units:
-            raise CalibrationError(
-                f"{solution.label}: was fitted without a diode, so a flux scale cannot be applied"
-            )
-        return solution, _paired(scales, archive) if scales else None
-
-    def _from_diode(self, path: Path, feed: Any) -> Solution:
-        archive = open_raw(path, self._overrides)
-        if archive.kind != "diode":
-            raise CalibrationError(
-                f"{path}: is neither a solution nor an observation of the diode. If it is the "
-                f"latter, use --set '{path.name}:OBS_MODE=CAL'"
-            )
-        feed = {str(feed): self._load(feed)} if isinstance(feed, Path) else feed
-        options = Options(feed=feed, drift="none").completed(archives=True)
-        (solution,) = fit_plans([plan_for([archive], options)], progress=False)
-        require_solved([solution], f"{path}: ")
-        return solution
-
-    def _select_solution(self, entries: list[Entry], archive: Archive) -> tuple[str, Solution, str]:
-        """The best solution, with its label and an account of how it was chosen."""
-        data = archive_entry(archive)
-        feeds, fresh = (suitable(entries, kinds, data) for kinds in (("feed",), _FRESH_KINDS))
-        diodes = [entry for entry in fresh if entry.kind == "diode"]
-        if feeds:
-            feed, solution = feeds[0].path, self._load(feeds[0].path)
-            hours = 24 * (archive.times - solution.epoch)
-            tracked = solution.spans and within_spans(solution.spans, hours).all()
-            if tracked or (not diodes and 24 * abs(data.mjd - solution.epoch) <= FRESH):
-                return str(feed), solution, f"chose {feed.name}, which was solved at the time"
-            if diodes:
-                diode = diodes[0].path
-                how = f"chose the feed of {feed.name}, with gain and phase from {diode.name}"
-                return f"{feed} {diode.name}", self._solve_diode(diode, feed), how
-        if fresh:
-            path = fresh[0].path
-            solution = self._solve_diode(path, None) if fresh[0] in diodes else self._load(path)
-            return str(path), solution, f"chose {path.name}, with an ideal feed"
-        if feeds:
-            no_solution = f"{feeds[0].path.name} needs one for its gain and phase"
+    def _open_responses(self) -> Catalogue | JonesTable | dict[str, Solution] | None:
+        given, diode = self._request.calibrator, self._request.diode
+        path, found = _path(given), self._catalogue(given)
+        is_file = path and path.is_file()
+        responses: Catalogue | JonesTable | dict[str, Solution] | None
+        if found or _is_none(given):
+            responses = found
+        elif path and is_file and not is_fits(path) and is_jones_table(path):
+            responses = read_jones_table(path)
+        elif path and is_file and FitsFile(path).get("SUBINT"):
+            responses = {str(path): self._library.from_diode(path)}
         else:
-            no_solution = why_none(entries, ("feed",), data)
-        raise CalibrationError(
-            f"{archive.path}: no calibrator matches. Diode observation: "
-            f"{why_none(entries, _FRESH_KINDS, data)}. Solution: {no_solution}"
+            responses = labelled(given, self._library.solution)
+        if not diode:
+            return responses
+        if not isinstance(responses, dict):
+            raise CalibrationError(
+                "--diode goes with one solution, not a folder, table or database"
+            )
+        feed = path if str(path) in responses else tuple(responses.values())
+        return {f"{path or 'the solution'} {diode}": self._library.from_diode(Path(diode), feed)}
+
+    def _open_scales(self) -> Catalogue | dict[str, Any]:
+        flux, wanted = self._request.flux, self._request.diode_from_flux
+        if flux is not None and not _is_none(flux):
+            return self._catalogue(flux) or labelled(flux, self._library.scale)
+        if isinstance(self._responses, Catalogue) and (flux is None or wanted):
+            return self._responses
+        if wanted:
+            raise CalibrationError("--diode-from-flux needs a flux scale: give one with --flux")
+        return {}
+
+    def choose(self, scan: Scan) -> tuple[Ideal, Paired | None]:
+        """The response for an observation, and its flux scale if there is one."""
+        response, account = self._response(scan)
+        scale = self._scale(scan, response)
+        if self._request.diode_from_flux:
+            _use_diode_of(scale, response)
+        if _is_none(self._request.flux):
+            scale = None
+        if account or isinstance(self._scales, Catalogue):
+            flux = f"flux from {Path(scale.label).name}" if scale else "no flux scale"
+            log.info(f"{scan.path}: {'; '.join(filter(None, [account, flux]))}")
+        return response, scale
+
+    def _response(self, scan: Scan) -> tuple[Ideal, str]:
+        responses, account = self._responses, ""
+        if responses is None:
+            return Ideal(scan), account
+        if isinstance(responses, JonesTable):
+            return Tabulated(scan, responses), account
+        if isinstance(responses, Catalogue):
+            label, solution, account = select_solution(responses, self._library, scan)
+            responses = {label: solution}
+        paired = _paired(responses, scan)
+        check_receiver(scan.path, scan.receiver, paired.label, paired.record.receiver)
+        self._warn(paired.label, paired.record)
+        return Solved(scan, paired), account
+
+    def _scale(self, scan: Scan, response: Ideal) -> Paired | None:
+        obstacle, scales = _obstacle_to_flux(scan, response), self._scales
+        if scales and obstacle and scales is not self._responses:
+            raise CalibrationError(f"{obstacle}, so a flux scale cannot be applied")
+        if isinstance(scales, Catalogue):
+            scales = {} if obstacle else select_scale(scales, self._library, scan)
+        return _paired(scales, scan) if scales else None
+
+
+def _is_none(given: Any) -> bool:
+    """A file of that name is given as ./none, or as a Path."""
+    return isinstance(given, str) and given == "none"
+
+
+def _path(given: Any) -> Path | None:
+    return Path(given) if isinstance(given, str | os.PathLike) and not _is_none(given) else None
+
+
+def _obstacle_to_flux(scan: Scan, response: Ideal) -> str:
+    """Why the result will not be in units of the diode. A table may be, without saying so."""
+    if scan.scale == "Jansky" and (scan.calibrated or not response.method):
+        return f"{scan.path}: is already in units of flux density (SCALE = Jansky)"
+    if scan.calibrated and scan.scale == "RefFlux":
+        return ""
+    if not response.method and scan.scale != "RefFlux":
+        return (
+            f"{scan.path}: is not in units of the diode (SCALE = {scan.scale}; if it is, use "
+            "--set SCALE=RefFlux)"
         )
+    if isinstance(response, Solved) and not response.in_diode_units:
+        return f"{response.label}: was fitted without a diode"
+    return ""
 
-    def _select_scale(self, entries: list[Entry], archive: Archive) -> dict[str, FluxScale]:
-        data = archive_entry(archive)
-        if stored := suitable(entries, ("flux",), data):
-            return self._measure(stored[0].path)
-        candles = suitable(entries, ("candle-on", "candle-off"), data)
-        visit = [
-            entry
-            for entry in candles
-            if abs(entry.mjd - candles[0].mjd) < _ONE_VISIT and entry.band == candles[0].band
-        ]
-        if len({entry.kind for entry in visit}) < 2:
-            return {}
-        return self._measure(*sorted(entry.path for entry in visit))
 
-    def _from_candles(self, *paths: Path) -> dict[str, FluxScale]:
-        """One path is a stored scale, and several are the observations to measure one from."""
-        if len(paths) == 1:
-            return {str(paths[0]): load_flux_scale(paths[0])}
-        band = split_bands([open_raw(path, self._overrides) for path in paths])[0]
-        return {" ".join(path.name for path in paths): measure_flux_scale(band)}
+def _use_diode_of(scale: Paired | None, response: Ideal) -> None:
+    path = response.scan.path
+    if not isinstance(response, Solved) or response.solution.model != "single":
+        log.warning(
+            f"{path}: --diode-from-flux is for an ideal feed, so {response.label} is used as it is"
+        )
+    elif scale is None:
+        log.warning(f"{path}: has no flux scale to take the diode from, so an ideal one is assumed")
+    else:
+        response.use_diode_of(scale)
 
 
 def _warn_if_unusable(label: str, solution: Solution) -> None:
     if has_covariance(solution) and (verdict := judge(solution)).grade is Grade.NOT_USABLE:
-        log.warning(f"warning: {label} is not usable, but is applied. {verdict.concerns[0]}")
+        log.warning(
+            f"warning: {label} is not usable, but is applied. {verdict.concerns[0].finding}"
+        )
 
 
-def _paired(records: Mapping[str, Any], archive: Archive) -> Paired:
-    width = channel_width(archive.frequency, archive.bandwidth)
-    paired = best_band(records, archive.frequency, width, archive.path)
+def _paired(records: Mapping[str, Any], scan: Scan) -> Paired:
+    """Of those that cover the most of the band, the nearest in time."""
+    ordered = dict(sorted(records.items(), key=lambda item: abs(item[1].epoch - scan.times[0])))
+    paired = best_band(ordered, scan.frequency, width_of(scan), scan.path)
     if outside := (~paired.pairing.inside).sum():
         log.warning(
-            f"{archive.path}: {outside} channel(s) lie outside {paired.label}, and are flagged"
+            f"{scan.path}: {outside} channel(s) lie outside {paired.label}, and are flagged"
         )
     return paired

@@ -7,10 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.calibrators.candles import Spectrum, find_spectrum
+from jaxpolcal.calibrators.candles import (
+    Spectrum,
+    candle_of,
+    find_spectrum,
+    flux_density,
+    unknown_candle,
+)
+from jaxpolcal.calibrators.visits import is_on
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.observing.diode import Plateau, measure_plateaus
+from jaxpolcal.observing.bands import split_bands
+from jaxpolcal.observing.diode import Plateau, diode_fault, measure_plateaus
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.solution.flux_scale import FluxScale
 
@@ -49,22 +57,16 @@ def measure_flux_scale(
     method: str = "variable-gain",
     candle: str | Sequence[float] | Spectrum | None = None,
 ) -> FluxScale:
-    on, off = ([a for a in archives if a.kind == kind] for kind in ("candle-on", "candle-off"))
+    """From the scans of one visit to a candle."""
+    archives = split_bands(archives)[0]
+    on, off = ([x for x in archives if is_on(x) == side] for side in (True, False))
     if not on or not off:
         raise CalibrationError(
             f"{archives[0].path}: a flux scale needs observations both on and off the candle, and "
             f"none is {'off (OBS_MODE = FOF)' if on else 'on (OBS_MODE = FON)'}"
         )
-    try:
-        spectra = [find_spectrum(archive.source if candle is None else candle) for archive in on]
-    except CalibrationError as error:
-        raise CalibrationError(f"{on[0].path}: {error}") from None
-    if other := next((a for a, spectrum in zip(on, spectra) if spectrum != spectra[0]), None):
-        raise CalibrationError(
-            f"{other.path}: is of {other.source}, but {on[0].path} is of {on[0].source}"
-        )
     frequency = on[0].frequency
-    half = 1000 / 2 * np.asarray(spectra[0](frequency))  # mJy in each receptor
+    half = 1000 / 2 * flux_density(_spectrum(on, candle), frequency, on[0].path)  # mJy a receptor
     if not np.any(half > 0):
         raise CalibrationError(f"{on[0].path}: the candle's spectrum is not known in this band")
 
@@ -89,10 +91,26 @@ def measure_flux_scale(
             "with the diode on. Use the variable-gain method"
         )
     if not valid.any():
-        raise CalibrationError(f"{on[0].path}: no channel shows both the candle and the diode")
+        faults = [f"; {x.path.name} {fault}" for x in archives if (fault := diode_fault(x))]
+        raise CalibrationError(
+            f"{on[0].path}: no channel shows both the candle and the diode{''.join(faults)}"
+        )
     times = np.concatenate([archive.times for archive in archives])
     epoch = float(times.min() + times.max()) / 2
     return FluxScale(frequency, valid, epoch, on[0].primary.text, **arrays)
+
+
+def _spectrum(on: Sequence[Archive], given: str | Sequence[float] | Spectrum | None) -> Spectrum:
+    if given is not None:
+        return find_spectrum(given)
+    candles = list(map(candle_of, on))
+    if other := next((x for x, candle in zip(on, candles) if candle != candles[0]), None):
+        raise CalibrationError(
+            f"{other.path}: is of {other.source}, but {on[0].path} is of {on[0].source}"
+        )
+    if candles[0] and candles[0].coefficients:
+        return candles[0]
+    raise CalibrationError(f"{on[0].path}: {unknown_candle(on[0].source)}")
 
 
 def _powers(plateau: Plateau) -> Estimate:

@@ -65,6 +65,8 @@ def solve(**options: Any) -> None:
         "apply cal.cf psr.ar -o calibrated/",
         "apply feed.fits psr.ar --diode cal.cf -o calibrated/",
         "apply database.txt *.ar -o calibrated/",
+        "apply none *.ar -o corrected/",
+        "apply meerkat.jones *.ar -o calibrated/",
         "apply solution.fits night/ --flux hydra.fluxcal -o calibrated/",
     )
 )
@@ -73,17 +75,36 @@ def solve(**options: Any) -> None:
 @output("FOLDER", "Where to write.")
 @click.option("--diode", metavar="FILE", help="Take gain and phase from this raw observation.")
 @click.option("--flux", metavar="FILE|none", help="A flux scale from fluxcal, to give mJy.")
+@click.option(
+    "--diode-from-flux",
+    is_flag=True,
+    help="With an ideal feed, take the diode's power in each receptor from the flux scale.",
+)
+@click.option(
+    "--ignore",
+    metavar="time|position|instrument",
+    multiple=True,
+    help="Choose calibrators even if they differ in this.",
+)
+@click.option("--again", is_flag=True, help="Correct files that are already calibrated.")
+@click.option("--no-projection", is_flag=True, help="Leave the feed's basis and the projection in.")
 @click.option("--flag-rejected", is_flag=True, help="Flag the cells that solve rejected.")
 @own_model
 @flags(*OVERRIDING)
 @overwrite
-def apply(**options: Any) -> None:
+def apply(no_projection: bool, **options: Any) -> None:
     """Write calibrated copies of archives, under the same names.
 
     SOLUTION is a file from solve or from PSRCHIVE. For several bands, give the name that solve
     was given. It may also be a raw observation of the diode, to assume an ideal feed, or a folder
-    of calibrators or a database.txt to choose from. Each FILE is a raw archive or a folder of them.
+    of calibrators or a database.txt to choose from; a text table of Jones matrices; or `none`,
+    to undo only the backend, the feed's basis and the projection. Each FILE is a raw archive or a
+    folder of them.
     """
+    if no_projection and options["projection"]:
+        raise click.UsageError("--projection and --no-projection exclude each other")
+    if no_projection:
+        options["projection"] = False
     run(
         lambda: jaxpolcal.apply(**given(options), progress=True),
         lambda paths: f"wrote {len(paths)} file(s) in {options['output']}",
@@ -122,7 +143,7 @@ def batch(**options: Any) -> None:
     )
 )
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@output("FILE", "The flux scale. Several bands go to NAME.1341MHz.fluxcal and so on.")
+@output("FILE", "The flux scale. Several bands or epochs go to NAME.1341MHz.fluxcal and so on.")
 @click.option(
     "--method",
     type=click.Choice(["variable-gain", "fixed-gain"]),
@@ -132,7 +153,7 @@ def batch(**options: Any) -> None:
     "--candle",
     metavar="NAME|A0,A1,...",
     help="The candle's name, or the coefficients of log10(S/Jy) in powers of log10(GHz). "
-    "By default the name in the header.",
+    "By default from the header's name or position.",
 )
 @flags("cards")
 @overwrite
@@ -172,6 +193,7 @@ def report(**options: Any) -> None:
 )
 @click.option("--channel", type=int, help="For the stokes figure. By default the middle one.")
 @click.option("--format", type=click.Choice(["png", "pdf", "svg"]), help="In a folder. [png]")
+@flags("cards")
 @overwrite
 def plot(**options: Any) -> None:
     """Draw the figures of van Straten (2004).
@@ -182,10 +204,17 @@ def plot(**options: Any) -> None:
     click.echo(f"drew {', '.join(figures)} in {options['output']}")
 
 
-@commands.command(epilog=examples("convert solution.fits --to bri00e19 -o britton.fits"))
+@commands.command(
+    epilog=examples(
+        "convert solution.fits --to bri00e19 -o britton.fits",
+        "convert solution.fits --to jones -o table.txt",
+    )
+)
 @click.argument("solution")
 @output("FILE", "The converted solution.")
-@click.option("--to", metavar="NAME", help="Any model of seven parameters.")
+@click.option(
+    "--to", metavar="NAME", help="Any model of seven parameters; or jones, for a text table."
+)
 @click.option("--dataerr", is_flag=True, help="Give FEEDPAR the column DATAERR instead of COVAR.")
 @own_model
 @overwrite
@@ -195,7 +224,9 @@ def convert(
     """Save a solution in another model, with its covariance."""
     check_outputs([Path(output)], overwrite, [Path(solution)])
     loaded = jaxpolcal.load_solution(solution, model)
-    (loaded.convert(to) if to else loaded).save(output, covariance=not dataerr, overwrite=overwrite)
+    format = "jones" if to == "jones" else None
+    converted = loaded.convert(to) if to and not format else loaded
+    converted.save(output, covariance=not dataerr, format=format, overwrite=overwrite)
     click.echo(f"wrote {output}")
 
 

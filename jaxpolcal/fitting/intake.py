@@ -16,13 +16,14 @@ from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.formats.output import PathLike, as_paths
-from jaxpolcal.formats.overrides import Overrides, make_overrides
+from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.receiver import read_receiver
 from jaxpolcal.model.loading import find_response
 from jaxpolcal.observing.archive_run import archive_run
 from jaxpolcal.observing.arrays import Observations, array_run
+from jaxpolcal.observing.bands import overlap, split_bands
 from jaxpolcal.observing.bins import Bins
-from jaxpolcal.observing.inputs import open_inputs, split_bands
+from jaxpolcal.observing.inputs import open_inputs, with_a_diode
 from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.states import Harmonics, States
 from jaxpolcal.observing.table_run import table_run
@@ -47,10 +48,12 @@ def make_plans(
     arrays = [item for item in listed if isinstance(item, Observations)]
     if arrays and len(arrays) < len(listed):
         raise CalibrationError("Observations cannot be fitted together with files")
-    overrides = make_overrides(options.cards, options.parallactic_angle, options.ionosphere)
+    overrides = make_overrides(
+        options.cards, options.parallactic_angle, options.ionosphere, options.projection
+    )
     archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed), overrides, skipped)
     options = options.completed(bool(archives))
-    invariant = options.flux == "invariant"
+    archives, invariant = with_a_diode(archives), options.flux == "invariant"
     if arrays:
         return [_plan(array_run(arrays, invariant), options)]
     if tables:
@@ -73,7 +76,7 @@ def _plans_for_each(
             for other in archives
             if (kind, other.kind) == ("pulsar", "diode")
             and 24 * abs(other.times[0] - archive.times[0]) < FRESH
-            and other.same_channels(archive.frequency)
+            and overlap(other, archive)
         ]
         try:
             plans.append(plan_for(split_bands([archive, *diodes])[0], options))
@@ -131,7 +134,7 @@ def _same_pulsar(first: str, second: str) -> bool:
 
 
 def _template(path: Path) -> Archive:
-    archive = open_archive(path, Overrides())
+    archive = open_archive(path)
     archive.require_full_polarization()
     if not archive.calibrated:
         log.warning(f"{path}: HISTORY does not say that this template is calibrated")

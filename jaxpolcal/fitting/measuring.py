@@ -41,6 +41,8 @@ def reduce(source: States, progress: bool = False) -> Reduced:
     first: Any = parts[0].track.setting
     at = first.coordinates._replace(frequency=joined.track.setting.coordinates.frequency)
     setting = first._replace(coordinates=at, angle=joined.track.setting.angle)
+    if isinstance(source, OfPulsar) and source.pulsar.has_beam_model:
+        setting = setting._replace(receptors=joined.track.setting.receptors)
     return joined._replace(track=joined.track._replace(setting=setting))
 
 

@@ -26,8 +26,9 @@ File = str | os.PathLike[str]
 _PAPER_BINS = 65  # as in its section 5
 _FLUXES = ("fitted", "invariant", "constant")
 _LAST_BIN = 2**20  # beyond any archive's, so that a mistyped range takes no memory
-OVERRIDING = ("cards", "parallactic_angle", "ionosphere")  # the options that `apply` has too
-_ONLY_FOR_ARCHIVES = ("bins", "template", "each", "diode_after_feed", "ionosphere")
+# The options that `apply` has too.
+OVERRIDING = ("cards", "parallactic_angle", "ionosphere", "projection")
+_ONLY_FOR_ARCHIVES = ("bins", "template", "each", "diode_after_feed", "ionosphere", "projection")
 
 
 class Declaration(NamedTuple):
@@ -168,6 +169,11 @@ class Options:
         "during a track is measured from there.",
         "RM|FILE",
     )
+    projection: File | None = _option(
+        None,
+        "A beam model, as a table of Jones matrices, in place of the mount's own projection.",
+        "TABLE",
+    )
     device: str | None = _option(
         None,
         "Where to fit: on all local devices of that kind. By default JAX's own choice.",
@@ -180,6 +186,10 @@ class Options:
         invariant = flux == "invariant"
         if flux not in _FLUXES:
             raise CalibrationError(f"unknown flux {flux!r}; there are: {', '.join(_FLUXES)}")
+        if isinstance(self.projection, bool):
+            raise CalibrationError(
+                "a fit needs a projection; one that does not turn is MOUNT=equatorial"
+            )
         if self.trim_edges is not None and not self.trim_edges >= 0:
             raise CalibrationError("--trim-edges cannot be negative")
         for name in _ONLY_FOR_ARCHIVES:

@@ -182,10 +182,11 @@ def _findings(attempt: Attempt, status: np.ndarray) -> Iterator[Statement]:
         yield state(Finding.FAINT, count=int(lost))
 
 
-def require_solved(solutions: Sequence[Solution], prefix: str = "") -> None:
+def require_solved(solutions: Sequence[Solution], plans: Sequence[Plan], prefix: str = "") -> None:
     """Raises, with the reasons, unless some channel was solved."""
     if not any(solution.valid.any() for solution in solutions):
         tally = Counter(status for solution in solutions for status in solution.status)
         reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
         reasons += map(str, statements(solutions[0], *WRONG_GEOMETRY, Finding.FAINT))
+        reasons += [plan.run.fault for plan in plans if plan.run.fault]
         raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")

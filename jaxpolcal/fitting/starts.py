@@ -14,8 +14,8 @@ from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.matrices import match
 from jaxpolcal.model.measurements import Coordinates, Levels, Track
 from jaxpolcal.model.names import DIODE_POLARIZATION, gain_names
-from jaxpolcal.observing.geometry import projection
 from jaxpolcal.observing.run import diode_rows, row_weights
+from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solver.problem import Common, Effect, Fit, Guess, Problem

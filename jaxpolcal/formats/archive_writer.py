@@ -11,6 +11,12 @@ from jaxpolcal.formats.fits import BLOCK
 from jaxpolcal.formats.fits_writer import primary_bytes, table_bytes
 from jaxpolcal.formats.headers import edited
 from jaxpolcal.formats.history import history_bytes
+from jaxpolcal.formats.versions import (
+    CORRECTIONS,
+    SUBINT_CARDS,
+    header_version,
+    starts_at_phase_zero,
+)
 
 _PEAK_SAMPLE = 32_000  # short of 2¹⁵, so that rounding in 32-bit floats cannot overflow it
 _BLOCK_SAMPLES = 2**20  # transformed at a time, which keeps them in the processor's cache
@@ -41,7 +47,7 @@ def write_archive(
     data = {"DAT_OFFS": offsets.reshape(rows, -1), "DAT_SCL": scales.reshape(rows, -1)}
     sizes = {"NPOL": polarizations, "NCHAN": channels, "NBIN": bins, "NSBLK": 1, "NBITS": 1}
     path.write_bytes(
-        primary_bytes({"HDRVER": "6.9", "FITSTYPE": "PSRFITS", **primary})
+        primary_bytes({"FITSTYPE": "PSRFITS", **primary, "HDRVER": "6.9"})
         + tables
         + table_bytes("SUBINT", {**columns, **data, "DATA": samples}, {**sizes, **cards})
     )
@@ -55,8 +61,8 @@ def write_transformed(
 ) -> None:
     """Copies `archive`, multiplying the stored products by `matrices(rows)`.
 
-    Those are (rows, channels, 4, 4); one that holds NaN flags its channel. Every other table is
-    kept, and HISTORY gains a row with the cells in `history`.
+    Those are square, for each row and channel; one that holds NaN flags its channel. Every other
+    table is kept, and HISTORY gains a row with the cells in `history`.
     """
     earlier = archive.file.get("HISTORY")
     state = {
@@ -70,11 +76,14 @@ def write_transformed(
         "DM": archive.measure("DM"),
         "RM": archive.measure("RM"),
     }
+    state |= {key: int(archive.corrected(key)) for key in ("PR_CORR", "FD_CORR", "BE_CORR")}
     state |= archive.set_cards["HISTORY"]
     if not earlier:
         state["NBIN_PRD"] = archive.bins
     with path.open("wb") as target:
-        target.write(edited(archive.primary.text))
+        # Below that version, PSRCHIVE does not look at the columns that say what is corrected.
+        old = header_version(archive.primary) < CORRECTIONS
+        target.write(edited(archive.primary.text, (("HDRVER", f"{CORRECTIONS}"),) if old else ()))
         target.write(history_bytes({**state, **history}, earlier.records() if earlier else None))
         for unit in archive.file.units[1:]:
             if unit is archive.table:
@@ -83,18 +92,30 @@ def write_transformed(
                 unit.copy_to(target)
 
 
+def _trusted_cards(archive: Archive) -> dict[str, Any]:
+    """What SUBINT must say once a header's version is raised, since its cards then count."""
+    if header_version(archive.primary) >= SUBINT_CARDS:
+        return {}
+    return {
+        **{"NPOL": archive.polarizations, "NCHAN": archive.channels, "NBIN": archive.bins},
+        **{"POL_TYPE": archive.products, "CHAN_BW": archive.bandwidth / archive.channels},
+        **{"DM": archive.measure("DM"), "RM": archive.measure("RM"), "REFFREQ": None},
+        **({"EPOCHS": "MIDTIME"} if starts_at_phase_zero(archive.primary) else {}),
+    }
+
+
 def _write_subint(
     archive: Archive, target: BinaryIO, matrices: Callable[[slice], np.ndarray], scale: str
 ) -> None:
     table = archive.table
-    cards: dict[str, Any] = {}
+    cards, polarizations = _trusted_cards(archive), archive.polarizations
     if table.count("PCOUNT", 0):
         raise table.error("SUBINT has columns of variable length, which are not supported")
     fields = {name: table.dtype[name] for name in table.columns}
     # Each polarization now needs a scale of its own, and a channel may need its flag.
-    for name, size in {"DAT_WTS": 1, "DAT_OFFS": 4, "DAT_SCL": 4}.items():
+    for name, size in {"DAT_WTS": 1, "DAT_OFFS": polarizations, "DAT_SCL": polarizations}.items():
         field = np.dtype((">f4", (size * archive.channels,)))
-        if name not in fields or (size > 1 and fields[name] != field):
+        if name not in fields or (name != "DAT_WTS" and fields[name] != field):
             fields[name] = field
             k = list(fields).index(name) + 1
             cards |= {f"TTYPE{k}": name, f"TFORM{k}": f"{field.shape[0]}E", f"TDIM{k}": None}
@@ -107,7 +128,7 @@ def _write_subint(
         new = old if dtype == old.dtype else np.ones(len(old), dtype)
         for name in set(table.columns) - {"DATA", "DAT_OFFS", "DAT_SCL"}:
             new[name] = old[name]
-        samples = old["DATA"].reshape(len(old), 4, archive.channels, archive.bins)
+        samples = old["DATA"].reshape(len(old), polarizations, archive.channels, archive.bins)
         profiles, offsets, good = _transform(archive, rows, samples, matrices(rows))
         if samples.dtype.kind == "i":
             profiles, scales, middles = quantize(profiles)

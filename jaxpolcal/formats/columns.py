@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.delimited import find_table, read_text
+from jaxpolcal.formats.numerals import read_numbers
 
 _ALIASES = {
     **dict.fromkeys(["parallacticangle", "parang", "parangle"], "parallactic_angle"),
@@ -92,19 +93,15 @@ def numbers(path: Path, column: Column, units: dict[str, float]) -> np.ndarray:
     if column.unit not in units:
         raise CalibrationError(f"{path}: {column.title} has the unknown unit {column.unit!r}")
     cells = [cell.replace("−", "-").lower() for cell in column.cells]
-    commas = [k for k, cell in enumerate(cells) if "," in cell]
-    like_thousands = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cells[k]) for k in commas)
-    if commas and (like_thousands or any("." in cell for cell in cells)):
-        raise CalibrationError(
-            f"{path}: {column.places[commas[0]]}: the comma in {cells[commas[0]]!r} could mark "
-            "decimals or thousands; write numbers with a decimal point and no grouping"
-        )
     values = []
-    for place, cell in zip(column.places, cells):
-        try:
-            values.append(np.nan if cell in _BLANKS else float(cell.replace(",", ".")))
-        except ValueError:
+    readings = read_numbers(["nan" if cell in _BLANKS else cell for cell in cells])
+    for place, cell, reading in zip(column.places, cells, readings):
+        if reading == ():
+            raise CalibrationError(f"{path}: {place}: {column.title} = {cell!r} is not a number")
+        if isinstance(reading, tuple):
             raise CalibrationError(
-                f"{path}: {place}: {column.title} = {cell!r} is not a number"
-            ) from None
-    return np.array(values) * units[column.unit]
+                f"{path}: {place}: the mark in {cell!r} could be for decimals or thousands; write "
+                "numbers with a decimal point and no grouping"
+            )
+        values.append(reading)
+    return np.array(values, float) * units[column.unit]

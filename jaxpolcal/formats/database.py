@@ -1,19 +1,26 @@
 """PSRCHIVE's database.txt, an index of calibrators."""
 
+import logging
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolcal.errors import CalibrationError
+from jaxpolcal.formats.feedpar import STORED_NAMES
 from jaxpolcal.formats.receiver import sexagesimal
 from jaxpolcal.model.names import model_name
 
-_START = "Pulsar::Database"
+log = logging.getLogger(__name__)
+
+_HEADING = re.compile(r"\s*Pulsar::(?:Calibration::)?Database(::path)?\s*(.*)")
+# A file's name may hold spaces, so the fields are counted from the position.
+_LINE = re.compile(r"\s*(.+?)\s+(\S+)\s+([+-]?\d+:\S+)\s+([+-]?\d\S*)\s+(.*)")
 _KINDS = {
-    **{"PolnCal": "diode", "FluxCal-On": "candle-on", "FluxCal-Off": "candle-off"},
-    **{"Pulsar": "pulsar", "flux": "flux"},
+    **{"polncal": "diode", "fluxcal-on": "candle-on", "fluxcal-off": "candle-off"},
+    **{"pulsar": "pulsar", "flux": "flux"},
 }
+_HEADING_BYTES = 64
 
 
 class Entry(NamedTuple):
@@ -30,7 +37,7 @@ class Entry(NamedTuple):
 
 def is_database(path: Path) -> bool:
     with path.open("rb") as stream:
-        return _START.encode() in stream.read(2 * len(_START))  # past any byte-order mark
+        return bool(_HEADING.match(stream.read(_HEADING_BYTES).decode("utf-8-sig", "replace")))
 
 
 def read_database(path: Path) -> list[Entry]:
@@ -38,23 +45,39 @@ def read_database(path: Path) -> list[Entry]:
     folder, entries = path.parent, []
     lines = path.read_text("utf-8-sig", "surrogateescape").splitlines()
     for number, line in enumerate(lines, 1):
-        if line.startswith(f"{_START}::path"):
-            folder = path.parent / line.removeprefix(f"{_START}::path").strip()
-        if not line.strip() or line.startswith((_START, "#")):
-            continue
-        try:
-            name, kind, ra, dec, mjd, width, centre, _, backend, frontend = line.rsplit(None, 9)
-            half = abs(float(width)) / 2
-            entry = Entry(
-                folder / name if (folder / name).exists() else path.parent / name,
-                _KINDS.get(kind) or ("single" if model_name(kind) == "single" else "feed"),
-                (np.radians(15 * sexagesimal(ra)), np.radians(sexagesimal(dec))),
-                float(mjd),
-                (float(centre) - half, float(centre) + half),
-                backend,
-                frontend,
+        if heading := _HEADING.match(line):
+            folder = path.parent / heading[2].strip() if heading[1] else folder
+        elif line.strip() and not line.startswith("#"):
+            try:
+                entry = _entry(line)
+            except ValueError as error:
+                log.warning(f"{path}: skipped line {number}: {error}")
+                continue
+            there = folder / entry.path
+            entries.append(
+                entry._replace(path=there if there.exists() else path.parent / entry.path)
             )
-        except ValueError as error:
-            raise CalibrationError(f"{path}: line {number} is not an entry: {error}") from None
-        entries.append(entry)
     return entries
+
+
+def _entry(line: str) -> Entry:
+    match = _LINE.fullmatch(line)
+    fields = match[5].split() if match else []
+    if fields and "-" in fields[0]:
+        raise ValueError("a solution that is interpolated in time is not supported")
+    if not match or len(fields) < 6:
+        raise ValueError("it does not have the ten fields of an entry")
+    name, label, ra, dec, _ = match.groups()
+    if not (kind := _KINDS.get(label.lower())):
+        if model_name(label) not in STORED_NAMES:
+            raise ValueError(f"a calibrator of type {label} is not supported")
+        kind = "single" if model_name(label) == "single" else "feed"
+    mjd, width, centre = map(float, fields[:3])
+    if not np.isfinite(mjd + width + centre):
+        raise ValueError("its time or band is not finite")
+    try:
+        position = np.radians(15 * sexagesimal(ra)), np.radians(sexagesimal(dec))
+    except ValueError:
+        position = None
+    band = centre - abs(width) / 2, centre + abs(width) / 2
+    return Entry(Path(name), kind, position, mjd, band, fields[4], " ".join(fields[5:]))

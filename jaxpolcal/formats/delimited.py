@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.fits import BLOCK, conversion_advice
 
 log = logging.getLogger(__name__)
 
@@ -64,14 +65,14 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = _MAX_BYTES) -> str:
     """A file's text, in whatever encoding it marks or seems to have."""
     with path.open("rb") as stream:
-        data = stream.read(_MAX_BYTES)
+        data = stream.read(min(most_bytes, path.stat().st_size))
         if stream.read(1):
             if b"\0\0\0\0" not in data:
-                raise WrongKind(f"{path}: is past the limit of {_MAX_BYTES >> 20} MiB for a table")
-            data = bytes(4)
+                raise WrongKind(f"{path}: is past the limit of {most_bytes >> 20} MiB for a table")
+            data = data[:BLOCK] + bytes(4)
     if not data.strip():
         raise WrongKind(f"{path}: the file is empty")
     marks = {
@@ -90,10 +91,7 @@ def read_text(path: Path) -> str:
         if "\0" not in text:
             log.info(f"{path}: is not UTF-8, so names may be misspelled; numbers are unaffected")
     if "\0" in text:
-        raise WrongKind(
-            f"{path}: neither a FITS file nor a table. If it is a pulsar archive in another "
-            "format, such as Timer, convert it with PSRCHIVE's `psrconv -o PSRFITS`"
-        )
+        raise WrongKind(f"{path}: neither a FITS file nor a table{conversion_advice(data)}")
     return re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")
 
 

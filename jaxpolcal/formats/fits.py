@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import weakref
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -31,16 +31,11 @@ _MAX_HEADER_BLOCKS = 1000
 _MAX_ROWS = 2**20
 _MAX_ROW_BYTES = 2**31  # NumPy's limit for a record
 _GZIP_MARK, _FITS_MARK = b"\x1f\x8b", b"SIMPLE  ="
+_TIMER_DATE, _TIMER_MJD = 88, 112  # where a Timer header has them
 COLUMN_TYPES = {
     **{"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"},
     **{"C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"},
 }
-
-
-def remedy(key: str) -> str:
-    """How to get past a card that is wrong, unless it describes the layout of the file."""
-    layout = key.startswith(("NAXIS", "BITPIX", "PCOUNT", "TFIELDS", "TSCAL", "TZERO", "JPC_"))
-    return "" if layout else f"; in an observation, --set {key}=VALUE overrides it"
 
 
 class Cards(Protocol):
@@ -52,9 +47,13 @@ class Cards(Protocol):
 
     def error(self, cause: str) -> CalibrationError: ...
 
+    def remedy(self, key: str) -> str: ...
+
 
 class Unit:
     """One header and its data."""
+
+    settable: Collection[str] = ()  # the cards that the user could override
 
     def __init__(self, file: "FitsFile", text: bytes, start: int):
         self.file, self.start = file, start
@@ -83,6 +82,11 @@ class Unit:
     def error(self, cause: str) -> CalibrationError:
         return CalibrationError(f"{self.file.path}: {cause}")
 
+    def remedy(self, key: str, value: str = "VALUE", pattern: str = "") -> str:
+        """The end of a message: how to get past a card that is wrong, if there is a way."""
+        setting = f"'{pattern}:{key}={value}'" if pattern else f"{key}={value}"
+        return f"; --set {setting} overrides it" if key in self.settable else ""
+
     def card(self, key: str) -> Any:
         """A card's value, or None where it is missing, blank or `*`."""
         if key not in self._cards:
@@ -103,7 +107,7 @@ class Unit:
             number = float(value)
         except (TypeError, ValueError):
             raise self.error(
-                f"header card {key} = {value!r} is not a number{remedy(key)}"
+                f"header card {key} = {value!r} is not a number{self.remedy(key)}"
             ) from None
         return number if math.isfinite(number) else None
 
@@ -113,7 +117,7 @@ class Unit:
             return default
         if value is None or value < 0 or value != int(value):
             found = "is missing" if value is None else f"= {value:g} is not a count"
-            raise self.error(f"the {self.name} header card {key} {found}{remedy(key)}")
+            raise self.error(f"the {self.name} header card {key} {found}{self.remedy(key)}")
         return int(value)
 
     @cached_property
@@ -195,10 +199,14 @@ class Unit:
             raise self.error(f"the {self.name} column {name} holds no text")
         return [cell.split(b"\0")[0].decode("latin-1").rstrip() for cell in self.records()[name]]
 
-    def copy_to(self, target: BinaryIO) -> None:
+    def data(self) -> bytes:
         data = np.empty(self.size, "u1")
         self.file.fill([(self.data_start, data)])
-        target.write(self.text + padded(data.tobytes()))
+        return data.tobytes()
+
+    def copy_to(self, target: BinaryIO) -> None:
+        filler = b" " if self.word("XTENSION") == "TABLE" else b"\0"
+        target.write(self.text + padded(self.data(), filler))
 
 
 class FitsFile:
@@ -213,10 +221,7 @@ class FitsFile:
         if not start:
             raise WrongKind(f"{path}: the file is empty")
         if not start.startswith(_FITS_MARK):
-            raise WrongKind(
-                f"{path}: not a FITS file. If it is a pulsar archive in another format, such as "
-                "Timer, convert it with PSRCHIVE's `psrconv -o PSRFITS`"
-            )
+            raise WrongKind(f"{path}: not a FITS file{conversion_advice(start)}")
         self.units = list(self._scan())
         self.primary = self.units[0]
 
@@ -309,5 +314,14 @@ def is_fits(path: Path) -> bool:
     return start.startswith(_FITS_MARK)
 
 
-def padded(data: bytes) -> bytes:
-    return data + bytes(-len(data) % BLOCK)
+def conversion_advice(start: bytes) -> str:
+    """The end of a message, for a file that begins as one in PSRCHIVE's Timer format does."""
+    days = (int.from_bytes(start[_TIMER_MJD : _TIMER_MJD + 4], end) for end in ("big", "little"))
+    dated = re.match(rb"\d+[-/]\d+[-/]\d+\0", start[_TIMER_DATE:])
+    if dated and any(40_000 < mjd < 100_000 for mjd in days):
+        return ". It is a Timer archive; convert it with PSRCHIVE's `psrconv -o PSRFITS`"
+    return ""
+
+
+def padded(data: bytes, filler: bytes = b"\0") -> bytes:
+    return data + filler * (-len(data) % BLOCK)

@@ -1,5 +1,6 @@
-"""Writes the HISTORY table, which says what has been done to a file."""
+"""The HISTORY table, which says what has been done to a file."""
 
+import logging
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
@@ -7,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxpolcal import __version__
+from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.headers import escape, header_bytes, parse_header
+from jaxpolcal.formats.versions import CORRECTIONS, header_version
+
+log = logging.getLogger(__name__)
 
 # Each column of HISTORY: its type, and its value in a file that nothing has been done to.
 _HISTORY: dict[str, tuple[str, Any]] = {
@@ -30,6 +35,42 @@ _HISTORY: dict[str, tuple[str, Any]] = {
     "DM_MODEL": ("S32", "NONE"),
     "AUX_DM_C": ("i2", 0),
 }
+
+
+class LastRow:
+    """Called with a column, gives its cell in the last row, or None where there is none."""
+
+    def __init__(self, file: FitsFile, given: Mapping[str, Any]):
+        self._file, self._given = file, given
+        self._row = table.records()[-1] if (table := file.get("HISTORY")) else None
+        if header_version(file.primary) < CORRECTIONS:
+            self._given = {**self._old_corrections(), **given}
+
+    def __call__(self, column: str) -> Any:
+        if column in self._given:
+            return self._given[column]
+        if self._row is None or column not in self._row.dtype.names:
+            return None
+        cell = self._row[column]
+        if isinstance(cell, bytes) != _HISTORY.get(column, ("i2",))[0].startswith("S"):
+            raise self._file.primary.error(f"the HISTORY column {column} is of the wrong type")
+        if isinstance(cell, bytes):
+            return cell.split(b"\0")[0].decode("latin-1").strip()
+        number = cell.size and cell.dtype.kind in "iuf" and np.isfinite(cell[0])
+        return cell[0].item() if number else None
+
+    def _old_corrections(self) -> dict[str, int]:
+        """Version 0.1.0 set the new columns in old files, and left their version as it was."""
+        angle, feed = self("PAR_CORR"), self("FA_CORR")
+        if (angle is None and feed is None) or (self("PROC_CMD") or "").startswith("jaxpolcal"):
+            return {}
+        if bool(angle) != bool(feed) and "PR_CORR" not in self._given:
+            log.warning(
+                f"{self._file.path}: HISTORY has PAR_CORR = {angle} but FA_CORR = {feed}. As in "
+                "PSRCHIVE, neither correction is taken as done"
+            )
+        done = int(bool(angle and feed))
+        return {"PR_CORR": done, "FD_CORR": done, "BE_CORR": 0}
 
 
 def history_bytes(changes: Mapping[str, Any], earlier: np.ndarray | None = None) -> bytes:

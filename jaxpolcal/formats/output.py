@@ -18,14 +18,22 @@ def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return listed
 
 
+def cache_folder() -> Path | None:
+    """Where to keep what only saves time; None for a user who has no home."""
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxpolcal")
+    except RuntimeError:
+        return None
+
+
 def check_outputs(paths: Sequence[Path], overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuses outputs that would destroy something, so that no work is wasted on them."""
     existing = [path for path in paths if path.exists()]
-    protected = {_identity(path) for path in inputs if path.exists()} if existing else set()
+    protected = set(map(identity, inputs)) if existing else set()
     for path in existing:
         if path.is_dir():
             raise CalibrationError(f"{path}: is a folder, but a file is to be written there")
-        if _identity(path) in protected:
+        if identity(path) in protected:
             raise CalibrationError(f"{path}: is an input, and inputs are never changed")
         if not overwrite:
             raise CalibrationError(f"{path}: already exists; --overwrite replaces it")
@@ -35,8 +43,12 @@ def check_outputs(paths: Sequence[Path], overwrite: bool, inputs: Iterable[Path]
             raise CalibrationError(f"{nearest}: is a file, but a folder is needed there")
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    status = path.stat()
+def identity(path: Path) -> tuple[int, int] | None:
+    """What all the names of one file have in common; None if there is no such file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
     return status.st_dev, status.st_ino
 
 

@@ -1,6 +1,7 @@
 """What a user says about observations, in place of what their files say."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
@@ -10,23 +11,33 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.columns import numbers, read_columns
+from jaxpolcal.formats.jones_table import JonesTable, read_jones_table
 from jaxpolcal.formats.output import PathLike
+
+log = logging.getLogger(__name__)
 
 _WORDS = {
     "PRIMARY": "TELESCOP MOUNT FRONTEND BACKEND FD_POLN FD_MODE OBS_MODE SRC_NAME RA DEC COORD_MD "
-    "STT_CRD1 STT_CRD2 HDRVER",
+    "STT_CRD1 STT_CRD2 EQUINOX HDRVER BECONFIG",
     "SUBINT": "POL_TYPE EPOCHS SCALE",
     "HISTORY": "CAL_MTHD",
 }
 _NUMBERS = {
     "PRIMARY": "ANT_X ANT_Y ANT_Z FD_HAND FD_SANG FD_XYPH FA_REQ BE_PHASE BE_DCC OBSFREQ OBSBW "
-    "STT_IMJD STT_SMJD STT_OFFS CAL_NPHS",
-    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN PERIOD",
-    "HISTORY": "DEDISP RM_CORR PR_CORR FD_CORR BE_CORR AUX_RM_C",
+    "STT_IMJD STT_SMJD STT_OFFS CAL_NPHS XPOL_ANG YPOL_ANG CAL_ANG",
+    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN NBIN_PRD PERIOD",
+    "HISTORY": "DEDISP RM_CORR PR_CORR FD_CORR BE_CORR AUX_RM_C AUX_DM_C",
 }
 _UNIT_OF = {k: unit for kind in (_WORDS, _NUMBERS) for unit in kind for k in kind[unit].split()}
 # Cards that would take precedence over the one that was set.
-_STRONGER = {"TELESCOP": ["ANT_X", "ANT_Y", "ANT_Z"], "OBSBW": ["CHAN_BW"], "OBSFREQ": ["REFFREQ"]}
+_STRONGER = {
+    "TELESCOP": ["ANT_X", "ANT_Y", "ANT_Z"],
+    "OBSBW": ["CHAN_BW"],
+    "OBSFREQ": ["REFFREQ"],
+    "XPOL_ANG": ["FD_SANG"],
+    "YPOL_ANG": ["FD_SANG", "FD_HAND", "FD_XYPH"],
+    "CAL_ANG": ["FD_XYPH"],
+}
 _ANGLES = ("exact", "file", "psrchive")
 _MARGIN = 0.05  # days that an observation may overhang a table of RM: about a map's cadence
 LONGEST_WORD = 60  # characters that fit in one card
@@ -42,6 +53,14 @@ class Overrides:
     cards: Mapping[str, Any] = field(default_factory=dict)  # by "CARD" or "pattern:CARD"
     parallactic_angle: str = "exact"
     ionosphere: float | _Ionosphere = 0.0  # rad/m²
+    projection: JonesTable | bool = True  # a beam model, or whether to use the mount's
+    _warned: set[str] = field(default_factory=set)
+
+    def warn_once(self, message: str) -> None:
+        """For what would otherwise be said of every file in a run."""
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning(message)
 
     def cards_for(self, path: Path) -> dict[str, dict[str, Any]]:
         """The cards to replace in one file, by the name of their unit."""
@@ -91,16 +110,30 @@ class _Given:
     def error(self, cause: str) -> CalibrationError:
         return CalibrationError(f"{self.path}: {cause}")
 
+    def remedy(self, key: str) -> str:
+        return ""
+
+
+def settable() -> Collection[str]:
+    return _UNIT_OF.keys()
+
 
 def make_overrides(
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: str = "exact",
     ionosphere: float | PathLike | None = None,
+    projection: PathLike | bool | None = None,
 ) -> Overrides:
     if parallactic_angle not in _ANGLES:
         raise CalibrationError(f"the parallactic angle is one of {', '.join(_ANGLES)}")
     checked = dict(_card(key, value) for key, value in (cards or {}).items())
-    return Overrides(checked, parallactic_angle, _ionosphere(ionosphere or 0))
+    if projection is False and ionosphere:
+        raise CalibrationError("the ionosphere cannot be undone while the projection is left in")
+    if projection is None or isinstance(projection, bool):
+        beam: JonesTable | bool = projection is not False
+    else:
+        beam = read_jones_table(Path(projection))
+    return Overrides(checked, parallactic_angle, _ionosphere(ionosphere or 0), beam)
 
 
 def _ionosphere(given: Any) -> float | _Ionosphere:

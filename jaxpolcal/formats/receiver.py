@@ -7,7 +7,7 @@ import erfa
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.formats.fits import Cards, Unit, remedy
+from jaxpolcal.formats.fits import Cards, Unit
 
 _EARTH_RADIUS = 6.35e6, 6.39e6  # metres, from the poles to a mountain on the equator
 
@@ -58,16 +58,38 @@ class Receiver(NamedTuple):
 def read_receiver(primary: Cards) -> Receiver:
     basis = primary.word("FD_POLN").upper() or "LIN"
     if not basis.startswith(("LIN", "CIR")):
-        raise primary.error(f"FD_POLN = {basis!r} is neither LIN nor CIRC{remedy('FD_POLN')}")
+        raise primary.error(
+            f"FD_POLN = {basis!r} is neither LIN nor CIRC{primary.remedy('FD_POLN')}"
+        )
     circular = basis.startswith("CIR")
-    hand = primary.number("FD_HAND") or 1
+    old = Receiver(circular, symmetry_angle=0.0) if circular else _from_probe_angles(primary)
+    hand = primary.number("FD_HAND") or old.hand
     if hand not in (1, -1):
-        raise primary.error(f"FD_HAND = {hand:g} is neither +1 nor -1{remedy('FD_HAND')}")
-    angle = primary.number("FD_SANG")
-    neutral = 0.0 if circular else 45.0
+        raise primary.error(f"FD_HAND = {hand:g} is neither +1 nor -1{primary.remedy('FD_HAND')}")
+    angle, phase = primary.number("FD_SANG"), primary.number("FD_XYPH")
     return Receiver(
-        circular, int(hand), neutral if angle is None else angle, primary.number("FD_XYPH") or 0.0
+        circular,
+        int(hand),
+        old.symmetry_angle if angle is None else angle,
+        old.diode_phase if phase is None else phase,
     )
+
+
+def _from_probe_angles(primary: Cards) -> Receiver:
+    """Early Parkes files give the angles of a linear feed's two probes, and of its diode."""
+
+    def is_reversed(key: str, neutral: float, offset: float) -> bool:
+        angle = neutral if (stated := primary.number(key)) is None else stated
+        if abs(angle - neutral) not in (0, offset):
+            raise primary.error(
+                f"{key} = {angle:g} is neither {neutral:g} nor {offset:g} from it"
+                + primary.remedy(key)
+            )
+        return angle != neutral
+
+    left, crossed = is_reversed("YPOL_ANG", 90, 180), is_reversed("CAL_ANG", 45, 90)
+    orientation = (primary.number("XPOL_ANG") or 0.0) - (90 if left else 0)
+    return Receiver(False, -1 if left else 1, orientation + 45, 180.0 if left != crossed else 0.0)
 
 
 def read_position(primary: Unit) -> tuple[float, float] | None:
@@ -83,10 +105,15 @@ def read_position(primary: Unit) -> tuple[float, float] | None:
             return erfa.g2icrs(*np.radians([first, second]))
         if frame not in ("J2000", "EQUAT", "ICRS"):
             raise primary.error(f"COORD_MD = {frame!r} is not supported, and RA and DEC are unset")
+        if not re.fullmatch(r"J?(2000|0?)\.?0*", equinox := primary.word("EQUINOX")):  # 0 is unset
+            raise primary.error(
+                f"positions for EQUINOX = {equinox} are not supported, only for 2000"
+                + primary.remedy("EQUINOX", "2000")
+            )
         if len(primary.word(keys[0]).replace(":", " ").split()) == 1 and first:
             raise primary.error(
-                f"{keys[0]} = {primary.word(keys[0])!r} could be hours or degrees; "
-                "give it with --set RA=hh:mm:ss"
+                f"{keys[0]} = {primary.word(keys[0])!r} could be hours or degrees"
+                + primary.remedy("RA", "hh:mm:ss")
             )
         return np.radians(15 * first), np.radians(second)
     return None
@@ -103,7 +130,7 @@ def _angle(primary: Unit, key: str) -> float:
     try:
         return sexagesimal(primary.word(key))
     except ValueError as error:
-        raise primary.error(f"{key} = {error}{remedy(key)}") from None
+        raise primary.error(f"{key} = {error}{primary.remedy(key)}") from None
 
 
 def read_antenna(primary: Unit) -> np.ndarray | None:

@@ -56,7 +56,7 @@ def read_table(path: Path) -> StokesTable:
         frequency = numbers(path, columns.pop("frequency"), _UNITS["frequency"])
     source = np.full(len(angle), "")
     if "source" in columns:
-        source = np.array(columns.pop("source").cells)
+        source = np.array(columns.pop("source").cells, str)
     used = [*wanted, *_error_names(path, columns, wanted)]
     values, errors = _values_and_errors(path, [columns[name] for name in used], fractional)
 

@@ -1,34 +1,30 @@
 """Calibrates archives."""
 
 import logging
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxpolcal import __version__
 from jaxpolcal.arrays import where_leading
-from jaxpolcal.calibrators.choice import Calibrators
+from jaxpolcal.calibrators.choice import Calibrators, Request
+from jaxpolcal.calibrators.responses import Ideal
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
+from jaxpolcal.fitting.options import words
+from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.archive_writer import write_transformed
-from jaxpolcal.formats.feedpar import calibration_method
-from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
-from jaxpolcal.formats.overrides import make_overrides
-from jaxpolcal.model.measurements import Coordinates
-from jaxpolcal.model.names import DIODE
+from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, identity, staged
+from jaxpolcal.formats.overrides import Overrides, make_overrides
 from jaxpolcal.model.responses import Response
-from jaxpolcal.observing.geometry import Geometry, find_geometry, projection
-from jaxpolcal.observing.inputs import list_files, open_raw
+from jaxpolcal.observing import settings
+from jaxpolcal.observing.geometry import Geometry, find_geometry
+from jaxpolcal.observing.inputs import checked, list_files
 from jaxpolcal.parallel import in_parallel
-from jaxpolcal.solution.drift import within_spans
-from jaxpolcal.solution.evaluate import evaluate
 from jaxpolcal.solution.flux_scale import FluxScale
-from jaxpolcal.solution.misfit import rejected_cells
-from jaxpolcal.solution.regrid import Paired, paired_mueller
-from jaxpolcal.solution.response_error import unknown
-from jaxpolcal.solution.sky import with_measured_rotation
+from jaxpolcal.solution.regrid import Paired
 from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -37,8 +33,9 @@ log = logging.getLogger(__name__)
 class _Task(NamedTuple):
     """One archive, and what to calibrate it with."""
 
+    archive: Archive
     geometry: Geometry
-    solution: Paired
+    response: Ideal
     scale: Paired | None
     flag_rejected: bool
 
@@ -54,6 +51,10 @@ def apply(
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: str = "exact",
     ionosphere: float | PathLike | None = None,
+    projection: PathLike | bool = True,
+    diode_from_flux: bool = False,
+    ignore: str | Sequence[str] = (),
+    again: bool = False,
     flag_rejected: bool = False,
     overwrite: bool = False,
     progress: bool = False,
@@ -68,14 +69,21 @@ def apply(
     Args:
         solution: A solution, the list that `solve` returned, or the `output` given to `solve`. Or
             a raw observation of the diode, to assume an ideal feed. Or a folder of calibrators or
-            PSRCHIVE's database.txt, to choose from for each file.
+            PSRCHIVE's database.txt, to choose from for each file. Or a text table of Jones
+            matrices. Or "none", to undo only the backend, the basis and the projection.
         files: Raw PSRFITS archives, or folders of them.
         output: The folder to write to.
         diode: A raw observation of the diode, to take gain and phase from. `solution` then gives
             only the feed.
-        flux: A flux scale from `fluxcal`, to give mJy. "none" stops one from being chosen.
+        flux: A flux scale from `fluxcal`, to give mJy; or a folder to choose one from. "none"
+            stops one from being chosen.
         model: The user's own model that a solution file was fitted with.
         cards, parallactic_angle, ionosphere: As for `solve`.
+        projection: A beam model, as for `solve`; or False, to leave in the basis and projection.
+        diode_from_flux: Whether to take the diode's power in each receptor from the flux scale,
+            where an ideal feed is assumed.
+        ignore: Any of "time", "position" and "instrument", in choosing calibrators.
+        again: Whether files that are already calibrated may be corrected once more.
         flag_rejected: Whether to give zero weight to the cells that `solve` rejected.
         overwrite: Whether to replace files in `output`. An input is never replaced.
         progress: Whether to show a progress bar on a terminal.
@@ -83,25 +91,25 @@ def apply(
     Raises:
         SkippedFiles: At the end, if some files were bad and the rest were written.
     """
-    overrides = make_overrides(cards, parallactic_angle, ionosphere)
-    calibrators = Calibrators(solution, diode, flux, model, overrides)
-    paths = as_paths(files)
+    overrides = make_overrides(cards, parallactic_angle, ionosphere, projection)
+    request = Request(solution, diode, flux, model, words(ignore), diode_from_flux)
+    calibrators, paths = Calibrators(request, overrides), as_paths(files)
     inputs, errors = list_files(paths), []
+    tables = [Path(x) for x in (projection, ionosphere) if isinstance(x, str | os.PathLike)]
+    protected = {identity(path): path for path in [*inputs, *calibrators.paths, *tables]}
     tasks: dict[Path, _Task] = {}
     for path, named in inputs.items():
         target = Path(output) / path.name.removesuffix(".gz")
         try:
-            archive = open_raw(path, overrides)
+            archive = _open(path, overrides, calibrators.is_none, again)
             if target in tasks:
-                raise CalibrationError(
-                    f"{path}: {tasks[target].geometry.archive.path} has the same name"
-                )
-            check_outputs(
-                [target], overwrite, [*inputs, *calibrators.paths] if overwrite else [path]
-            )
-            paired, scale = calibrators.choose(archive)
-            geometry = with_measured_rotation(find_geometry(archive), paired.record)
-            tasks[target] = _Task(geometry, paired, scale, flag_rejected)
+                raise CalibrationError(f"{path}: {tasks[target].archive.path} has the same name")
+            check_outputs([target], overwrite, [protected.get(identity(target), path)])
+            geometry = find_geometry(archive)
+            response, scale = calibrators.choose(archive)
+            if overrides.projection is not False and not (again and archive.calibrated):
+                geometry = response.turned(geometry)
+            tasks[target] = _Task(archive, geometry, response, scale, flag_rejected)
         except CalibrationError as error:
             if isinstance(error, WrongKind) and not named:
                 log.info(f"passed over {error}")
@@ -120,28 +128,31 @@ def apply(
 
     results = list(in_parallel(write, list(tasks), "calibrating", progress))
     errors += [result for result in results if isinstance(result, CalibrationError)]
-    errors += [error for error in calibrators.errors if str(error) not in map(str, errors)]
+    said = set(map(str, errors))
+    errors += [error for error in calibrators.errors if str(error) not in said]
     return finish([result for result in results if isinstance(result, Path)], errors)
 
 
-def _calibrate(task: _Task, path: Path) -> None:
-    archive, solution, scale = task.geometry.archive, task.solution.record, task.scale
-    hours = 24 * (archive.times - solution.epoch)
-    if solution.variations and not within_spans(solution.spans, hours).all():
-        log.warning(f"{archive.path}: lies outside the solution's track, so drift is not applied")
-    to_stored = np.linalg.inv(archive.to_stokes) @ archive.receiver.projection(basis=False)
-    factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
+def _open(path: Path, overrides: Overrides, no_response: bool, again: bool) -> Archive:
+    archive = open_archive(path, overrides)
+    if not (no_response and archive.polarizations == 1):  # total intensity can still be scaled
+        archive.require_full_polarization()
+    if not (no_response or again):
+        archive.require_raw("; --again applies a correction on top of that")
+    return checked(archive)
 
-    usable = ~_unusable(task, hours)
+
+def _calibrate(task: _Task, path: Path) -> None:
+    archive, response, scale = task.archive, task.response, task.scale
+    to_stored = np.linalg.pinv(archive.to_stokes) @ archive.receiver.projection(basis=False)
+    factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
+    usable = ~response.unusable(task.flag_rejected)
 
     def matrices(rows: slice) -> np.ndarray:
-        setting = task.geometry.setting(solution.epoch, slice(None), rows, interstellar=False)
-        when = Coordinates(*(values[0] for values in setting.coordinates))
-        at = Coordinates(
-            *np.broadcast_arrays(*when._replace(frequency=solution.frequency[:, None]))
-        )
-        response = paired_mueller(task.solution, evaluate(solution, at))
-        paths = (response @ projection(setting)).swapaxes(0, 1)
+        setting = task.geometry.setting(response.epoch, slice(None), rows, interstellar=False)
+        paths = (
+            response.mueller(rows, setting.coordinates) @ settings.projection(setting)
+        ).swapaxes(0, 1)
         with np.errstate(invalid="ignore"):
             good = usable[rows] & (np.abs(np.linalg.det(paths)) > 0)
         inverse = where_leading(good, np.linalg.inv(where_leading(good, paths, np.eye(4))), np.nan)
@@ -150,34 +161,19 @@ def _calibrate(task: _Task, path: Path) -> None:
     write_transformed(archive, path, matrices, _history(task))
 
 
-def _unusable(task: _Task, hours: np.ndarray) -> Bool[np.ndarray, "n channels"]:
-    archive, (label, solution, pairing) = task.geometry.archive, task.solution
-    cells = unknown(solution, hours)
-    if count := np.sum(cells.any(0)):
-        log.warning(f"{archive.path}: flagged {count} sub-integration(s) whose response is unknown")
-    if task.flag_rejected:
-        source = (archive.source or "pulsar") if archive.kind == "pulsar" else DIODE
-        if (rejected := rejected_cells(solution, source, hours)) is None:
-            log.warning(f"{archive.path}: was not fitted in {label}, so it has no rejected cells")
-        else:
-            cells |= rejected
-    return (pairing._replace(weight=np.abs(pairing.weight))(1.0 * cells) > 0).T
-
-
 def _history(task: _Task) -> dict[str, Any]:
     """The cells of HISTORY that say how the archive was calibrated."""
-    solution, unit = task.solution.record, task.geometry.archive.scale
-    labels = [task.solution.label]
+    archive, response, unit = task.archive, task.response, task.archive.scale
+    labels = [response.label]
     if task.scale:
         unit = "Jansky"
         labels.append(task.scale.label)
-    elif solution.in_diode_units:
+    elif response.in_diode_units and not archive.calibrated:
         unit = "RefFlux"
     used = " ".join(Path(word).name for label in labels for word in label.split(" "))
-    return {
-        "PROC_CMD": f"jaxpolcal {__version__} apply {used}",
-        "SCALE": unit,
-        "CAL_MTHD": calibration_method(solution.model),
-        "CAL_FILE": used,
-        **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR"], 1),
-    }
+    cells = {"PROC_CMD": f"jaxpolcal {__version__} apply {used}", "SCALE": unit, "BE_CORR": 1}
+    if response.method:
+        cells |= {"CAL_MTHD": response.method, "CAL_FILE": used}
+    if archive.overrides.projection is not False:
+        cells |= {"PR_CORR": 1, "FD_CORR": 1}
+    return cells

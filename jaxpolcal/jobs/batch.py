@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -70,7 +71,7 @@ def batch(
         log.info(": ".join(filter(None, [outcome.run, outcome.outcome, outcome.message])))
     table = _table([with_verdicts(job, outcomes[job.name]) for job in jobs])
     with staged(summaries, overwrite=True) as (listing, picture):
-        table.write(listing, format="ascii.csv")
+        _inert(table).write(listing, format="ascii.csv")
         plot_outcomes(table, picture)
     return table
 
@@ -82,7 +83,9 @@ def _absolute(name: str, value: Any) -> Any:
     if not isinstance(value, str | os.PathLike):
         return value
     maybe_a_file = name in ("model", "ionosphere")
-    if name in ("template", "feed", "start") or (maybe_a_file and file_named(str(value)).is_file()):
+    if name in ("template", "feed", "start", "projection") or (
+        maybe_a_file and file_named(str(value)).is_file()
+    ):
         return str(Path(value).absolute())
     return value
 
@@ -104,3 +107,13 @@ def _table(outcomes: Sequence[Outcome]) -> Table:
         blank = "" if name in ("verdict", "concerns") else 0
         table[name] = MaskedColumn([blank if x is None else x for x in cells], mask=missing)
     return table
+
+
+def _inert(table: Table) -> Table:
+    """A copy in which no spreadsheet takes text for a formula."""
+    copy = table.copy()
+    for name, column in table.columns.items():
+        if column.dtype.kind == "U":
+            cells = [re.sub(r"^(?=\s*[-=+@]|[\t\r])", "'", x) for x in column.filled("")]
+            copy[name] = MaskedColumn(cells, mask=column.mask)
+    return copy

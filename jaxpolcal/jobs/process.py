@@ -18,6 +18,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from jaxpolcal.formats.output import cache_folder
+
 # The command line, for a solution to record.
 COMMAND = ContextVar("COMMAND", default="")
 _DAMAGED = "Error reading persistent compilation cache entry for '(.+?)'"
@@ -36,11 +38,9 @@ def prepare_process() -> None:
 
 
 def _use_compilation_cache() -> None:
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    except RuntimeError:
+    if (default := cache_folder()) is None:
         return
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(home, "jaxpolcal")))
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(default))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if "jax" in sys.modules:  # it has already read the environment
         sys.modules["jax"].config.update("jax_compilation_cache_dir", folder)

@@ -57,7 +57,7 @@ def solve(
     plans = make_plans(inputs, chosen, skipped)
     paths = _paths(plans, Path(output), chosen.each) if output else []
     templates = as_paths(chosen.template) if chosen.template else []
-    extras = [chosen.feed, chosen.start, chosen.ionosphere, *templates]
+    extras = [chosen.feed, chosen.start, chosen.ionosphere, chosen.projection, *templates]
     sources = [Path(extra) for extra in extras if isinstance(extra, str | os.PathLike)]
     check_outputs(paths, overwrite, [*sources, *(p for plan in plans for p in plan.run.inputs)])
     channels = sum(len(plan.run.frequency) for plan in plans)
@@ -68,9 +68,9 @@ def solve(
 
     kept: Sequence[int] = range(len(plans))
     if chosen.each:
-        kept = [k for k in kept if _is_solved(solutions[k], skipped)]
+        kept = [k for k in kept if _is_solved(solutions[k], plans[k], skipped)]
     else:
-        require_solved(solutions, f"after skipping {skipped[0]}, " if skipped else "")
+        require_solved(solutions, plans, f"after skipping {skipped[0]}, " if skipped else "")
     files = {paths[k]: solutions[k] for k in kept if paths}
     save_solutions(files, overwrite)
     for path in files:
@@ -78,10 +78,10 @@ def solve(
     return finish([solutions[k] for k in kept], skipped)
 
 
-def _is_solved(solution: Solution, skipped: list[CalibrationError]) -> bool:
+def _is_solved(solution: Solution, plan: Plan, skipped: list[CalibrationError]) -> bool:
     """Whether a file that was solved alone has any channel. If not, `skipped` gets the reason."""
     try:
-        require_solved([solution], f"{solution.inputs[0]}: ")
+        require_solved([solution], [plan], f"{solution.inputs[0]}: ")
     except CalibrationError as error:
         skipped.append(error)
         return False

@@ -10,10 +10,11 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting
 from jaxpolcal.model.names import DIODE
-from jaxpolcal.observing.diode import Plateau, measure_plateaus
-from jaxpolcal.observing.geometry import find_geometry, join_settings
+from jaxpolcal.observing.diode import Plateau, diode_fault, measure_plateaus
+from jaxpolcal.observing.geometry import find_geometry
 from jaxpolcal.observing.pulsar import open_pulsar
 from jaxpolcal.observing.run import Run, Source, choose_epoch, join_levels, no_levels
+from jaxpolcal.observing.settings import join_settings
 from jaxpolcal.observing.states import Harmonics
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,9 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
     sources = [Source(DIODE, "diode")] if diodes else []
     sources += [*_candles("candle", len(on)), *_candles("off", len(off))]
     scans = _diode_scans(diodes, bool(pulsars), reject)
+    fault = ""
+    if diodes and not any(scan.plateau.bins.any() for scan in scans):
+        fault = diode_fault(diodes[0])
     for k, archive in enumerate(on + off, 1):
         high, low = measure_plateaus([archive], reject)
         # The two are independent. Their difference is used only if it has a path of its own.
@@ -73,6 +77,7 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
         spikes=int(sum(scan.plateau.spikes.sum() for scan in scans)),
         after_feed=after_feed,
         basis_corrected=any(archive.corrected("FD_CORR") for archive in diodes),
+        fault=fault and f"{diodes[0].path}: {fault}",
     )
 
 

@@ -11,7 +11,6 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.names import DIODE
-from jaxpolcal.observing.geometry import make_setting, some_rows
 from jaxpolcal.observing.invariant import normalize, normalized_track
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.reduction import Reduced, first_weights, relative_flux
@@ -23,6 +22,7 @@ from jaxpolcal.observing.run import (
     join_levels,
     no_levels,
 )
+from jaxpolcal.observing.settings import make_setting, some_rows
 from jaxpolcal.observing.states import Profile, most_linear
 
 

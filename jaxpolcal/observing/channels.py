@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.arrays import where_leading
-from jaxpolcal.formats.archive import CHANNEL_ROUNDING
+from jaxpolcal.formats.scan import CHANNEL_ROUNDING
 
 _BLOCK = 16  # channels read at a time, which keeps a long track to tens of MB
 _NARROWEST = 2e-3  # MHz: the width given to a lone channel that states none

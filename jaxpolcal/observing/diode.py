@@ -1,23 +1,26 @@
 """The two plateaus of a switched noise diode."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpolcal.formats.archive import COHERENCE_TO_STOKES, Archive
+from jaxpolcal.arrays import or_one
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.scan import COHERENCE_TO_STOKES
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION, pooled_noise
+from jaxpolcal.observing.switching import find_switching
 
 log = logging.getLogger(__name__)
 
-_GUARD = 0.075  # turns left out on each side of each edge, as in PSRCHIVE
 _SPIKE = 7.0  # σ, which noise alone never reaches, even with σ taken from a few dozen bins
 _SUSPECT_RANGE = 9  # σ from the lowest bin to the highest: a spike, and noise on the other side
 _FEWEST_BINS = 8  # on a plateau, among which a spike can be told
-_CLIPPED = 8  # one bin in this many is clipped at each extreme, in the search for edges
-_SWITCHED = 6  # σ between high and low; the search for edges alone finds up to about 4
+_DIMMED = 0.03  # of the step: more than a diode changes within one scan
+_TYPICAL = 0.75  # the quantile of the steps that is taken as whole
 _PRECISION = 1e-9  # of total intensity: a floor that keeps weights finite for data without noise
 _SIGMA_PER_MEAN_DIFFERENCE = 0.886  # √π / 2, between neighbours in Gaussian noise
 
@@ -60,17 +63,62 @@ class Plateau(NamedTuple):
 
 def measure_plateaus(archives: Sequence[Archive], reject: bool = True) -> tuple[Plateau, Plateau]:
     """High and low, with the sub-integrations of all the archives in a row."""
-    pairs = []
+    pairs: list[list[Plateau]] = []
     for archive in archives:
-        found = [_measure(archive, row, reject) for row in range(archive.table.rows)]
-        if archive.usable.any() and not any(high.bins.any() for high, _ in found):
-            log.warning(f"{archive.path}: shows no switched diode, so it is not used")
+        found, faults = zip(*(_measure(archive, row, reject) for row in range(archive.table.rows)))
+        found = _without_dimmed(archive, found)
+        _report(archive, [faults[row] for row in np.flatnonzero(archive.usable.any(1))])
         pairs += found
     high, low = (Plateau(*(np.stack(part, 1) for part in zip(*level))) for level in zip(*pairs))
     return high, low
 
 
-def _measure(archive: Archive, row: int, reject: bool) -> list[Plateau]:
+def diode_fault(archive: Archive) -> str:
+    """Why a scan shows no levels, if it is not just flagged."""
+    rows = np.flatnonzero(archive.usable.any(1))
+    return _measure(archive, rows[0], reject=False)[1] if len(rows) else ""
+
+
+def _report(archive: Archive, faults: Sequence[str]) -> None:
+    """`faults` has an entry for each sub-integration that is not flagged."""
+    for fault, count in Counter(filter(None, faults)).items():
+        where = "" if count == len(faults) else f" in {count} of {len(faults)} sub-integrations"
+        log.warning(
+            f"{archive.path}: {fault}{where}, so {'those are' if where else 'it is'} not used"
+        )
+
+
+def _without_dimmed(archive: Archive, rows: Sequence[list[Plateau]]) -> tuple[list[Plateau], ...]:
+    """A diode that ran for part of a sub-integration makes too small a step in it. That shows
+    against the low level, which a change of gain would move as well."""
+    high, low = (np.stack([row[k].stokes[:, 0] for row in rows]) for k in (0, 1))
+    usable = np.stack([row[0].bins > 1 for row in rows])
+    seen = usable.any(1)
+    common = usable[seen].all(0)
+    if seen.sum() < 2 or not common.any():
+        return tuple(rows)
+    step = (high - low)[:, common]
+    variance = np.stack([row[0].minus(row[1]).covariance[common, 0, 0] for row in rows])
+    weight = 1 / or_one(np.abs(step[seen].mean(0)) + np.sqrt(variance[seen].mean(0)))
+    size, error, level = step @ weight, np.sqrt(variance @ weight**2), low[:, common] @ weight
+    best = np.argsort(np.where(seen, size, np.inf))[int(_TYPICAL * seen.sum())]
+    gain = np.minimum(level / level[best], 1) if level[best] > 0 else np.ones(len(size))
+    shortfall = gain * size[best] - size
+    dim = seen & (
+        shortfall > np.maximum(_DIMMED * size[best], _SPIKE * np.hypot(error, error[best]))
+    )
+    if dim.any():
+        log.warning(
+            f"{archive.path}: the diode is weaker in {dim.sum()} of {seen.sum()} sub-integrations, "
+            "as when it runs for only part of them, so those are not used"
+        )
+    return tuple(
+        [x._replace(bins=0 * x.bins) for x in row] if left_out else row
+        for row, left_out in zip(rows, dim)
+    )
+
+
+def _measure(archive: Archive, row: int, reject: bool) -> tuple[list[Plateau], str]:
     """The sums run over the stored samples, and only their results are scaled and mixed."""
     stored = archive.samples(slice(row, row + 1))[0].swapaxes(0, 1)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -84,7 +132,8 @@ def _measure(archive: Archive, row: int, reject: bool) -> list[Plateau]:
     mixing = archive.to_receptors * scales[:, None]
     intensity = (mixing[:, :1].astype(np.float32) @ samples)[:, 0]
     plateaus = []
-    for bins in _high_and_low(intensity, archive.primary.number("CAL_NPHS") == 3):
+    switching = find_switching(intensity, archive.primary.number("CAL_NPHS") == 3)
+    for bins in (switching.high, switching.low):
         values = samples.take(bins, axis=-1)
         kept = np.ones((len(values), len(bins)), bool)
         if reject and len(bins) >= _FEWEST_BINS:
@@ -98,7 +147,7 @@ def _measure(archive: Archive, row: int, reject: bool) -> list[Plateau]:
         plateaus.append(
             Plateau(stokes, covariance, usable * kept.sum(1), usable * np.sum(~kept, 1))
         )
-    return plateaus
+    return plateaus, switching.fault
 
 
 def _spikes(values: Float[np.ndarray, "channels 4 bins"]) -> Bool[np.ndarray, "channels bins"]:
@@ -112,27 +161,3 @@ def _spikes(values: Float[np.ndarray, "channels 4 bins"]) -> Bool[np.ndarray, "c
         spread = SIGMA_PER_MEDIAN_DEVIATION * np.median(distance, axis=-1, keepdims=True)
         spikes[suspect] = np.any((distance > _SPIKE * spread) & (spread > 0), axis=1)
     return spikes
-
-
-def _high_and_low(intensity: np.ndarray, three_phases: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The bins that are safely high and safely low, or none if nothing switches."""
-    bins = intensity.shape[1]
-    ranks = [bins // _CLIPPED, bins - 1 - bins // _CLIPPED]
-    low, high = np.sort(intensity, axis=1)[:, ranks].T[..., None]
-    # Every channel has an equal say, and a spike has little, however strong its interference.
-    wave = np.clip(intensity, low, high) - (low + high) / 2
-    wave = np.sum(wave / np.where(high > low, high - low, 1), axis=0)
-    running = np.cumsum(wave - wave.mean())
-    rise, fall = int(running.argmin()) + 1, int(running.argmax()) + 1
-    width = (fall - rise) % bins
-
-    def inner(start: int, length: int) -> np.ndarray:
-        guard = min(max(int(_GUARD * bins), 1), length // 4)
-        return (start + np.arange(guard, length - guard)) % bins
-
-    on, off = inner(rise, width // 2 if three_phases else width), inner(fall, bins - width)
-    if min(len(on), len(off)) >= 2:
-        error = np.sqrt(wave[on].var(ddof=1) / len(on) + wave[off].var(ddof=1) / len(off))
-        if wave[on].mean() - wave[off].mean() > _SWITCHED * error:
-            return on, off
-    return on[:0], off[:0]

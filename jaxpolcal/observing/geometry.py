@@ -1,105 +1,46 @@
-"""From the sky to the receptors: parallactic angle, feed angle, Faraday rotation and basis."""
+"""From the sky to the receptors: the mount, the feed angle, Faraday rotation and the basis."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
-import erfa
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.jones_table import JonesTable
 from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.formats.scan import Scan
+from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.measurements import Coordinates, Setting
-from jaxpolcal.observing.sites import locate
+from jaxpolcal.observing.mounts import (
+    MOUNTS,
+    Pointing,
+    dipoles,
+    mount_angle,
+    pointing,
+    psrchive_pointing,
+)
+from jaxpolcal.observing.settings import make_setting
+from jaxpolcal.observing.sites import locate, warn_of_guesses
+from jaxpolcal.observing.tables import check_coverage, table_mueller
 
 LIGHT = 299.792458  # metres × MHz
-_MOUNTS = ("alt-az", "equatorial", "x-y")
 _ADDS_UP = 1.8  # degrees within which POS_ANG must be FD_ANG + PAR_ANG, as in PSRCHIVE
-
-
-class Pointing(NamedTuple):
-    """Angles in radians."""
-
-    parallactic_angle: Float[np.ndarray, " n"]
-    hour_angle: Float[np.ndarray, " n"]
-    elevation: Float[np.ndarray, " n"]
-    xy_angle: Float[np.ndarray, " n"]  # what takes the parallactic angle's place on an X-Y mount
-
-
-def pointing(antenna: np.ndarray, position: tuple[float, float], times: np.ndarray) -> Pointing:
-    """The pointing at a J2000 `position` seen from ITRF `antenna` at MJD `times`.
-
-    Uses the apparent place and geodetic latitude. UTC stands in for UT1, which needs no tables
-    and costs at most 14″ of hour angle.
-    """
-    longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, antenna)
-    right_ascension, declination, _ = erfa.atci13(*position, 0, 0, 0, 0, erfa.DJM0, times)
-    hour_angle = erfa.anpm(erfa.era00(erfa.DJM0, times) + longitude - right_ascension)
-    return _pointing(hour_angle, declination, latitude)
-
-
-def join_settings(settings: Sequence[Setting]) -> Setting:
-    """The observations of each, one after another, for the same channels."""
-    coordinates = zip(*(setting.coordinates for setting in settings))
-    return Setting(
-        Coordinates(*(np.concatenate(parts, axis=1) for parts in coordinates)),
-        np.concatenate([setting.angle for setting in settings], axis=1),
-        np.concatenate([setting.receptors for setting in settings], axis=1),
-    )
-
-
-def some_rows(setting: Setting, rows: np.ndarray | slice) -> Setting:
-    at = Coordinates(*(values[:, rows] for values in setting.coordinates))
-    return Setting(at, setting.angle[:, rows], setting.receptors[:, rows])
-
-
-def make_setting(
-    at: Coordinates, angle: Float[np.ndarray, "channels n"], receptors: Float[np.ndarray, "4 4"]
-) -> Setting:
-    """A setting from coordinates that are (n,) or (channels, n)."""
-    return Setting(
-        Coordinates(*map(np.atleast_2d, at)),
-        angle,
-        np.broadcast_to(receptors, (1, angle.shape[1], 4, 4)),
-    )
-
-
-def projection(setting: Setting) -> Float[np.ndarray, "channels n 4 4"]:
-    """The Mueller matrices from the source to the receptors of an ideal feed."""
-    return setting.receptors @ Receiver().projection(setting.angle)
-
-
-def psrchive_pointing(
-    antenna: np.ndarray, position: tuple[float, float], times: np.ndarray
-) -> Pointing:
-    """The pointing as PSRCHIVE has it: without precession, and at the geocentric latitude."""
-    longitude, latitude = erfa.c2s(antenna)
-    hour_angle = erfa.anpm(erfa.gmst82(erfa.DJM0, times) + longitude - position[0])
-    return _pointing(hour_angle, position[1], latitude)
-
-
-def _pointing(hour_angle: np.ndarray, declination: Any, latitude: float) -> Pointing:
-    # An X-Y mount turns about an east-west axis, so its feed keeps square to the east point.
-    east = np.arctan2(np.cos(hour_angle), np.sin(declination) * np.sin(hour_angle))
-    _, elevation = erfa.hd2ae(hour_angle, declination, latitude)
-    return Pointing(
-        erfa.hd2pa(hour_angle, declination, latitude),
-        hour_angle,
-        elevation,
-        east - np.pi / 2,
-    )
+_HORIZON = np.radians(-1)  # which allows for refraction
+_DISAGREEING = np.radians(10)  # far more than PAR_ANG gains by being for the start of a row
+_BEAM_CADENCE = 0.5 / 24  # days: a beam model that is further away in time is worth a warning
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """The orientation of the feed in each sub-integration of one archive. Angles are in radians."""
 
-    archive: Archive
+    archive: Scan
     pointing: Pointing
     feed_angle: Float[np.ndarray, " n"]
     sky_angle: Float[np.ndarray, " n"]  # by which the feed is turned on the source
     ionosphere: Float[np.ndarray, " n"]  # rad/m²
+    # A projection that is more than that turn: Mueller matrices on I, Q, U, V, or a beam model.
+    beam: Float[np.ndarray, "n 4 4"] | JonesTable | None = None
+    turned: Float[np.ndarray, " n"] | None = None  # the part of `sky_angle` that is in `beam`
 
     def setting(
         self, epoch: float, channels: slice, rows: slice = slice(None), interstellar: bool = True
@@ -118,61 +59,110 @@ class Geometry:
             elevation=self.pointing.elevation[rows],
             feed_angle=self.feed_angle[rows],
         )
-        return make_setting(
-            at, angle, archive.receiver.projection(basis=not archive.corrected("FD_CORR"))
-        )
+        left_in = archive.overrides.projection is False
+        receptors = archive.receiver.projection(basis=not (left_in or archive.corrected("FD_CORR")))
+        if self.turned is not None:
+            unturned = Receiver().projection(-self.turned[rows])
+            receptors = receptors @ self._beam(channels, rows) @ unturned
+        return make_setting(at, angle, receptors)
+
+    def _beam(self, channels: slice, rows: slice) -> Float[np.ndarray, "#channels n 4 4"]:
+        if not isinstance(self.beam, JonesTable):
+            assert self.beam is not None
+            return self.beam[None, rows]
+        order = np.eye(4)[self.archive.receiver.order]
+        return order.T @ table_mueller(self.beam, self.archive, channels, rows) @ order
+
+    def with_beam(self, beam: np.ndarray | JonesTable) -> "Geometry":
+        """The beam's own turn is kept apart, since the fit's first steps follow that angle."""
+        geometry = replace(self, beam=beam)
+        spread = slice(None, None, max(self.archive.channels // 8, 1))
+        m = np.nansum(geometry._beam(spread, slice(None)), axis=0)
+        turned = np.arctan2(m[:, 1, 2] - m[:, 2, 1], m[:, 1, 1] + m[:, 2, 2]) / 2
+        seen = self.pointing._replace(parallactic_angle=turned - self.feed_angle)
+        return replace(geometry, pointing=seen, sky_angle=turned, turned=turned)
 
 
-def find_geometry(archive: Archive) -> Geometry:
-    antenna, mount = locate(archive)
+def find_geometry(archive: Scan) -> Geometry:
+    (antenna, mount), overrides = locate(archive), archive.overrides
     unknown, zero = np.full(archive.table.rows, np.nan), np.zeros(archive.table.rows)
-    seen = Pointing(unknown, unknown, unknown, unknown)
+    seen = Pointing(unknown, unknown, unknown, unknown, np.nan)
     if antenna is not None and archive.position is not None:
-        approximate = archive.overrides.parallactic_angle == "psrchive"
-        compute = psrchive_pointing if approximate else pointing
+        compute = psrchive_pointing if overrides.parallactic_angle == "psrchive" else pointing
         seen = compute(antenna, archive.position, archive.times)
-    feed_angle, recorded = _feed_angle(archive)
-    if archive.kind != "pulsar":
-        return Geometry(archive, seen, feed_angle, sky_angle=zero, ionosphere=zero)
-    ionosphere = archive.overrides.rotation_measure(archive.path, archive.times)
+    feed_angle, position_angle = _feed_angles(archive)
+    geometry = Geometry(archive, seen, feed_angle, sky_angle=zero, ionosphere=zero)
+    if archive.kind != "pulsar" or overrides.projection is False:
+        return geometry
+
+    geometry = replace(geometry, ionosphere=overrides.rotation_measure(archive.path, archive.times))
     if archive.corrected("PR_CORR"):
-        sky_angle = zero
-    elif archive.primary.word("FD_MODE").upper() == "CPA" and not recorded:
-        # A feed that tracks the sky has FA_REQ as its position angle, unless its columns say more.
-        sky_angle = feed_angle
+        return geometry
+    if isinstance(overrides.projection, JonesTable):
+        check_coverage(overrides.projection, archive, _BEAM_CADENCE)
+        return geometry.with_beam(overrides.projection)
+    if archive.primary.word("FD_MODE").upper().startswith("CPA"):
+        return replace(geometry, sky_angle=position_angle)
+
+    if overrides.parallactic_angle == "file":
+        angle = _recorded_angle(archive)
+    elif mount == "equatorial":
+        angle = zero
     else:
-        seen = seen._replace(parallactic_angle=_turn(archive, seen, mount, antenna))
-        sky_angle = feed_angle + seen.parallactic_angle
-    return Geometry(archive, seen, feed_angle, sky_angle, ionosphere)
+        _check(archive, seen, mount, antenna)
+        if mount == "fixed-dipole":
+            return geometry.with_beam(Receiver().projection(feed_angle) @ mueller(dipoles(seen)))
+        angle = mount_angle(mount, seen)
+    seen = seen._replace(parallactic_angle=angle)
+    return replace(geometry, pointing=seen, sky_angle=feed_angle + angle)
 
 
-def _turn(archive: Archive, seen: Pointing, mount: str, antenna: np.ndarray | None) -> np.ndarray:
-    """The angle by which the mount turns the feed on the sky."""
+def _recorded_angle(archive: Scan) -> np.ndarray:
+    angle = archive.optional("PAR_ANG")
+    if angle is None or not np.isfinite(angle).all():
+        raise archive.primary.error("has no usable PAR_ANG column; use --parallactic-angle exact")
+    return np.radians(angle)
+
+
+def _check(archive: Scan, seen: Pointing, mount: str, antenna: np.ndarray | None) -> None:
+    """Refuses a geometry that cannot be computed or cannot be true."""
     telescope, error = archive.primary.word("TELESCOP"), archive.primary.error
-    if mount not in _MOUNTS:
+    if mount not in MOUNTS:
         raise error(
-            f"{telescope} has a {mount} mount, which is not supported. If that is wrong, "
-            f"--set MOUNT to one of {', '.join(_MOUNTS)}"
+            f"{telescope} has a {mount} mount, which is not supported. Give --projection a beam "
+            f"model, or --set MOUNT to one of {', '.join(MOUNTS)}"
         )
-    if archive.overrides.parallactic_angle == "file":
-        angle = archive.optional("PAR_ANG")
-        if angle is None or not np.isfinite(angle).all():
-            raise error("has no usable PAR_ANG column; use --parallactic-angle exact")
-        return np.radians(angle)
-    if mount == "equatorial":
-        return np.zeros(archive.table.rows)
     if antenna is None:
         raise error(
             "the site is unknown: ANT_X, ANT_Y and ANT_Z give no place on Earth, and "
             f"TELESCOP = {telescope!r} is not a known observatory. Use --set for either"
         )
-    if archive.position is None:
+    if archive.position is None or not any(archive.position):
         raise error("the source's position is unknown; use --set RA=hh:mm:ss and DEC=dd:mm:ss")
-    return seen.xy_angle if mount == "x-y" else seen.parallactic_angle
+    if (order := archive.table.word("INT_TYPE").upper()).startswith("BIN"):
+        raise error(f"its rows are in order of orbit (INT_TYPE = {order}), so have no one angle")
+    lowest = seen.elevation[archive.usable.any(1)].min(initial=np.inf)
+    if lowest < _HORIZON:
+        raise error(
+            f"the source would be {-np.degrees(lowest):.0f}° below the horizon at {telescope}, so "
+            "the site, the position or the time is wrong. Use --set for TELESCOP, RA, DEC or "
+            "STT_IMJD and STT_SMJD, or else --parallactic-angle file"
+        )
+    warn_of_guesses(archive, mount)
+    recorded = archive.optional("PAR_ANG")
+    if mount == "alt-az" and recorded is not None and np.all(recorded != 0):
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(np.sin(np.radians(recorded) - seen.parallactic_angle))
+        if np.median(apart) > np.sin(_DISAGREEING):
+            archive.overrides.warn_once(
+                f"the PAR_ANG column is over {np.degrees(_DISAGREEING):.0f}° from the angle that "
+                "the site, position and time give, which is used. --parallactic-angle file takes "
+                "the column instead"
+            )
 
 
 def faraday_rotation(
-    archive: Archive, channels: slice, rows: slice = slice(None)
+    archive: Scan, channels: slice, rows: slice = slice(None)
 ) -> Float[np.ndarray, "channels rows"]:
     """The position angle added on the way, and not yet taken out."""
     squared = (LIGHT / archive.frequencies[rows, channels].T) ** 2
@@ -184,13 +174,22 @@ def faraday_rotation(
     return angle
 
 
-def _feed_angle(archive: Archive) -> tuple[np.ndarray, bool]:
-    """The feed angle, and whether SUBINT records it. Its columns count only where they add up."""
+def _feed_angles(archive: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """The feed's angle on the mount, and on the sky if it tracks that. Both are FA_REQ, unless
+    SUBINT's columns add up and nothing overrides them."""
     requested = np.full(archive.table.rows, archive.primary.number("FA_REQ") or 0.0)
     total, feed, parallactic = map(archive.optional, ("POS_ANG", "FD_ANG", "PAR_ANG"))
-    if total is None or feed is None or parallactic is None:
-        return np.radians(requested), False
-    with np.errstate(invalid="ignore"):
-        consistent = np.abs((total - feed - parallactic + 90) % 180 - 90) < _ADDS_UP
-    recorded = bool(consistent.all() and np.any(total != 0))
-    return np.radians(np.where(consistent, feed, requested)), recorded
+    recorded = np.zeros(len(requested), bool)
+    if total is not None and not {"FA_REQ", "FD_MODE"} & set(archive.set_cards["PRIMARY"]):
+        parts = sum(x for x in (feed, parallactic) if x is not None)
+        with np.errstate(invalid="ignore"):
+            recorded = np.abs((total - parts + 90) % 180 - 90) < _ADDS_UP
+    galactic = archive.primary.word("FD_MODE").upper().startswith("GPA")
+    needed = archive.kind == "pulsar" and archive.overrides.projection is True
+    if galactic and needed and not recorded.all() and not archive.corrected("PR_CORR"):
+        raise archive.primary.error(
+            "the feed tracks Galactic position angle (FD_MODE = GPA), and SUBINT does not record "
+            "its angle. Use --set FD_MODE=CPA, with FA_REQ as its position angle on the sky"
+        )
+    on_mount, on_sky = (np.where(recorded, 0 if x is None else x, requested) for x in (feed, total))
+    return np.radians(on_mount), np.radians(on_sky)

@@ -5,13 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.fits import is_fits
 from jaxpolcal.formats.overrides import Overrides
-from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.formats.standards import named_candle
 from jaxpolcal.formats.table import StokesTable, read_table
 
 log = logging.getLogger(__name__)
@@ -76,11 +74,15 @@ def open_inputs(
 
 
 def open_raw(path: Path, overrides: Overrides) -> Archive:
-    """An uncalibrated archive, with all but its profiles read, so that any damage shows while the
-    file can still be skipped."""
+    """An uncalibrated archive of four polarizations."""
     archive = open_archive(path, overrides)
     archive.require_full_polarization()
     archive.require_raw()
+    return checked(archive)
+
+
+def checked(archive: Archive) -> Archive:
+    """Reads all but the profiles, so that any damage shows while the file can still be skipped."""
     for part in ("times", "frequency", "usable", "scales", "offsets", "to_receptors", "position"):
         getattr(archive, part)
     return archive
@@ -97,51 +99,11 @@ def _without_copies(archives: list[Archive]) -> list[Archive]:
     return sorted(originals.values(), key=lambda archive: archive.times[0])
 
 
-def describe_band(frequency: np.ndarray) -> str:
-    return f"{len(frequency)} channels from {frequency[0]:g} to {frequency[-1]:g} MHz"
-
-
-def split_bands(archives: Sequence[Archive]) -> list[list[Archive]]:
-    """The archives of each band, in order of frequency. Bands must be distinct, and each observed
-    in the same way."""
-    bands: list[list[Archive]] = []
-    for archive in archives:
-        band = next((b for b in bands if archive.same_channels(b[0].frequency)), None)
-        if band is None:
-            bands.append(band := [])
-        band.append(archive)
-    bands.sort(key=len, reverse=True)
-    for k, band in enumerate(bands):
-        for other in bands[:k]:
-            if _overlap(band[0], other[0]):
-                raise _mismatch(band[0], other[0], "the two overlap without being the same")
-        for kind in ("pulsar", "diode"):
-            holders = [a for b in bands for a in b if a.kind == kind]
-            if holders and not any(archive.kind == kind for archive in band):
-                raise _mismatch(band[0], holders[0], f"the first has no {kind} observation")
-        for archive in band:
-            check_receiver(archive.path, archive.receiver, band[0].path, band[0].receiver)
-    return sorted(bands, key=lambda band: band[0].frequency.mean())
-
-
-def check_receiver(label: object, ours: Receiver, other: object, theirs: Receiver) -> None:
-    """FD_XYPH may differ: it describes the diode, and is no part of the measurement equation."""
-    for key in ("FD_POLN", "FD_HAND", "FD_SANG"):
-        if (value := ours.cards[key]) != (wanted := theirs.cards[key]):
-            raise CalibrationError(
-                f"{label}: has {key} = {value}, but {other} has {key} = {wanted}. If the first is "
-                f"wrong, --set {key}={wanted} overrides it"
-            )
-
-
-def _overlap(first: Archive, second: Archive) -> bool:
-    """Whether one band's centre lies in the other: neighbouring bands may share their edges."""
-    wide = max(abs(first.bandwidth), abs(second.bandwidth))
-    return abs(first.frequency.mean() - second.frequency.mean()) < wide / 2
-
-
-def _mismatch(archive: Archive, other: Archive, cause: str) -> CalibrationError:
-    return CalibrationError(
-        f"{archive.path}: mismatched bands: DAT_FREQ gives {describe_band(archive.frequency)}, "
-        f"{other.path} has {describe_band(other.frequency)}, and {cause}"
-    )
+def with_a_diode(archives: list[Archive]) -> list[Archive]:
+    """Where there is no plain scan of the diode, those that only point near a candle serve."""
+    if not any(archive.kind == "diode" for archive in archives):
+        for archive in archives:
+            plain = archive.primary.word("OBS_MODE").upper().endswith("CAL")
+            if plain and not named_candle(archive.source):
+                archive.kind = "diode"
+    return archives

@@ -14,11 +14,14 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from scipy import fft
 
+from jaxpolcal.arrays import where_leading
 from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.jones_table import JonesTable
 from jaxpolcal.model.measurements import Setting
 from jaxpolcal.observing.channels import channel_blocks
-from jaxpolcal.observing.geometry import Geometry, find_geometry, join_settings, some_rows
+from jaxpolcal.observing.geometry import Geometry, find_geometry
 from jaxpolcal.observing.reduction import Noise, measure_noise
+from jaxpolcal.observing.settings import join_settings, some_rows
 
 MAX_HARMONICS = 255  # finer structure holds little of any pulse's power
 _PART_BYTES = 80e6  # of harmonics in one part: half of one of the paper's bands
@@ -88,6 +91,11 @@ class Pulsar:
         return [find_geometry(archive) for archive in self.archives]
 
     @property
+    def has_beam_model(self) -> bool:
+        """Whether the projection differs from channel to channel."""
+        return any(isinstance(geometry.beam, JonesTable) for geometry in self.geometries)
+
+    @property
     def angles(self) -> np.ndarray:
         return np.concatenate([geometry.sky_angle for geometry in self.geometries])[self.rows]
 
@@ -108,9 +116,7 @@ class Pulsar:
         with np.errstate(invalid="ignore", over="ignore"):
             for archive, own in zip(self.archives, map(slice, edges, edges[1:])):
                 _transform(archive, channels, numbers, out=harmonics[:, own])
-                if dispersion := _dispersion(archive):
-                    lag = archive.frequencies[:, channels].T ** -2 - archive.centre_frequency**-2
-                    phase[:, own] -= dispersion * lag / archive.spin.period
+                phase[:, own] -= dispersion_turns(archive, archive.frequencies[:, channels]).T
             parts = harmonics.view(np.float32).reshape(*usable.shape, 1, -1)
             usable = usable & np.isfinite(parts @ parts.swapaxes(2, 3))[..., 0, 0]
         harmonics[~usable] = 0
@@ -124,6 +130,12 @@ class Pulsar:
         numbers = np.union1d(np.arange(1, count + 1), quiet)
         harmonics, usable = self.harmonics(channels, numbers)
         states, setting = harmonics.view(np.float32), self.setting(channels)
+        if self.has_beam_model:  # which flags what it does not cover
+            covered = np.abs(np.linalg.det(np.nan_to_num(setting.receptors))) > 0
+            usable, states = usable & covered, where_leading(covered, states, np.float32(0))
+            setting = setting._replace(
+                receptors=where_leading(covered, setting.receptors, np.eye(4))
+            )
         start = 2 * np.searchsorted(numbers, first)
         noise = states[..., start : start + 2 * len(quiet)]
         measured = measure_noise(setting, states[..., : 2 * self.count], noise, usable)
@@ -141,10 +153,15 @@ def open_pulsar(archives: Sequence[Archive], epoch: float) -> Pulsar:
     for archive in archives:
         if archive.bins < _FEWEST_BINS:
             raise archive.table.error(f"{archive.bins} bins are too few to measure the noise")
-        if _dispersion(archive) and not np.isfinite(archive.spin.period).all():
+        if (archive.table.number("NBIN_PRD") or 0) > archive.bins:
             raise archive.table.error(
-                "the pulse period is unknown: there is no POLYCO, T2PREDICT or PERIOD. Use "
-                "--set PERIOD=SECONDS"
+                "holds only part of each turn (NBIN_PRD is above NBIN), which is not supported"
+                + archive.table.remedy("NBIN_PRD", str(archive.bins))
+            )
+        if not np.isfinite(dispersion_turns(archive, archive.frequencies)).all():
+            raise archive.table.error(
+                "the pulse period is unknown: there is no POLYCO, T2PREDICT or PERIOD"
+                + archive.table.remedy("PERIOD", "SECONDS")
             )
     phase = np.concatenate([archive.spin.phase for archive in archives])
     periods = np.concatenate([archive.spin.period for archive in archives])
@@ -161,8 +178,16 @@ def open_pulsar(archives: Sequence[Archive], epoch: float) -> Pulsar:
     )
 
 
-def _dispersion(archive: Archive) -> float:
-    return 0.0 if archive.corrected("DEDISP") else _DISPERSION * archive.measure("DM")
+def dispersion_turns(
+    archive: Archive, frequencies: Float[np.ndarray, "n channels"]
+) -> Float[np.ndarray, "n channels"]:
+    """By how much the pulse still lags at those frequencies."""
+    lag = np.zeros(frequencies.shape)
+    if not archive.corrected("DEDISP"):
+        lag += archive.measure("DM") * (frequencies**-2 - archive.centre_frequency**-2)
+    if not archive.corrected("AUX_DM_C") and (extra := archive.optional("AUX_DM")) is not None:
+        lag += np.nan_to_num(extra)[:, None] * frequencies**-2
+    return _DISPERSION * lag / archive.spin.period[:, None] if lag.any() else lag
 
 
 def _transform(archive: Archive, channels: slice, numbers: np.ndarray, out: np.ndarray) -> None:

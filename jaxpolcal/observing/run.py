@@ -15,7 +15,7 @@ from jaxpolcal.formats.overrides import LONGEST_WORD
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Levels, Setting
 from jaxpolcal.observing.channels import channel_width
-from jaxpolcal.observing.geometry import join_settings
+from jaxpolcal.observing.settings import join_settings
 from jaxpolcal.observing.states import States
 
 _BETWEEN_NIGHTS = 6.0  # hours: longer than a break in a track, and shorter than any day
@@ -45,6 +45,7 @@ class Run:
     spikes: int = 0  # bins left out of the diode's levels
     after_feed: bool = False  # the diode is injected between the feed and the amplifiers
     basis_corrected: bool = False  # the diode's data no longer hold FD_HAND and FD_SANG
+    fault: str = ""  # why the diode was not measured at all, if it was not
 
     def named(self, kind: str) -> list[str]:
         return [source.name for source in self.sources if source.kind == kind]

@@ -1,15 +1,12 @@
 """Pulsar observatories: where they are and how they are mounted."""
 
-import logging
 import re
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolcal.formats.archive import Archive
-
-log = logging.getLogger(__name__)
+from jaxpolcal.formats.scan import Scan
+from jaxpolcal.observing.mounts import MOUNTS
 
 _ELSEWHERE = 1e5  # metres from the named telescope, at which the parallactic angle is 1° out
 _AT_THE_SITE = 100  # metres: a dish's own size, and less than that between neighbours
@@ -21,7 +18,7 @@ class Site(NamedTuple):
     mount: str = "alt-az"
 
 
-SITES = [
+SITES: list[Site] = [
     Site("Parkes Murriyang PKS PK 7", (-4554231.5, 2816759.1, -3454036.3)),
     Site("GBT GreenBank GB 1", (882589.3, -4924872.4, 3943729.4)),
     Site("Arecibo AO 3", (2390487.1, -5564731.4, 1994720.6)),
@@ -44,7 +41,7 @@ SITES = [
     Site("GB853 G8 b", (882315.3, -4925191.4, 3943414.1), "equatorial"),
     Site("HartRAO Hartebeesthoek HART", (5085442.8, 2668263.5, -2768697.0), "equatorial"),
     Site("Hobart MtPleasant HO 4", (-3950078.0, 2522377.3, -4311667.5), "x-y"),
-    Site("Nancay NRT NCY NCYOBS NUPPI NC f", (4324165.8, 165927.1, 4670132.8), "Kraus"),
+    Site("Nancay NRT NCY NCYOBS NUPPI NC f", (4324165.8, 165927.1, 4670132.8), "kraus"),
     Site("LOFAR LF t", (3826577.5, 461022.6, 5064892.5), "fixed-dipole"),
     Site("NenuFAR FR606", (4323980.3, 165608.8, 4670302.7), "fixed-dipole"),
     Site("MWA MW u", (-2559454.1, 5095372.1, -2849057.2), "fixed-dipole"),
@@ -55,7 +52,7 @@ SITES = [
 ]
 
 
-def locate(archive: Archive) -> tuple[np.ndarray | None, str]:
+def locate(archive: Scan) -> tuple[np.ndarray | None, str]:
     """The telescope's position, if it is known, and its mount."""
     telescope, antenna = archive.primary.word("TELESCOP"), archive.antenna
     site = find_site(telescope, antenna)
@@ -64,16 +61,35 @@ def locate(archive: Archive) -> tuple[np.ndarray | None, str]:
     if site and antenna is not None:
         distance = np.linalg.norm(antenna - np.array(site.position))
         if distance > _ELSEWHERE:
-            _warn_once(
+            archive.overrides.warn_once(
                 f"ANT_X, ANT_Y and ANT_Z are {distance / 1000:.0f} km from TELESCOP = "
                 f"{telescope!r}, and are used; --set TELESCOP={telescope} uses the name instead"
             )
     return antenna, archive.primary.word("MOUNT").lower() or (site.mount if site else "alt-az")
 
 
-@cache
-def _warn_once(message: str) -> None:
-    log.warning(message)
+def warn_of_guesses(archive: Scan, mount: str) -> None:
+    """Says what was assumed, where neither the header nor the user settles the mount."""
+    primary, warn = archive.primary, archive.overrides.warn_once
+    if primary.word("MOUNT") or "FD_MODE" in archive.set_cards["PRIMARY"]:
+        return
+    telescope = primary.word("TELESCOP")
+    site = find_site(telescope, archive.antenna)
+    if site is None:
+        warn(
+            f"TELESCOP = {telescope!r} is not a known observatory, so an alt-az mount is assumed. "
+            f"--set MOUNT=NAME chooses among {', '.join(MOUNTS)}"
+        )
+    elif site.names.startswith("FAST"):
+        warn(
+            "FAST is assumed to turn its feed on the sky as an alt-az mount does, since FD_MODE is "
+            "not CPA. If the receiver held its angle on the sky, use --set FD_MODE=CPA"
+        )
+    elif mount == "fixed-dipole":
+        warn(
+            f"{telescope} is assumed to have ideal dipoles along north and east, turned by the "
+            "feed angle. --projection TABLE gives a beam model instead"
+        )
 
 
 def find_site(telescope: str, antenna: np.ndarray | None) -> Site | None:
@@ -81,9 +97,10 @@ def find_site(telescope: str, antenna: np.ndarray | None) -> Site | None:
     name = re.sub(r"[^a-z0-9]", "", telescope.lower())
     if re.match(r"(de|se|uk|ie|pl|lv|fi)6\d\d", name):  # an international station
         return Site(telescope, (np.nan,) * 3, "fixed-dipole")
-    for site in SITES:
-        if name in site.names.lower().split():
-            return site
+    for word in (name, *re.findall(r"[a-z]{4,}", telescope.lower())[:1]):  # as in "Parkes 64m"
+        for site in SITES:
+            if word in site.names.lower().split():
+                return site
     for site in SITES:
         if antenna is not None and np.linalg.norm(antenna - site.position) < _AT_THE_SITE:
             return site

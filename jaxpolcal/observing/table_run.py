@@ -11,10 +11,10 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable
 from jaxpolcal.model.measurements import Coordinates, Levels
 from jaxpolcal.model.names import JONES_PARAMETERS
-from jaxpolcal.observing.geometry import make_setting
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.observing.run import Run, Source, bare_header
+from jaxpolcal.observing.settings import make_setting
 
 log = logging.getLogger(__name__)
 

@@ -1,7 +1,7 @@
 """Chooses the figures that an input allows, lays them out and saves them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,9 @@ from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.fitting.options import words
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.output import PathLike, as_paths, staged
-from jaxpolcal.observing.inputs import list_files, split_bands
+from jaxpolcal.formats.overrides import Overrides, make_overrides
+from jaxpolcal.observing.bands import split_bands
+from jaxpolcal.observing.inputs import list_files
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.report import figures as draw
 from jaxpolcal.solution.flux_scale import FluxScale
@@ -53,6 +55,7 @@ def plot(
     figures: str | Sequence[str] = (),
     channel: int | None = None,
     format: str = "png",
+    cards: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> dict[str, Figure]:
     """Draws the paper's figures, and returns them by name.
@@ -66,9 +69,11 @@ def plot(
             default all that the input allows, but the last.
         channel: For the Stokes figure. By default the middle one.
         format: Of the files in a folder.
+        cards: Header cards of archives to override, as for `solve`.
         overwrite: Whether to replace files.
     """
-    item, paths = (inputs, []) if isinstance(inputs, Solution | FluxScale) else _open(inputs)
+    loaded = isinstance(inputs, Solution | FluxScale)
+    item, paths = (inputs, []) if loaded else _open(inputs, make_overrides(cards))
     possible = drawings(item, channel)
     names = words(figures) or [name for name in possible if name != "correlation"]
     for name in names:
@@ -107,11 +112,11 @@ def sheet(parts: Sequence[Drawing]) -> Figure:
     return figure
 
 
-def _open(inputs: PathLike | Sequence[PathLike]) -> tuple[Any, list[Path]]:
+def _open(inputs: Any, overrides: Overrides) -> tuple[Any, list[Path]]:
     opened = {}
     for path, named in list_files(as_paths(inputs)).items():
         try:
-            item = open_any(path)
+            item = open_any(path, overrides)
         except WrongKind:
             if named:
                 raise

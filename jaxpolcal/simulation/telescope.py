@@ -10,7 +10,7 @@ from scipy import fft
 
 from jaxpolcal.formats.archive_writer import write_archive
 from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.observing.geometry import pointing
+from jaxpolcal.observing.mounts import pointing
 from jaxpolcal.observing.sites import SITES
 from jaxpolcal.simulation.blemishes import amplified, bursts, jittered
 from jaxpolcal.simulation.history import History

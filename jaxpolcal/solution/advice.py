@@ -31,12 +31,12 @@ class Advice(NamedTuple):
 _FINE, _CARE, _BAD = Grade
 _RIGHT_CARD = Advice(_BAD, "Solve again with the card that is right.", Evidence.STOKES)
 _LOWER_LEVELS = "Observe with more attenuation or more bits."
-_OWN_MODEL = "A model of your own can fit it (--model FILE.py:NAME)"
+_OWN_MODEL = "A model of your own can fit it (solve --model FILE.py:NAME)"
 
 ADVICE: dict[Kind, Advice] = {
     **dict.fromkeys((*WRONG_SIGNS, Finding.TURNING_BACKWARDS), _RIGHT_CARD),
     Finding.NOT_TURNING: Advice(
-        _BAD, "Check MOUNT, FD_MODE and PR_CORR, or use --template.", Evidence.STOKES
+        _BAD, "Check MOUNT, FD_MODE and PR_CORR, or use solve --template.", Evidence.STOKES
     ),
     Finding.WRONG_CLOCK: Advice(
         _CARE, "The fit allows for it. Check STT_SMJD, RA and the site.", Evidence.SKY
@@ -45,14 +45,16 @@ ADVICE: dict[Kind, Advice] = {
         _CARE, "The fit allows for it. Check MOUNT, FA_REQ, RA and DEC.", Evidence.SKY
     ),
     Finding.UNEXPLAINED: Advice(_CARE, "Solve again, to have its cause named."),
-    Finding.UNSETTLED: Advice(_CARE, "Give the model with --drift and --step.", Evidence.DRIFT),
+    Finding.UNSETTLED: Advice(
+        _CARE, "Give the model with solve --drift and --step.", Evidence.DRIFT
+    ),
     Finding.FAINT: Advice(_CARE, "Solve again with --smooth.", Evidence.ERRORS),
     Finding.SHORT_TRACK: Advice(_CARE, "Add more of the track.", Evidence.COVERAGE),
     Finding.MODES: Advice(_FINE, "The fit allows for it. Keep the modes apart when you average."),
     Finding.UNPLACED_STEP: Advice(
         _FINE,
         "Only those are in doubt, and apply gives them no weight if the step is large. If you know "
-        "when it came, give --step MJD.",
+        "when it came, use solve --step MJD.",
         Evidence.DRIFT,
     ),
     Finding.MIRROR: Advice(
@@ -70,7 +72,7 @@ ADVICE: dict[Kind, Advice] = {
     ),
     Finding.ELEVATION_LEAKAGE: Advice(_FINE, f"{_OWN_MODEL}; or leave out the lowest elevations."),
     Finding.DIODE_DISAGREES: Advice(
-        _FINE, "Do not take gain and phase from this diode alone; match a --template instead."
+        _FINE, "Do not take gain and phase from this diode alone; use solve --template instead."
     ),
     Finding.TEMPLATE_MISMATCH: Advice(
         _FINE, "Use a template from nearer the time and frequency, or solve a track without one."
@@ -129,7 +131,7 @@ def for_misfit(solution: SolutionRecord) -> str:
     if not solution.tracked:
         return (
             "The diode's scans differ by more than their noise, so the gains or the diode wander. "
-            "Solve each scan alone with --each, or give --drift or --step diode."
+            "Solve again with --each, for each scan alone, or with --drift or --step diode."
         )
     if not solution.profiles:
         return "The errors that were given are too small, or the model lacks something."

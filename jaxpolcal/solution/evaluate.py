@@ -21,7 +21,7 @@ def response_of(solution: SolutionRecord) -> Response:
     if solution.response is None and solution.model not in RESPONSES:
         raise CalibrationError(
             f"the solution is in a user's model, {solution.model!r}, and files hold no code: give "
-            "it with --model FILE.py:NAME, or as the model of load_solution"
+            "it to apply or convert with --model FILE.py:NAME, or as the model of load_solution"
         )
     return solution.response or RESPONSES[solution.model]
 

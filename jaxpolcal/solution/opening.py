@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -53,7 +54,7 @@ def open_any(path: Path, overrides: Overrides | None = None) -> Archive | Soluti
         return _read_solution(file)
     if file.is_solution:
         return FluxScale(**vars(read_flux_cal(file)))
-    return Archive(file, overrides or Overrides())
+    return Archive(file, overrides)
 
 
 def labelled(given: Any, load: Callable[[Path], Any] = load_solution) -> dict[str, Any]:
@@ -70,16 +71,24 @@ def labelled(given: Any, load: Callable[[Path], Any] = load_solution) -> dict[st
 
 
 def _find_bands(path: Path) -> list[Path]:
-    """The files that `band_paths` made of `path`."""
+    """The files that `band_paths` made of `path`, for several bands or epochs."""
     if path.exists():
         return [path]
-    pattern = f"{glob.escape(path.stem)}.*MHz{glob.escape(path.suffix)}"
-    return sorted(path.parent.glob(pattern)) or [path]
+    added = r"(\.[\d.]+MHz|\.MJD[\d.]+)+"
+    pattern = re.escape(path.stem) + added + re.escape(path.suffix)
+    found = (
+        x for x in path.parent.glob(f"{glob.escape(path.stem)}.*") if re.fullmatch(pattern, x.name)
+    )
+    return sorted(found) or [path]
 
 
 def _read_solution(file: FitsFile) -> Solution:
     if not (table := file.get("FEEDPAR")):
         raise WrongKind(f"{file.path}: not a polarization solution: it has no FEEDPAR table")
+    if file.get("CFGPROJ"):
+        raise table.error(
+            "was fitted with a projection of its own (CFGPROJ), which is not supported"
+        )
     feedpar = read_feedpar(table)
     solution = Solution(
         model=feedpar.model,

@@ -15,8 +15,8 @@ from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.algebra import mueller, nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION, JONES_PARAMETERS
 from jaxpolcal.model.responses import RESPONSES, Response
+from jaxpolcal.observing.bands import check_receiver, describe_band
 from jaxpolcal.observing.channels import Pairing, channel_width, pair_channels
-from jaxpolcal.observing.inputs import check_receiver, describe_band
 from jaxpolcal.observing.run import Run
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.convert import convert

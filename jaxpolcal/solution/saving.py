@@ -8,8 +8,11 @@ import numpy as np
 
 from jaxpolcal.formats import feedpar
 from jaxpolcal.formats.history import solution_start
+from jaxpolcal.formats.jones_table import jones_table_text
 from jaxpolcal.formats.output import staged
+from jaxpolcal.model.algebra import nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION
+from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.extensions import extension_bytes
 from jaxpolcal.solution.record import SolutionRecord, columns_of
 
@@ -23,6 +26,20 @@ def save_solutions(
             start = solution_start(solution.header, solution.frequency)
             tables = _standard_tables(solution, covariance) + extension_bytes(solution)
             draft.write_bytes(start + tables)
+
+
+def save_jones_table(solution: SolutionRecord, path: Path, overwrite: bool) -> None:
+    """The response at the epoch, or at each time that was fitted if it changes."""
+    from jaxpolcal.solution.evaluate import mueller_at  # which imports JAX
+
+    hours = np.zeros(1)
+    if solution.variations and solution.residuals is not None:
+        fitted = np.unique(solution.residuals.time[0]).astype(float)
+        hours = fitted[within_spans(solution.spans, fitted)]
+    mjd = solution.epoch + hours / 24
+    jones = nearest_jones(mueller_at(solution, mjd)) * solution.valid[:, None, None]
+    with staged([path], overwrite) as (draft,):
+        draft.write_text(jones_table_text(mjd, solution.frequency, jones, solution.in_diode_units))
 
 
 def _standard_tables(solution: SolutionRecord, covariance: bool) -> bytes:

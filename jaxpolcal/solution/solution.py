@@ -1,6 +1,7 @@
 """The result of a calibration. JAX is imported only by the methods that need it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,11 +9,12 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxpolcal.arrays import where_leading
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.output import PathLike
 from jaxpolcal.solution.printing import render
 from jaxpolcal.solution.record import SolutionRecord
 from jaxpolcal.solution.response_error import response_error
-from jaxpolcal.solution.saving import save_solutions
+from jaxpolcal.solution.saving import save_jones_table, save_solutions
 from jaxpolcal.solution.summary import describe_solution
 from jaxpolcal.solution.verdict import judge
 
@@ -86,9 +88,24 @@ class Solution(SolutionRecord):
         matrices = nearest_jones(self.mueller(mjd))
         return where_leading(np.broadcast_to(self.valid, matrices.shape[:-2]), matrices, np.nan)
 
-    def save(self, path: PathLike, *, covariance: bool = True, overwrite: bool = False) -> None:
-        """Writes PSRFITS that `pac` reads too. FEEDPAR gets COVAR, or else only DATAERR."""
-        save_solutions({path: self}, overwrite, covariance)
+    def save(
+        self,
+        path: PathLike,
+        *,
+        covariance: bool = True,
+        format: str | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Writes PSRFITS that `pac` reads too. FEEDPAR gets COVAR, or else only DATAERR.
+
+        The `format` "jones", which a name ending in .jones implies, is a text table instead.
+        """
+        if format not in (None, "psrfits", "jones"):
+            raise CalibrationError(f"unknown format {format!r}; there are: psrfits, jones")
+        if (format or Path(path).suffix[1:]) == "jones":
+            save_jones_table(self, Path(path), overwrite)
+        else:
+            save_solutions({path: self}, overwrite, covariance)
 
     def __str__(self) -> str:
         return render(describe_solution(self))

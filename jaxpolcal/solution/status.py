@@ -30,15 +30,16 @@ _REASONS = {
     Status.FILLED: "not measured, but filled in from its neighbours",
     Status.INTERFERENCE: "spoilt by interference through most of the run",
     Status.NO_DATA: "the input is flagged, blank or not finite",
-    Status.NO_PULSE: "the pulsar is not detected; use --smooth, or average channels together",
+    Status.NO_PULSE: "the pulsar is not detected; use solve --smooth, or average channels together",
     Status.NO_DIODE: "the diode is flagged or not detected",
     Status.NO_FEED: "a value to be held, such as the stored feed's, is missing",
-    Status.NO_CANDLE: "the flux calibrator is flagged; --assume diode-v does without it",
+    Status.NO_CANDLE: "the flux calibrator is flagged; solve --assume diode-v does without it",
     Status.DEPOLARIZED: "the diode is depolarized, as aliasing leaves it at a band's edges",
-    Status.TRIMMED: "at a band edge that --trim-edges leaves out",
+    Status.TRIMMED: "at a band edge that solve --trim-edges leaves out",
     Status.DEGENERATE: (
         "the problem is degenerate: the data do not determine every parameter. More parallactic "
-        "angle, a more strongly polarized source, less --drift or --model single would resolve it"
+        "angle, a more strongly polarized source, less drift or solve --model single would "
+        "resolve it"
     ),
     Status.NOT_CONVERGED: (
         "the fit did not converge; look for interference or a wrong FD_POLN or FD_HAND"

@@ -86,7 +86,7 @@ def finding_concerns(solution: SolutionRecord) -> Iterator[Concern]:
     if solution.model == "single":
         finding = "An ideal feed is assumed, so a real feed's leakage is not in these figures."
         yield Concern(
-            Grade.WITH_CARE, finding, "Use --feed with a solution from a long track.", None
+            Grade.WITH_CARE, finding, "Give solve --feed a solution from a long track.", None
         )
 
 

@@ -122,7 +122,7 @@ def forecast(
     attempt = start.for_problem(_noise_free(start, states)).alone()
     fit = attempt.fit._replace(converged=np.ones(1, bool), noisiness=np.zeros(1))
     solution = assemble(replace(attempt, fit=fit), [state(Finding.FORECAST)], Diagnosis())
-    require_solved([solution])
+    require_solved([solution], [])
     return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
 
 

@@ -11,6 +11,7 @@ from support import (
 
 import jaxpolcal
 from jaxpolcal import CalibrationError, SkippedFiles
+from jaxpolcal.calibrators import index
 
 PULSAR, DIODE = "1341MHz_psr012.ar", "1341MHz_cal2.cf"
 
@@ -50,7 +51,7 @@ def test_why_no_calibrator_matches(calibrators, copy, solution, tmp_path):
         jaxpolcal.apply(calibrators, [copy / PULSAR, copy / "1341MHz_psr000.ar"], tmp_path / "out")
     assert [path.name for path in caught.value.results] == ["1341MHz_psr000.ar"]
     for reason in [
-        f"{DIODE} has BACKEND = 'SIMULATED', not 'OTHER' (--set BACKEND=SIMULATED)",
+        f"{DIODE} has BACKEND = 'SIMULATED', not 'OTHER' (--ignore instrument, or --set BACKEND",
         "points 10.0° away, over the 5 allowed",
         "is 2.1 h away, over the 2 allowed",
         "old.fits is 40.0 d away, over the 28 allowed",
@@ -67,5 +68,71 @@ def test_a_database_that_has_been_moved(calibrators, night, truth, tmp_path, cap
     jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "out")
     assert f"chose {DIODE}" in caplog.text
     (calibrators / "database.txt").write_text("\n".join([*lines, "half a line"]))
-    with pytest.raises(CalibrationError, match="database.txt: line 5"):
-        jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "again")
+    jaxpolcal.apply(calibrators / "database.txt", night / PULSAR, tmp_path / "again")
+    assert "database.txt: skipped line 5" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "Pulsar::Database::path {}\nPulsar::Database # of entries = 4",
+        "Pulsar::Calibration::Database::path {}\r\nPulsar::Calibration::Database # of entries = 4",
+    ],
+)
+def test_lines_of_a_database_that_cannot_be_used(
+    calibrators, night, truth, tmp_path, caplog, heading
+):
+    rest = f"04:37:15.896 -47:15:09.10 {truth['epoch']:.12f} 64 1341 16 SIMULATED MULTI"
+    lines = [f"x.cf Unknown {rest}", f"gone.cf PolnCal {rest}", "", f"{DIODE} PolnCal {rest}"]
+    (tmp_path / "db").write_text("\n".join([heading.format(calibrators), *lines]))
+    jaxpolcal.apply(tmp_path / "db", night / PULSAR, tmp_path / "out")
+    for part in ("type Unknown is not supported", "gone.cf: no such file", f"chose {DIODE}"):
+        assert part in caplog.text
+
+
+def test_a_stale_feed_is_named_with_the_option_that_uses_it(
+    calibrators, night, solution, tmp_path, caplog
+):
+    (calibrators / "2019" / "feeds").mkdir(parents=True)
+    replace(solution, epoch=solution.epoch - 60).save(calibrators / "2019/feeds/old.fits")
+    jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "ideal")
+    (warning,) = [x.message for x in caplog.records if x.levelno == logging.WARNING]
+    assert "old.fits is 60.0 d away, over the 28 allowed (--ignore time)" in warning
+    jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "feed", ignore="time")
+    assert f"feed of old.fits, with gain and phase from {DIODE}" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("cards", "ignore"),
+    [({"DEC": "-37:15:09"}, "position"), ({"BACKEND": "B", "FRONTEND": "F"}, "instrument")],
+)
+def test_what_can_be_ignored(calibrators, night, tmp_path, cards, ignore):
+    options = {"cards": {f"*.ar:{key}": value for key, value in cards.items()}, "flux": "none"}
+    with pytest.raises(CalibrationError, match=f"--ignore {ignore}"):
+        jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", **options)
+    assert jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", ignore=ignore, **options)
+    with pytest.raises(CalibrationError, match="cannot ignore 'band'"):
+        jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", ignore="band")
+
+
+def test_a_flux_scale_that_cannot_be_made_costs_nothing_else(calibrators, night, tmp_path, caplog):
+    cards = {"*hydra*:SRC_NAME": "MYSTERY", "*hydra*:RA": "01:00:00"}
+    (path,) = jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", cards=cards)
+    assert jaxpolcal.show(path)["scale"] == "RefFlux"
+    assert "has no flux scale" in caplog.text and "not a known standard candle" in caplog.text
+
+
+def test_a_second_run_opens_only_the_files_that_changed(
+    calibrators, night, tmp_path, caplog, monkeypatch
+):
+    opened, entry = [], index._entry
+    monkeypatch.setattr(index, "_entry", lambda path, x: opened.append(path.name) or entry(path, x))
+    options = {"overwrite": True, "flux": "none"}
+    jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", **options)
+    assert len(opened) == len(list(calibrators.iterdir()))
+    opened.clear()
+    with editing(calibrators / DIODE) as units:
+        units[0].header["BACKEND"] = "OTHER"
+    caplog.clear()
+    jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "out", ignore="time", **options)
+    assert opened == [DIODE] and f"chose {DIODE}" not in caplog.text

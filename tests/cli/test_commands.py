@@ -1,11 +1,13 @@
 import json
+import re
+import shutil
 import subprocess
 import sys
 
 import click
 import pytest
 from click.testing import CliRunner
-from support import run
+from support import editing, run
 
 from jaxpolcal.cli.commands import commands
 
@@ -60,3 +62,37 @@ def test_light_commands_do_not_import_jax(solution_file, arguments):
     command = [sys.executable, "-X", "importtime", "-m", "jaxpolcal", *arguments]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "jax" not in [line.split("|")[-1].strip() for line in result.stderr.splitlines()]
+
+
+@pytest.mark.parametrize("damage", ["FD_POLN", "OBS_MODE", "noise"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        "show BAD",
+        "report BAD -o out",
+        "convert BAD -o out",
+        "template BAD -o out",
+        "plot BAD -o out",
+        "fluxcal BAD -o out",
+        "apply BAD BAD -o out",
+        "simulate out --profile BAD",
+    ],
+)
+def test_no_message_advises_what_cannot_help(night, solution_file, tmp_path, words, damage):
+    for source in (night / "1341MHz_psr000.ar", solution_file):
+        with editing(bad := tmp_path / shutil.copy(source, tmp_path)) as units:
+            units[0].header[damage] = "WRONG"
+        if damage == "noise":
+            bad.write_bytes(bytes(range(256)) * 20)
+        name, *rest = (str({"BAD": bad, "out": tmp_path / "out"}.get(x, x)) for x in words.split())
+        message = str(CliRunner().invoke(commands, [name, *rest]).exception)
+        own = {flag for item in commands.commands[name].params for flag in item.opts}
+        assert set(re.findall(r"--[a-z-]+", message)) <= own and "psrconv" not in message
+
+
+def test_plot_takes_overrides(night, tmp_path):
+    with editing(bad := tmp_path / shutil.copy(night / "1341MHz_psr000.ar", tmp_path)) as units:
+        units[0].header["FD_POLN"] = "WRONG"
+    words = ["plot", str(bad), "-o", str(tmp_path / "p.png")]
+    assert "--set FD_POLN" in str(CliRunner().invoke(commands, words).exception)
+    assert CliRunner().invoke(commands, [*words, "--set", "FD_POLN=LIN"]).exit_code == 0

@@ -116,6 +116,7 @@ def test_tables_as_people_save_them(tmp_path, variant):
         (PLAIN.replace("V/I", "U/I"), "appears twice"),
         (PLAIN.replace("0.25,", "25,"), "percentages"),
         (PLAIN.splitlines()[0], "no complete row"),
+        (PLAIN.splitlines()[0] + ",source", "no complete row"),
         ("parallactic_angle;I;Q;U;V\n1;1,234;1;1;1", "decimals or thousands"),
         ("parallactic_angle,I,Q,U,V,Q_err\n1,1,1,1,1,1", "errors, but not for I"),
         ("parallactic_angle,I,Q,U,V,error\n1,1,1,1,1,0", "line 2: an error is not positive"),
@@ -127,3 +128,19 @@ def test_bad_tables_name_the_cause(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(CalibrationError, match=f"t.csv: .*{message}"):
         read_table(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("1,420.405", "1,665"),
+        ("1.420,405", "1.665"),
+        ("1 420,405", "1 665"),
+        ("1'420.405", "1665"),
+        ("1420,405", "1665,0"),
+    ],
+)
+def test_numbers_that_can_be_read_only_one_way(tmp_path, cells):
+    rows = "".join(f"\n1;1;1;1;1;{cell}" for cell in cells)
+    (tmp_path / "t").write_text("parallactic_angle;I;Q;U;V;frequency" + rows)
+    assert read_table(tmp_path / "t").frequency.tolist() == [1420.405, 1665]

@@ -64,7 +64,6 @@ def test_the_message_names_the_file_and_the_cause(copy, solution, tmp_path, dama
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (other_band(channels=8), "mismatched bands.*8 channels.*16 channels"),
         (other_band(bands=[1500]), "mismatched bands.*1470 to 1530.*1311 to 1371"),
         (cards(0, FD_HAND=-1), "FD_HAND = -1, but .* FD_HAND = 1.*--set FD_HAND=1"),
     ],
@@ -73,9 +72,8 @@ def test_mismatches(copy, solution, tmp_path, change, message):
     change(copy / NAME)
     with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
         jaxpolcal.solve(copy, tmp_path / "out/s.fits")
-    if "8 channels" not in message:
-        with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
-            jaxpolcal.apply(solution, copy / NAME, tmp_path / "out")
+    with pytest.raises(CalibrationError, match=f"{NAME}: .*{message}"):
+        jaxpolcal.apply(solution, copy / NAME, tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 

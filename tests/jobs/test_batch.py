@@ -139,3 +139,10 @@ def test_a_dask_cluster_that_loses_a_worker(tree, in_process, tmp_path):
             profiles if name.endswith(".ar") else lambda path: jaxpolcal.load_solution(path).values
         )
         np.testing.assert_array_equal(read(tmp_path / name), read(in_process / name))
+
+
+def test_a_folders_name_is_no_formula_in_the_table(tmp_path):
+    (tmp_path / "runs.txt").write_text("=1+1")
+    table = jaxpolcal.batch(tmp_path / "runs.txt", tmp_path / "out")
+    assert table["run"][0] == "=1+1"
+    assert (tmp_path / "out/outcomes.csv").read_text().splitlines()[1].startswith("'=1+1,")

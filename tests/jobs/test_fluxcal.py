@@ -1,11 +1,13 @@
+import shutil
+
 import numpy as np
 import pytest
 from astropy.io import fits
-from support import SMALL, assert_honest, each, profiles, set_profiles, to_mueller
+from support import SMALL, assert_honest, each, editing, profiles, set_profiles, to_mueller
 
 import jaxpolcal
 from jaxpolcal import CalibrationError
-from jaxpolcal.calibrators.candles import find_spectrum
+from jaxpolcal.calibrators.candles import find_spectrum, flux_density
 
 
 def receptor_pulls(scale, truth):
@@ -54,7 +56,7 @@ def test_the_fixed_gain_method_notices_a_changed_gain(night, caplog):
 def test_a_candle_of_ones_own(copy):
     (hydra,) = jaxpolcal.fluxcal(copy)
     for units in each(copy, "*_on.cf"):
-        units[0].header["SRC_NAME"] = "MYSTERY"
+        units[0].header.update(SRC_NAME="MYSTERY", RA="01:00:00")
     with pytest.raises(CalibrationError, match="on.cf: 'MYSTERY' is not a known .*--candle"):
         jaxpolcal.fluxcal(copy)
     (named,) = jaxpolcal.fluxcal(copy, candle="3C218")
@@ -85,3 +87,35 @@ def test_apply_gives_millijanskys(night, solution, tmp_path):
     assert intensity[:50].mean() == pytest.approx(30_000, rel=0.005)
     assert intensity[80:170].mean() - intensity[:50].mean() == pytest.approx(2000, rel=0.005)
     assert jaxpolcal.show(path)["scale"] == "Jansky"
+
+
+def test_each_epoch_gets_a_scale_and_the_nearest_is_applied(night, solution, tmp_path):
+    for days in (0, 40):
+        for path in night.glob("*hydra*"):
+            with editing(tmp_path / shutil.copy(path, tmp_path / f"{days}_{path.name}")) as units:
+                units[0].header["STT_IMJD"] += days
+                units[0].header["SRC_NAME"] = "VIRGO" if days else "HYDRA"
+    first, second = jaxpolcal.fluxcal(tmp_path, tmp_path / "out" / "s.fluxcal")
+    assert second.epoch - first.epoch == pytest.approx(40)
+    assert second.diode.mean() / first.diode.mean() == pytest.approx(4.8, rel=0.02)
+    pulsar, flux = night / "1341MHz_psr003.ar", tmp_path / "out" / "s.fluxcal"
+    (path,) = jaxpolcal.apply(solution, pulsar, tmp_path / "calibrated", flux=flux)
+    assert fits.getdata(path, "HISTORY")["CAL_FILE"][-1].endswith(f"MJD{first.epoch:.3f}.fluxcal")
+
+
+def test_a_plain_scan_beside_the_candle_is_off_it(night, tmp_path):
+    cards = {"OBS_MODE": "CAL", "SRC_NAME": "FLUXCAL", "RA": "09:18:05.7"}
+    for name, declination in [("on", "-12:05:44"), ("off", "-10:05:44")]:
+        with editing(tmp_path / shutil.copy(night / f"1341MHz_hydra_{name}.cf", tmp_path)) as units:
+            units[0].header.update(cards, DEC=declination)
+    (found,), (expected,) = jaxpolcal.fluxcal(tmp_path), jaxpolcal.fluxcal(night)
+    np.testing.assert_allclose(found.diode, expected.diode)
+
+
+def test_a_spectrum_outside_its_range(night, caplog):
+    jaxpolcal.fluxcal(night, candle="0408-65")
+    assert not caplog.text
+    spectrum = find_spectrum("0408-65")
+    found = flux_density(spectrum, np.array([1000.0, 2000, 4000]), "scan")
+    assert np.isfinite(found).tolist() == [True, True, False]
+    assert "valid from 850 to 1720 MHz" in caplog.text and "extrapolated to 1" in caplog.text

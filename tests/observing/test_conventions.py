@@ -25,7 +25,8 @@ from support import (
 import jaxpolcal
 from jaxpolcal import CalibrationError
 from jaxpolcal.formats.archive import open_archive
-from jaxpolcal.observing.geometry import find_geometry, pointing
+from jaxpolcal.observing.geometry import find_geometry
+from jaxpolcal.observing.mounts import pointing
 from jaxpolcal.observing.sites import SITES
 
 SPIN = 173.687946
@@ -205,7 +206,7 @@ def test_feed_angle(copy, cards, columns, degrees):
     ("cards", "message"),
     [
         ({"TELESCOP": "Nowhere", "ANT_X": 0.0, "ANT_Y": 0.0, "ANT_Z": 0.0}, "site is unknown"),
-        ({"TELESCOP": "Nancay"}, "Kraus mount"),
+        ({"TELESCOP": "Molonglo"}, "cylinder mount"),
         ({"RA": "*"}, "position is unknown"),
     ],
 )

@@ -8,8 +8,10 @@ from support import (
     difference,
     each,
     epochs,
+    mueller_error,
     pulse,
     set_columns,
+    to_mueller,
     transform,
     turn,
     write_table,
@@ -18,7 +20,7 @@ from support import (
 import jaxpolcal
 from jaxpolcal import CalibrationError
 
-PULSAR = "1341MHz_psr012.ar"
+PULSAR, EARLY = "1341MHz_psr012.ar", "1341MHz_psr003.ar"
 
 
 def on_the_sky(units, truth, angle):
@@ -62,3 +64,42 @@ def test_the_ionosphere(copy, night, truth, solution, tmp_path):
     write_table(table, {"mjd": [50000, 50001], "rm": [1, 1]})
     with pytest.raises(CalibrationError, match="the table of the ionosphere covers"):
         jaxpolcal.solve(copy, ionosphere=table)
+
+
+def dipoles(hour, declination, latitude):
+    """North and east on the ground, projected on north and east on the sky, from unit vectors."""
+
+    def north_and_east(longitude, latitude):
+        sin, cos = np.sin(longitude), np.cos(longitude)
+        return np.array(
+            [[-np.sin(latitude) * cos, -np.sin(latitude) * sin, np.cos(latitude)], [-sin, cos, 0]]
+        )
+
+    return north_and_east(0, latitude) @ north_and_east(-hour, declination).T
+
+
+@pytest.mark.parametrize("mount", ["kraus", "fixed-dipole"])
+def test_other_mounts(copy, night, truth, solution, tmp_path, mount):
+    latitude, declination = np.radians([-32.9984, -47.2525])
+    for k, units in enumerate(each(copy, "*.ar")):
+        hour = 2 * np.pi * 1.0027379 * (epochs(units)[0] - truth["epoch"])
+        projection = turn(3, np.arcsin(-np.sin(declination) * np.sin(hour)))
+        if mount == "fixed-dipole":
+            projection = dipoles(hour, declination, latitude)
+        unturned = turn(3, -np.radians(units["SUBINT"].data["PAR_ANG"][0]))
+        jones = turn(1, truth["phase_change"][k]) @ truth["jones"]
+        transform(units, jones @ projection @ unturned @ np.linalg.inv(jones))
+    (expected,) = jaxpolcal.apply(solution, night / EARLY, tmp_path / "plain")
+    (path,) = jaxpolcal.apply(solution, copy / EARLY, tmp_path / "out", cards={"MOUNT": mount})
+    assert difference(pulse(path), pulse(expected)) < 0.01
+    (found,) = jaxpolcal.solve(copy, cards={"MOUNT": mount})
+    assert found.valid.all()
+    assert np.median(mueller_error(found.mueller(), to_mueller(truth["jones"]))) < 0.01
+
+
+@pytest.mark.parametrize("mount", ["equatorial", "x-y", "kraus", "fixed-dipole", "cylinder"])
+def test_the_files_own_angle_serves_on_any_mount(night, tmp_path, mount):
+    (expected,) = jaxpolcal.apply("none", night / EARLY, tmp_path / "plain")
+    options = {"cards": {"MOUNT": mount}, "parallactic_angle": "file"}
+    (path,) = jaxpolcal.apply("none", night / EARLY, tmp_path / "out", **options)
+    assert difference(pulse(path), pulse(expected)) < 1e-3

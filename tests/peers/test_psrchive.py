@@ -7,17 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
-from support import SMALL, editing, profiles, set_columns
+from support import SMALL, add_history, editing, profiles, set_columns
 
 import jaxpolcal
 from jaxpolcal.observing.sites import find_site
 
 PULSAR = "1341MHz_psr012.ar"
+NORTHERN = {"RA": "16:30:00", "DEC": "+55:00:00"}
 
 
 @pytest.fixture
 def peer(tmp_path, monkeypatch):
     sites = {"PARKES": " 7  PK", "HOBART": " 4  HO", "WSRT": " i  WS"}
+    sites |= {"NANCAY": " f  NC", "LOFAR": " t  LF"}
     lines = [
         "".join(f"{x:15.1f}" for x in find_site(name, None).position) + f"  1  {name:19}{codes}\n"
         for name, codes in sites.items()
@@ -47,7 +49,8 @@ def assert_close(ours, theirs, tolerance):
 
 def ours_and_pacs(peer, folder, solution, *flags, **options):
     options |= {"parallactic_angle": "psrchive", "overwrite": True}
-    (ours,) = jaxpolcal.apply(folder / solution, folder / PULSAR, folder / "out", **options)
+    given = solution if solution == "none" else folder / solution
+    (ours,) = jaxpolcal.apply(given, folder / PULSAR, folder / "out", **options)
     peer("pac", *(flags or ["-P", "-A", solution]), "-e", "pac", PULSAR)
     (theirs,) = folder.glob("*.pac*")
     assert_close(ours, theirs, 1e-3)
@@ -88,7 +91,10 @@ def test_pac_uses_our_flux_scale_and_we_use_its_database(peer, night, tmp_path):
     ("cards", "horn"),
     [
         ({"TELESCOP": "HOBART", "STT_SMJD": 70000}, None),
-        ({"TELESCOP": "WSRT"}, None),
+        ({"TELESCOP": "WSRT", **NORTHERN}, None),
+        ({"TELESCOP": "NANCAY", **NORTHERN}, None),
+        ({"TELESCOP": "LOFAR", **NORTHERN}, None),
+        ({"TELESCOP": "LOFAR", "FA_REQ": 45.0, **NORTHERN}, None),
         ({"FA_REQ": 25.0}, None),
         ({"FD_MODE": "CPA"}, None),
         ({}, 40.0),
@@ -104,6 +110,70 @@ def test_mounts_and_feed_angles(peer, night, solution, tmp_path, cards, horn):
             set_columns(units, FD_ANG=[horn], POS_ANG=angle + horn, **dict.fromkeys(others, [0.0]))
     replace(solution, variations=()).save(tmp_path / "s.fits")
     ours_and_pacs(peer, tmp_path, "s.fits")
+
+
+@pytest.mark.parametrize(
+    ("cards", "history"),
+    [
+        ({"FD_SANG": -20.0, "FD_HAND": -1, "BE_PHASE": -1}, {}),
+        ({"XPOL_ANG": -135.0, "FD_SANG": "*"}, {}),
+        ({"XPOL_ANG": 20.0, "YPOL_ANG": -90.0, "FD_SANG": "*", "FD_HAND": "*", "FD_XYPH": "*"}, {}),
+        ({"HDRVER": "3.4"}, {"PAR_CORR": 1, "FA_CORR": 1}),
+        ({"HDRVER": "3.4"}, {"PAR_CORR": 1, "FA_CORR": 0}),
+    ],
+)
+def test_no_calibrator(peer, night, tmp_path, cards, history):
+    with editing(tmp_path / shutil.copy(night / PULSAR, tmp_path)) as units:
+        units[0].header.update(cards)
+        if history:
+            sizes = {"NPOL": 4, "NBIN": 256, "NCHAN": 16, "CTR_FREQ": 1341, "CHAN_BW": 4}
+            add_history(
+                units, POL_TYPE="AABBCRCI", CAL_MTHD="NONE", REF_FREQ=1341, **sizes, **history
+            )
+    ours_and_pacs(peer, tmp_path, "none", "-XP")
+
+
+def test_pac_does_not_correct_our_old_files_again(peer, data, tmp_path):
+    (ours,) = jaxpolcal.apply("none", data / "quirks/guppi_ephemeris/psr002.ar", tmp_path)
+    assert peer("psredit", "-Qq", "-c", "rcvr:prc,rcvr:fdc,dm,rm", ours).split() == [
+        "1",
+        "1",
+        "13.3",
+        "50",
+    ]
+    peer("pac", "-XP", "-e", "pac", ours)
+    assert_close(ours, next(tmp_path.glob("*.pac*")), 1e-3)
+
+
+def test_the_flags_of_pac(peer, night, solution, tmp_path):
+    for path in [night / PULSAR, night / "1341MHz_cal2.cf"]:
+        with editing(tmp_path / shutil.copy(path, tmp_path)) as units:
+            units[0].header["FD_SANG"] = 10.0
+    receiver = solution.receiver._replace(symmetry_angle=10.0)
+    replace(solution, receiver=receiver).save(tmp_path / "s.jones")
+    ours_and_pacs(peer, tmp_path, "s.jones", "-P", "-Q", "s.jones")
+    ours_and_pacs(peer, tmp_path, "none", "-XP", "-Y", "s.jones", projection=tmp_path / "s.jones")
+    diode = "1341MHz_cal2.cf"
+    ours_and_pacs(peer, tmp_path, diode, "-P", "-U", "-A", diode, projection=False)
+    jaxpolcal.fluxcal(night, tmp_path / "hydra.fluxcal")
+    peer("pac", "-w", "-u", "cf", "-u", "fluxcal")
+    options = {"diode_from_flux": True, "flux": "none"}
+    ours_and_pacs(peer, tmp_path, "database.txt", "-P", "-x", "-d", "database.txt", **options)
+
+
+def test_meerkats_table(peer, data, night, tmp_path):
+    shutil.copy(night / PULSAR, tmp_path)
+    table = data / "real/jones/meerkat_2019-03-26.jones"
+    ours_and_pacs(peer, tmp_path, table, "-P", "-Q", table)
+
+
+def test_a_second_pass_of_pac(peer, night, solution, tmp_path):
+    replace(solution, variations=()).save(tmp_path / "s.fits")
+    (once,) = jaxpolcal.apply(solution, night / PULSAR, tmp_path)
+    (twice,) = jaxpolcal.apply(tmp_path / "s.fits", once, tmp_path / "out", again=True)
+    peer("psredit", "-m", "-c", "polc=0", PULSAR)  # or pac would leave it alone
+    peer("pac", "-P", "-A", "s.fits", "-e", "pac", PULSAR)
+    assert_close(twice, next(tmp_path.glob("*.pac*")), 1e-3)
 
 
 def test_psredit_reads_our_template(peer, solution, tmp_path):

@@ -17,8 +17,8 @@ from jaxpolcal.fitting.winding import unwrapped
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.decompositions import amplifiers
-from jaxpolcal.observing.geometry import projection
 from jaxpolcal.observing.noise import colouring
+from jaxpolcal.observing.settings import projection
 from jaxpolcal.solver.problem import Effect
 
 _LOST = 0.2  # radians of misfit in an observation, beyond which the fit may not find its way

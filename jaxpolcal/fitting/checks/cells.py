@@ -12,7 +12,7 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import BOOSTS, ROTATIONS
 from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
 from jaxpolcal.model.names import stokes_names
-from jaxpolcal.observing.geometry import projection
+from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.shapes import RANK
 from jaxpolcal.solver.problem import Effect
 from jaxpolcal.solver.quadratic import invert
@@ -81,7 +81,9 @@ class Cells(NamedTuple):
     def at_feed(self, changes: Float[np.ndarray, "k 4 4"]) -> Columns:
         """The same as it enters the feed, in the order of the receptors."""
         before = self.turns @ self.states[:, None]
-        return _between(self.design @ self.turns.swapaxes(2, 3), changes, before)
+        return _between(
+            self.design @ np.linalg.inv(self.turns + _RIDGE * np.eye(4)), changes, before
+        )
 
     def at_backend(self, changes: Float[np.ndarray, "k 4 4"]) -> Columns:
         """And the same as it is recorded."""

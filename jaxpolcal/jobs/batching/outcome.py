@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 from jaxpolcal.fitting.options import Options
 from jaxpolcal.formats.output import staged
 
-_LATER = ("sky_rotation",)  # options that the first release lacked, which count only if given
+_LATER = ("sky_rotation", "projection")  # which the first release lacked, so count only if given
 
 
 class Job(NamedTuple):

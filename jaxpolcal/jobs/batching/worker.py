@@ -63,7 +63,7 @@ def _solved(job: Job) -> tuple[Outcome, list[Solution]]:
 def _apply(job: Job, solved: Outcome, solutions: list[Solution]) -> Outcome:
     from jaxpolcal.jobs.apply import apply
 
-    options = {name: job.options[name] for name in OVERRIDING if name in job.options}
+    options = {name: job.options[name] for name in OVERRIDING if job.options.get(name)}
     overrides = make_overrides(options.get("cards"))
     inputs = [job.folder / Path(path).name for solution in solutions for path in solution.inputs]
     pulsars = [path for path in inputs if open_archive(path, overrides).kind == "pulsar"]

@@ -1,0 +1,133 @@
+"""The calibrators in a tree of folders. What each file holds is remembered from run to run."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxpolcal import __version__
+from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.database import Entry
+from jaxpolcal.formats.fits import is_fits
+from jaxpolcal.formats.headers import parse_header
+from jaxpolcal.formats.output import cache_folder, staged
+from jaxpolcal.formats.overrides import Overrides
+from jaxpolcal.formats.scan import Scan
+from jaxpolcal.observing.channels import band_edges, channel_width
+from jaxpolcal.solution.opening import open_any
+from jaxpolcal.solution.regrid import width_of
+from jaxpolcal.solution.solution import Solution
+
+log = logging.getLogger(__name__)
+
+_MOST_NAMED = 10  # files that are passed over; a large tree has thousands
+
+
+def index_folder(folder: Path, overrides: Overrides) -> tuple[list[Entry], list[CalibrationError]]:
+    """The entries under a folder, and the errors of the files that are damaged."""
+    stored = _index_path(folder, overrides)
+    known, found = _recall(stored) if stored else {}, {}
+    entries: list[Entry] = []
+    errors: list[CalibrationError] = []
+    passed = []
+    for name, stamp in _walk(folder, errors):
+        if name in known and known[name]["stamp"] == stamp:
+            found[name] = known[name]
+        else:
+            try:
+                found[name] = {"stamp": stamp, **_describe(Path(name), overrides)}
+            except CalibrationError as error:
+                errors.append(error)
+                continue
+        if "entry" in found[name]:
+            kind, position, mjd, band, *cards = found[name]["entry"]
+            place = tuple(position) if position else None
+            entries.append(Entry(Path(name), kind, place, mjd, tuple(band), *cards))
+        elif "reason" in found[name]:
+            passed.append(found[name]["reason"])
+    for reason in passed[:_MOST_NAMED]:
+        log.info(f"passed over {reason}")
+    if len(passed) > _MOST_NAMED:
+        log.info(f"passed over {len(passed) - _MOST_NAMED} more files that are no calibrators")
+    if stored and found != known:  # a cache that cannot be written only costs time
+        with contextlib.suppress(CalibrationError, OSError), staged([stored], True) as (draft,):
+            text = json.dumps(found)
+            draft.write_text(f"{hashlib.sha256(text.encode()).hexdigest()}\n{text}")
+    return entries, errors
+
+
+def _index_path(folder: Path, overrides: Overrides) -> Path | None:
+    key = repr([str(folder), str(folder.resolve()), list(overrides.cards.items()), __version__])
+    cache = cache_folder()
+    return cache and cache / f"index-{hashlib.sha256(os.fsencode(key)).hexdigest()}.json"
+
+
+def _recall(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError):
+        digest, text = path.read_text().split("\n", 1)
+        if digest == hashlib.sha256(text.encode()).hexdigest():
+            return json.loads(text)
+    return {}
+
+
+def _walk(folder: Path, errors: list[CalibrationError]) -> Iterator[tuple[str, list[int]]]:
+    """Each file once, with what changes when it does. Links are followed, but not dot files."""
+    waiting, seen = [folder], set()
+    while waiting:
+        path = waiting.pop()
+        try:
+            status = path.stat()
+            if (identity := (status.st_dev, status.st_ino)) in seen:
+                continue
+            seen.add(identity)
+            if stat.S_ISDIR(status.st_mode):
+                children = (child for child in path.iterdir() if not child.name.startswith("."))
+                waiting += sorted(children, key=str, reverse=True)
+            elif stat.S_ISREG(status.st_mode):
+                yield str(path), [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        except OSError as error:
+            errors.append(CalibrationError(f"{path}: cannot be read: {error.strerror}"))
+
+
+def _describe(path: Path, overrides: Overrides) -> dict[str, Any]:
+    """A file's entry, in JSON's types; or else any reason to pass it over that is worth giving."""
+    if not is_fits(path):
+        return {}
+    try:
+        return {"entry": json.loads(json.dumps(_entry(path, overrides)[1:]))}
+    except WrongKind as error:
+        return {"reason": str(error)}
+
+
+def archive_entry(archive: Scan) -> Entry:
+    return Entry(
+        archive.path,
+        archive.kind,
+        archive.position,
+        float(archive.times.min() + archive.times.max()) / 2,
+        band_edges(archive.frequency, channel_width(archive.frequency, archive.bandwidth)),
+        archive.primary.word("BACKEND"),
+        archive.primary.word("FRONTEND"),
+    )
+
+
+def _entry(path: Path, overrides: Overrides) -> Entry:
+    record = open_any(path, overrides)
+    if isinstance(record, Archive):
+        if record.kind != "pulsar":
+            record.require_full_polarization()
+            record.require_raw()
+        return archive_entry(record)
+    kind = "flux"
+    if isinstance(record, Solution):
+        kind = "single" if record.model == "single" else "feed"
+    header = parse_header(record.header)
+    backend, frontend = (str(header.get(key) or "").strip() for key in ("BACKEND", "FRONTEND"))
+    band = band_edges(record.frequency, width_of(record))
+    return Entry(path, kind, None, record.epoch, band, backend, frontend)

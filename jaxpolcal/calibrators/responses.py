@@ -1,0 +1,111 @@
+"""The kinds of response that `apply` can undo in an observation: none, tabulated or solved."""
+
+import logging
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.formats.feedpar import calibration_method
+from jaxpolcal.formats.jones_table import JonesTable
+from jaxpolcal.formats.scan import Scan
+from jaxpolcal.model.algebra import mueller
+from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.model.measurements import Coordinates
+from jaxpolcal.model.names import DIODE
+from jaxpolcal.observing.geometry import Geometry
+from jaxpolcal.observing.tables import check_coverage, table_mueller
+from jaxpolcal.solution.drift import within_spans
+from jaxpolcal.solution.evaluate import evaluate
+from jaxpolcal.solution.misfit import rejected_cells
+from jaxpolcal.solution.regrid import Paired, paired_mueller
+from jaxpolcal.solution.response_error import unknown
+from jaxpolcal.solution.sky import with_measured_rotation
+
+log = logging.getLogger(__name__)
+
+_STALE_TABLE = 1.0  # days: gains that are further away in time are worth a warning
+
+
+class Ideal:
+    """No response at all, so that only the backend and the geometry are undone."""
+
+    label = "none"
+    method = ""  # for CAL_MTHD
+    in_diode_units = False
+    epoch = 0.0  # the MJD from which coordinates count their time
+
+    def __init__(self, scan: Scan):
+        self.scan = scan
+
+    def turned(self, geometry: Geometry) -> Geometry:
+        """The geometry, with any rotation that was measured."""
+        return geometry
+
+    def unusable(self, rejected_too: bool) -> Bool[np.ndarray, "n channels"]:
+        return np.zeros(self.scan.usable.shape, bool)
+
+    def mueller(self, rows: slice, at: Coordinates) -> Float[np.ndarray, "#channels #n 4 4"]:
+        return np.eye(4)[None, None]
+
+
+class Tabulated(Ideal):
+    method = "table"
+
+    def __init__(self, scan: Scan, table: JonesTable):
+        super().__init__(scan)
+        check_coverage(table, scan, _STALE_TABLE)
+        self.table, self.label, self.in_diode_units = table, str(table.path), table.in_diode_units
+
+    def mueller(self, rows: slice, at: Coordinates) -> Float[np.ndarray, "channels n 4 4"]:
+        return table_mueller(self.table, self.scan, slice(None), rows)
+
+
+class Solved(Ideal):
+    def __init__(self, scan: Scan, paired: Paired):
+        super().__init__(scan)
+        self.paired, self.solution, self.label = paired, paired.record, paired.label
+        self.method = calibration_method(self.solution.model)
+        self.in_diode_units, self.epoch = self.solution.in_diode_units, self.solution.epoch
+        self._for_diode: np.ndarray | None = None
+
+    def use_diode_of(self, scale: Paired) -> None:
+        """A solution from the diode alone took its power to be equal in the receptors. A flux scale
+        has measured the two, and their imbalance belongs to the diode and not to γ."""
+        if len(scale.record.diode) != 2:
+            raise CalibrationError(f"{scale.label}: does not give the diode in each receptor")
+        first, second = scale.pairing(scale.record.diode.T).T
+        with np.errstate(invalid="ignore", divide="ignore"):
+            imbalance = (first - second) / (first + second)
+            gain, gamma = (1 - imbalance**2) ** -0.25, -np.arctanh(imbalance) / 2
+            change = amplifiers(np.stack([gain, gamma, 0 * gamma], axis=-1))
+        self._for_diode = np.asarray(mueller(change))[:, None]
+
+    def turned(self, geometry: Geometry) -> Geometry:
+        return with_measured_rotation(geometry, self.solution)
+
+    def unusable(self, rejected_too: bool) -> Bool[np.ndarray, "n channels"]:
+        scan, solution, pairing = self.scan, self.solution, self.paired.pairing
+        hours = 24 * (scan.times - self.epoch)
+        if solution.variations and not within_spans(solution.spans, hours).all():
+            log.warning(f"{scan.path}: lies outside the solution's track, so drift is not applied")
+        cells = unknown(solution, hours)
+        if count := np.sum(cells.any(0)):
+            log.warning(
+                f"{scan.path}: flagged {count} sub-integration(s) whose response is unknown"
+            )
+        if rejected_too:
+            source = (scan.source or "pulsar") if scan.kind == "pulsar" else DIODE
+            if (rejected := rejected_cells(solution, source, hours)) is None:
+                log.warning(
+                    f"{scan.path}: was not fitted in {self.label}, so it has no rejected cells"
+                )
+            else:
+                cells |= rejected
+        return (pairing._replace(weight=np.abs(pairing.weight))(1.0 * cells) > 0).T
+
+    def mueller(self, rows: slice, at: Coordinates) -> Float[np.ndarray, "channels n 4 4"]:
+        when = Coordinates(*(values[0] for values in at))
+        own = np.broadcast_arrays(*when._replace(frequency=self.solution.frequency[:, None]))
+        matrices = paired_mueller(self.paired, evaluate(self.solution, Coordinates(*own)))
+        return matrices if self._for_diode is None else matrices @ self._for_diode

@@ -1,0 +1,152 @@
+"""Selects calibrators from a catalogue, and says what it passes over."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from jaxpolcal.calibrators.catalogue import FRESH_KINDS, Catalogue
+from jaxpolcal.calibrators.index import archive_entry
+from jaxpolcal.calibrators.library import Library
+from jaxpolcal.calibrators.visits import ONE_NIGHT
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.intake import FRESH
+from jaxpolcal.formats.database import Entry
+from jaxpolcal.formats.scan import Scan
+from jaxpolcal.formats.standards import nearest_candle
+from jaxpolcal.observing.bands import check_receiver
+from jaxpolcal.solution.drift import within_spans
+from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.solution import Solution
+
+log = logging.getLogger(__name__)
+
+_TRIES = 4  # of each kind of calibrator; after so many fail, the fault is not theirs
+_CANDLES = ("candle-on", "candle-off")
+
+
+class Selected(NamedTuple):
+    label: str
+    solution: Solution
+    account: str  # of how it was chosen
+
+
+def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selected:
+    """The best that works. A warning names any feed solution that gives way to an ideal feed."""
+    data, failures = archive_entry(scan), []
+    feeds, fresh = (catalogue.suitable(kinds, data)[:_TRIES] for kinds in (("feed",), FRESH_KINDS))
+    selected = None
+    for feed, gains in _candidates(feeds, fresh):
+        try:
+            if selected := _try(library, scan, feed, gains, "time" in catalogue.ignore, fresh):
+                break
+        except CalibrationError as error:
+            failures.append(str(error))
+    failures = list(dict.fromkeys(failures))
+    unused = catalogue.objections(("feed",), data, any_band=selected is None)
+    if feeds and not any(entry.kind == "diode" for entry in fresh):
+        unused.insert(
+            0,
+            f"{feeds[0].path.name} needs a raw observation of the diode for its gain and phase "
+            "(--ignore time takes its own)",
+        )
+    if selected is None:
+        diodes = catalogue.objections(FRESH_KINDS, data)
+        raise CalibrationError(
+            f"{scan.path}: no calibrator matches. "
+            + "".join(f"{failure}. " for failure in failures)
+            + f"Diode observation: {_listed(diodes)}. Solution: {_listed(unused)}"
+        )
+    for failure in failures:
+        log.warning(f"{scan.path}: passed over a calibrator: {failure}")
+    if unused and selected.solution.model == "single":
+        log.warning(f"{scan.path}: assumes an ideal feed, and passed over: {_listed(unused)}")
+    return selected
+
+
+def _listed(reasons: Sequence[str]) -> str:
+    return "; ".join(reasons) or "there is no other"
+
+
+def _candidates(
+    feeds: Sequence[Entry], fresh: Sequence[Entry]
+) -> Iterator[tuple[Entry | None, Entry | None]]:
+    """A feed solution and a source of gains, either of which may be lacking, the best first."""
+    for feed in feeds:
+        yield feed, None
+        yield from ((feed, entry) for entry in fresh if entry.kind == "diode")
+    yield from ((None, entry) for entry in fresh)
+
+
+def _try(
+    library: Library,
+    scan: Scan,
+    feed: Entry | None,
+    gains: Entry | None,
+    at_any_time: bool,
+    fresh: Sequence[Entry],
+) -> Selected | None:
+    if feed and gains:
+        account = f"chose the feed of {feed.path.name}, with gain and phase from {gains.path.name}"
+        solution = library.from_diode(gains.path, feed.path)
+        selected = Selected(f"{feed.path} {gains.path.name}", solution, account)
+    elif gains:
+        load = library.from_diode if gains.kind == "diode" else library.solution
+        account = f"chose {gains.path.name}, with an ideal feed"
+        selected = Selected(str(gains.path), load(gains.path), account)
+    else:
+        assert feed
+        solution = library.solution(feed.path)
+        hours = 24 * (scan.times - solution.epoch)
+        tracked = solution.spans and within_spans(solution.spans, hours).all()
+        recent = abs(hours.mean()) <= FRESH
+        has_diode = any(entry.kind == "diode" for entry in fresh)
+        if not tracked and (has_diode or not (recent or at_any_time)):
+            return None
+        how = "which was solved at the time" if tracked or recent else "with its own gain and phase"
+        selected = Selected(str(feed.path), solution, f"chose {feed.path.name}, {how}")
+    check_receiver(scan.path, scan.receiver, selected.label, selected.solution.receiver)
+    return selected
+
+
+def select_scale(catalogue: Catalogue, library: Library, scan: Scan) -> dict[str, FluxScale]:
+    """The best flux scale that can be had, by its label. If none can, a warning says why."""
+    data, failures = archive_entry(scan), []
+    candles = catalogue.suitable(_CANDLES, data)
+    for entry in [*catalogue.suitable(("flux",), data)[:_TRIES], *_one_a_night(candles)]:
+        try:
+            if entry.kind == "flux":
+                found = {str(entry.path): library.scale(entry.path)}
+            else:
+                night = _that_night(catalogue, entry, candles)
+                found = dict([library.from_candles(tuple(x.path for x in night), entry.mjd)])
+        except CalibrationError as error:
+            failures.append(str(error))
+            continue
+        for failure in dict.fromkeys(failures):
+            log.warning(f"{scan.path}: passed over a flux scale: {failure}")
+        return found
+    if reasons := failures + catalogue.objections(("flux", *_CANDLES), data, any_band=False):
+        reasons = list(dict.fromkeys(reasons))
+        log.warning(f"{scan.path}: has no flux scale, and passed over: {_listed(reasons)}")
+    return {}
+
+
+def _one_a_night(candles: Sequence[Entry]) -> list[Entry]:
+    chosen: list[Entry] = []
+    for entry in candles:
+        if len(chosen) < _TRIES and all(abs(entry.mjd - x.mjd) >= ONE_NIGHT for x in chosen):
+            chosen.append(entry)
+    return chosen
+
+
+def _that_night(catalogue: Catalogue, first: Entry, candles: Sequence[Entry]) -> list[Entry]:
+    """The scans that may be of one visit, among them any plain ones of the diode near a candle."""
+    beside = [
+        x
+        for x in catalogue.entries
+        if abs(x.mjd - first.mjd) < ONE_NIGHT
+        and (x.kind, x.band, x.frontend) == ("diode", first.band, first.frontend)
+        and nearest_candle(x.position)
+    ]
+    near = [x for x in candles if abs(x.mjd - first.mjd) < ONE_NIGHT]
+    return sorted(near + beside, key=lambda entry: entry.path)
