@@ -155,10 +155,14 @@ def test_the_flags_of_pac(peer, night, solution, tmp_path):
     ours_and_pacs(peer, tmp_path, "none", "-XP", "-Y", "s.jones", projection=tmp_path / "s.jones")
     diode = "1341MHz_cal2.cf"
     ours_and_pacs(peer, tmp_path, diode, "-P", "-U", "-A", diode, projection=False)
+
+
+def test_the_diode_from_a_flux_scale(peer, night, tmp_path):
+    for name in (PULSAR, "1341MHz_cal2.cf"):
+        shutil.copy(night / name, tmp_path)
     jaxpolcal.fluxcal(night, tmp_path / "hydra.fluxcal")
     peer("pac", "-w", "-u", "cf", "-u", "fluxcal")
-    options = {"diode_from_flux": True, "flux": "none"}
-    ours_and_pacs(peer, tmp_path, "database.txt", "-P", "-x", "-d", "database.txt", **options)
+    ours_and_pacs(peer, tmp_path, "database.txt", "-x", "-d", "database.txt", diode_from_flux=True)
 
 
 def test_meerkats_table(peer, data, night, tmp_path):
