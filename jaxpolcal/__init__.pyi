@@ -13,11 +13,13 @@ from .model.algebra import S3 as S3
 from .model.algebra import boost as boost
 from .model.algebra import mueller as mueller
 from .model.algebra import rotation as rotation
+from .model.calibration import calibrate as calibrate
 from .model.measurements import Coordinates as Coordinates
 from .model.parameterizations import Algebraic as Algebraic
 from .model.parameterizations import Phenomenological as Phenomenological
 from .model.parameterizations import algebraic as algebraic
 from .model.parameterizations import phenomenological as phenomenological
+from .model.prediction import predict as predict
 from .model.responses import Response as Response
 from .observing.arrays import Observations as Observations
 from .report.page import write_report as write_report
@@ -30,7 +32,9 @@ from .solution.solution import Solution as Solution
 from .solution.status import Status as Status
 from .workbench.compare import compare as compare
 from .workbench.derivatives import check_derivatives as check_derivatives
+from .workbench.fit import fit as fit
 from .workbench.forecast import forecast as forecast
 from .workbench.objective import Objective as Objective
+from .workbench.prepared import prepare as prepare
 
 __version__: str

@@ -11,7 +11,7 @@ from jaxpolcal.formats.jones_table import JonesTable
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.decompositions import amplifiers
-from jaxpolcal.model.measurements import Coordinates
+from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.observing.geometry import Geometry
 from jaxpolcal.observing.tables import check_coverage, table_mueller
@@ -45,7 +45,7 @@ class Ideal:
     def unusable(self, rejected_too: bool) -> Bool[np.ndarray, "n channels"]:
         return np.zeros(self.scan.usable.shape, bool)
 
-    def mueller(self, rows: slice, at: Coordinates) -> Float[np.ndarray, "#channels #n 4 4"]:
+    def mueller(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "#channels #n 4 4"]:
         return np.eye(4)[None, None]
 
 
@@ -57,7 +57,7 @@ class Tabulated(Ideal):
         check_coverage(table, scan, _STALE_TABLE)
         self.table, self.label, self.in_diode_units = table, str(table.path), table.in_diode_units
 
-    def mueller(self, rows: slice, at: Coordinates) -> Float[np.ndarray, "channels n 4 4"]:
+    def mueller(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "channels n 4 4"]:
         return table_mueller(self.table, self.scan, slice(None), rows)
 
 
@@ -104,8 +104,8 @@ class Solved(Ideal):
                 cells |= rejected
         return (pairing._replace(weight=np.abs(pairing.weight))(1.0 * cells) > 0).T
 
-    def mueller(self, rows: slice, at: Coordinates) -> Float[np.ndarray, "channels n 4 4"]:
-        when = Coordinates(*(values[0] for values in at))
+    def mueller(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "channels n 4 4"]:
+        when = Circumstances(*(values[0] for values in at))
         own = np.broadcast_arrays(*when._replace(frequency=self.solution.frequency[:, None]))
-        matrices = paired_mueller(self.paired, evaluate(self.solution, Coordinates(*own)))
+        matrices = paired_mueller(self.paired, evaluate(self.solution, Circumstances(*own)))
         return matrices if self._for_diode is None else matrices @ self._for_diode

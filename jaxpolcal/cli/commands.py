@@ -18,8 +18,8 @@ from jaxpolcal.cli.common import (
     run,
     summaries,
 )
-from jaxpolcal.cli.fit_options import flags
-from jaxpolcal.fitting.options import DECLARATIONS, OVERRIDING
+from jaxpolcal.cli.fit_options import flag, flags
+from jaxpolcal.fitting.options import DECLARATIONS, OVERRIDING, Declaration
 from jaxpolcal.formats.output import check_outputs
 
 
@@ -294,6 +294,7 @@ def show(file: str, as_json: bool, cards: dict | None) -> None:
         "simulate night/",
         "simulate small/ --band 1341 --channels 16 --subintegrations 24 --bins 256",
         "simulate real/ --profile J0437.fits --solution receiver.pcm",
+        "simulate sagging/ --model sag.py:sag --parameter squint=0.05",
     )
 )
 @click.argument("folder")
@@ -331,6 +332,11 @@ def show(file: str, as_json: bool, cards: dict | None) -> None:
 @click.option("--nulling", type=float, help="The fraction of files without a pulse. [0]")
 @click.option("--profile", metavar="FILE", help="A calibrated archive to take the pulse from.")
 @click.option("--solution", metavar="FILE", help="A solution to take the instrument from.")
+@click.option("--model", metavar="NAME", help="A model to record through, as for solve.")
+@flag(
+    "parameters",
+    Declaration("Values of its parameters.", "NAME=VALUE", read=float, flag="--parameter"),
+)
 @click.option("--seed", type=int, help="Of all that is random. [0]")
 @overwrite
 def simulate(**options: Any) -> None:

@@ -14,13 +14,13 @@ def flags(*names: str) -> Callable:
 
     def decorate(command: Callable) -> Callable:
         for name in reversed(names):
-            command = _flag(name, DECLARATIONS[name])(command)
+            command = flag(name, DECLARATIONS[name])(command)
         return command
 
     return decorate
 
 
-def _flag(name: str, declared: Declaration) -> Callable:
+def flag(name: str, declared: Declaration) -> Callable:
     spelling = declared.flag or "--" + name.replace("_", "-")
     option = partial(click.option, spelling, name, help=declared.help, metavar=declared.metavar)
     if declared.choices:

@@ -102,7 +102,9 @@ def choose_assumptions(
         )
 
     def unless_conditioned(kind: Assumption) -> list[Statement]:
-        touched = {key for c in _constraints(state(kind), run, response) for key in c.coefficients}
+        touched = {
+            key for c in constraints_of(state(kind), run, response) for key in c.coefficients
+        }
         return [state(kind)] if touched.isdisjoint(conditioned) else []
 
     chosen = [_parse(name) for name in dict.fromkeys(requested) if name != "none"]
@@ -116,7 +118,7 @@ def choose_assumptions(
         if kinds.isdisjoint(_ROTATIONS):
             chosen += unless_conditioned(_default_rotation(run, response))
 
-    constraints = [c for statement in chosen for c in _constraints(statement, run, response)]
+    constraints = [c for statement in chosen for c in constraints_of(statement, run, response)]
     without_v = frozenset(s for statement in chosen for s in _sources_without_v(statement, run))
     chosen += [state(Assumption.TEMPLATE, file=template.path.name) for template in templates]
     if not diode and templates:
@@ -170,7 +172,7 @@ def _sources_without_v(assumption: Statement, run: Run) -> list[str]:
     return [source] if source else tracked
 
 
-def _constraints(assumption: Statement, run: Run, response: Response) -> list[Constraint]:
+def constraints_of(assumption: Statement, run: Run, response: Response) -> list[Constraint]:
     def require(condition: object, what: str) -> None:
         if not condition:
             raise CalibrationError(f"the assumption {assumption.kind} needs {what}")

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import where_leading
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.courses import Courses, Loose, Sky, make_courses
 from jaxpolcal.fitting.flags import status_before
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.posing import first_common, first_guess, pose, row_values
 from jaxpolcal.fitting.rows import Rows, find_rows
+from jaxpolcal.model.matrices import lacking
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.band import Band, Channels, channel_terms, course_curvature
@@ -36,9 +38,20 @@ class Data:
 
 def prepare(plan: Plan, reduced: tuple[Reduced, ...]) -> Data:
     problem = pose(plan, reduced)
+    _require_coordinates(plan, problem)
     residence = Residence(plan.response, problem, len(plan.names), plan.options.device)
     status = status_before(plan, reduced)
     return Data(reduced, problem, find_rows(plan), row_values(problem), status, residence)
+
+
+def _require_coordinates(plan: Plan, problem: Problem) -> None:
+    labels = [" or ".join(x.name for x in plan.run.sources), *(x.name for x in plan.run.tracks)]
+    for label, term in list(zip(labels, problem.terms))[::-1]:
+        if label and (names := lacking(plan.response, term.setting.coordinates)):
+            raise CalibrationError(
+                f"the model {plan.response.name!r} needs a coordinate, and this input has no "
+                f"{' or '.join(names)} for some observations of {label}"
+            )
 
 
 @dataclass(frozen=True, eq=False)

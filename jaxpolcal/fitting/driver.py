@@ -92,7 +92,14 @@ def _unweighted(attempt: Attempt) -> Attempt:
 
 
 def fit_band(plan: Plan, progress: bool = False) -> Solution:
-    attempt, findings, _, trends = settled_fit(plan, progress)
+    return concluded(settled_fit(plan, progress))
+
+
+def concluded(settled: Settled) -> Solution:
+    """The solution of a fit: checked, and smoothed if that was asked for."""
+    attempt, findings, _, trends = settled
+    del settled  # a wide band has room for only one fit
+    plan = attempt.plan
     status = band_status(
         attempt.plan, attempt.data, attempt.guess, attempt.fit, attempt.fit.covariance
     )
@@ -173,7 +180,7 @@ def _solve(measured: Measured) -> Settled:
 
 def _first_start(measured: Measured) -> Start:
     plan = measured.plan
-    start = _sharing(begin(plan, measured.reduced))
+    start = sharing(begin(plan, measured.reduced))
     data, active = start.data, start.guess.max_iterations > 0
     effects = diode_effects(plan, data.problem, start.common, start.guess, data.rows)
     start = start.changed(
@@ -189,7 +196,7 @@ def _first_start(measured: Measured) -> Start:
     )
 
 
-def _sharing(start: Start) -> Start:
+def sharing(start: Start) -> Start:
     """The response's shared parameters start from the mean of their priors, or else from ideal."""
     plan, columns = start.plan, start.plan.shared_response
     values, own = start.guess.values.copy(), start.guess.own.copy()

@@ -5,9 +5,10 @@ Importing this imports neither JAX nor NumPy, so that `--help` is quick.
 
 import difflib
 import inspect
+import operator
 import os
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
@@ -54,6 +55,17 @@ def _read_bins(text: str) -> int | list[int]:
         return int(text)
     ranges = [[int(end) for end in word.split("-")] for word in text.split(",") if word]
     return [k for ends in ranges for k in range(ends[0], min(ends[-1], _LAST_BIN) + 1)]
+
+
+def _whole_numbers(bins: Any) -> int | list[int]:
+    try:
+        if isinstance(bins, Iterable) and getattr(bins, "shape", None) != ():
+            return list(map(operator.index, bins))
+        return operator.index(bins)
+    except TypeError:
+        raise CalibrationError(
+            f"bins is a count or a list of whole numbers, not {bins!r}"
+        ) from None
 
 
 def _read_prior(text: str) -> tuple[float, float]:
@@ -179,6 +191,10 @@ class Options:
         "Where to fit: on all local devices of that kind. By default JAX's own choice.",
         choices=("cpu", "gpu"),
     )
+
+    def __post_init__(self) -> None:
+        if self.bins is not None:  # which may be NumPy's integers
+            object.__setattr__(self, "bins", _whole_numbers(self.bins))
 
     def completed(self, archives: bool) -> "Options":
         """These options with the defaults that depend on others, or on the input being archives."""

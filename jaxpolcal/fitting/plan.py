@@ -55,6 +55,8 @@ class Plan:
     # offset + directions @ x meets every constraint.
     offset: Float[np.ndarray, "channels p"]
     directions: Float[np.ndarray, "p p"]
+    # How the offset moves with the value of each constraint, by the parameters that it names.
+    shifts: dict[tuple[str, ...], Float[np.ndarray, " p"]]
     prior_mean: Float[np.ndarray, "channels p"]
     prior_weight: Float[np.ndarray, "channels p"]
 
@@ -182,7 +184,7 @@ def make_plan(
         *(tie(name, other) for name, other in options.tie.items()),
         *assumptions.constraints,
     ]
-    offset, directions = solve_constraints(names, constraints, len(run.frequency))
+    offset, directions, shifts = solve_constraints(names, constraints, len(run.frequency))
     prior_mean, prior_weight = _priors(run, names, options)
     return Plan(
         run=run,
@@ -199,6 +201,7 @@ def make_plan(
         names=names,
         offset=offset,
         directions=directions,
+        shifts={tuple(x.coefficients): row for x, row in zip(constraints, shifts) if row.any()},
         prior_mean=prior_mean,
         prior_weight=prior_weight,
     )

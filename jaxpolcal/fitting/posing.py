@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.rows import Rows
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
+from jaxpolcal.model.measurements import Circumstances, Levels, Setting, Track
 from jaxpolcal.observing.noise import ignoring
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.observing.run import diode_rows
@@ -86,10 +86,10 @@ def _track(plan: Plan, index: int, track: Track) -> Track:
     )
 
 
-def _reference(setting: Setting, channels: int) -> Coordinates:
+def _reference(setting: Setting, channels: int) -> Circumstances:
     """The epoch, with the pointing nearest to it."""
     nearest = np.argmin(np.nan_to_num(np.abs(setting.coordinates.time[0])))
-    at = Coordinates(*(np.broadcast_to(x[:, nearest], channels) for x in setting.coordinates))
+    at = Circumstances(*(np.broadcast_to(x[:, nearest], channels) for x in setting.coordinates))
     return at._replace(time=np.zeros(channels))
 
 

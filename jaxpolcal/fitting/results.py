@@ -18,8 +18,11 @@ from jaxpolcal.fitting.flags import band_status, response_variance
 from jaxpolcal.fitting.plan import SPARE, Plan
 from jaxpolcal.fitting.posing import counts
 from jaxpolcal.fitting.residuals import residuals_and_profiles
+from jaxpolcal.fitting.sensitivity import sensitivities
 from jaxpolcal.fitting.uncertainty import uncertainty
 from jaxpolcal.formats.feedpar import Coupling
+from jaxpolcal.model.matrices import probe
+from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import JONES_PARAMETERS, mode_name
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.states import pulsar_of
@@ -81,7 +84,7 @@ def assemble(
         )
     real = [k for k, name in enumerate(plan.names) if not name.startswith(SPARE)]
     values, covariance = guess.values.copy(), covariance[:, real][..., real]
-    pulsars = _mode_names([track.name for track in run.tracks])
+    pulsars = mode_names([track.name for track in run.tracks])
     periods = [x.period if x else None for x in map(pulsar_of, run.tracks)]
     solution = Solution(
         model=plan.response.name,
@@ -115,6 +118,7 @@ def assemble(
         if common[solved].any()
         else None,
         trends=tuple(pattern.trend for pattern in diagnosis.patterns if pattern.trend),
+        sensitivity={name: masked(moves) for name, moves in sensitivities(attempt).items()},
     )
     if unsmoothed is not None:
         solution = filled(solution, _wrapped(plan, values)[:, real], guess.max_iterations == 0)
@@ -123,11 +127,25 @@ def assemble(
         solution = replace(solution, values=masked(values[:, real]), covariance=masked(covariance))
     if solution.response is None:
         return solution
-    track = data.problem.terms[min(len(run.tracks), 1)].setting.coordinates
-    return replace(solution, stored_error=response_error(solution, track))
+    solution = replace(solution, track=_track(attempt), probe=probe(plan.response))
+    return replace(solution, stored_error=response_error(solution))
 
 
-def _mode_names(names: Sequence[str]) -> list[str]:
+def _track(attempt: Attempt) -> Circumstances | None:
+    """The pointing against time: of the first tracked source in each night, or else the diode."""
+    rows, terms = attempt.data.rows, attempt.data.problem.terms
+    at = np.hstack([[x[0] for x in term.setting.coordinates] for term in terms])
+    chosen = np.zeros(len(rows.times), bool)
+    names = np.array([x.name for x in attempt.plan.run.tracks] + [""])[rows.track]
+    for night in np.unique(rows.night):
+        tonight = (rows.night == night) & (rows.sky if rows.sky.any() else rows.diode)
+        chosen |= tonight & (names == names[tonight.argmax()])
+    if not chosen.any() or not np.isfinite(rows.times).all():
+        return None
+    return Circumstances(*at[:, chosen][:, np.argsort(rows.times[chosen])])
+
+
+def mode_names(names: Sequence[str]) -> list[str]:
     """A pulsar's first mode has its own name."""
     earlier = [names[:k].count(name) for k, name in enumerate(names)]
     return [mode_name(name, k + 1) if k else name for name, k in zip(names, earlier)]

@@ -12,7 +12,7 @@ from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
 from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.matrices import match
-from jaxpolcal.model.measurements import Coordinates, Levels, Track
+from jaxpolcal.model.measurements import Circumstances, Levels, Track
 from jaxpolcal.model.names import DIODE_POLARIZATION, gain_names
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.settings import projection
@@ -79,7 +79,7 @@ def starting_values(
     backend[:, 2] += offset
     jones = amplifiers(backend) @ feed
     setting = problem.tracks[0].setting if problem.tracks else levels.setting
-    at = Coordinates(*(np.broadcast_to(x, setting.angle.shape) for x in setting.coordinates))
+    at = Circumstances(*(np.broadcast_to(x, setting.angle.shape) for x in setting.coordinates))
     values[:, :count] = match(
         plan.response, jones, at, plan.shared_response, guess.values[:, :count]
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.formats.fits import Cards, Unit
+from jaxpolcal.model.calibration import receptor_order
 
 _EARTH_RADIUS = 6.35e6, 6.39e6  # metres, from the poles to a mountain on the equator
 
@@ -26,7 +27,7 @@ class Receiver(NamedTuple):
     @property
     def order(self) -> list[int]:
         """Which of I, Q, U, V each of AA+BB, AA−BB, 2CR and 2CI is."""
-        return [0, 3, 1, 2] if self.circular else [0, 1, 2, 3]
+        return receptor_order(self.circular)
 
     def projection(
         self, angle: np.ndarray | float = 0.0, basis: bool = True

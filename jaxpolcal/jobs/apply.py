@@ -18,6 +18,7 @@ from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.archive_writer import write_transformed
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, identity, staged
 from jaxpolcal.formats.overrides import Overrides, make_overrides
+from jaxpolcal.model.calibration import calibrate
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing import settings
 from jaxpolcal.observing.geometry import Geometry, find_geometry
@@ -153,10 +154,10 @@ def _calibrate(task: _Task, path: Path) -> None:
         paths = (
             response.mueller(rows, setting.coordinates) @ settings.projection(setting)
         ).swapaxes(0, 1)
+        # Calibrating each stored product by itself gives a column of the matrix.
         with np.errstate(invalid="ignore"):
-            good = usable[rows] & (np.abs(np.linalg.det(paths)) > 0)
-        inverse = where_leading(good, np.linalg.inv(where_leading(good, paths, np.eye(4))), np.nan)
-        return to_stored @ inverse @ archive.to_receptors * factor
+            columns = calibrate(archive.to_receptors.T, paths[:, :, None])
+            return where_leading(usable[rows], to_stored @ columns.swapaxes(2, 3) * factor, np.nan)
 
     write_transformed(archive, path, matrices, _history(task))
 

@@ -17,12 +17,23 @@ def as_factor(values: Float[AnyArray, "*n"]) -> Float[AnyArray, "*n 1 1"]:
     return namespace(values).asarray(values)[..., None, None]
 
 
+def constant(matrix: AnyArray, beside: AnyArray) -> AnyArray:
+    """A matrix, ready to be combined with a stack of them.
+
+    It is a copy, because JAX keeps a long-lived NumPy array at the precision that it first had.
+    """
+    copy = matrix.copy() if isinstance(matrix, np.ndarray) else namespace(matrix).asarray(matrix)
+    return copy.reshape((1,) * (beside.ndim - copy.ndim) + copy.shape)
+
+
 def boost(
     axis: Complex[np.ndarray, "2 2"], impact: Float[AnyArray, "*n"]
 ) -> Complex[AnyArray, "*n 2 2"]:
     """exp(β σ), eq. A1: boosts the Stokes 4-vector by 2β along the Pauli matrix `axis`."""
     library, impact = namespace(impact), as_factor(impact)
-    return library.cosh(impact) * S0 + library.sinh(impact) * axis
+    return library.cosh(impact) * constant(S0, impact) + library.sinh(impact) * constant(
+        axis, impact
+    )
 
 
 def rotation(
@@ -30,17 +41,19 @@ def rotation(
 ) -> Complex[AnyArray, "*n 2 2"]:
     """exp(iφ σ), eq. A2: turns the polarization vector by 2φ about the Pauli matrix `axis`."""
     library, angle = namespace(angle), as_factor(angle)
-    return library.cos(angle) * S0 + library.sin(angle) * (1j * axis)
+    return library.cos(angle) * constant(S0, angle) + library.sin(angle) * constant(
+        1j * axis, angle
+    )
 
 
 def coherency(stokes: Float[AnyArray, "4"]) -> Complex[AnyArray, "2 2"]:
     """Stokes parameters to the coherency matrix, eq. 1."""
-    return namespace(stokes).einsum("k,kab->ab", stokes, PAULI) / 2
+    return namespace(stokes).einsum("k,kab->ab", stokes, PAULI.copy()) / 2
 
 
 def stokes(coherency: Complex[AnyArray, "2 2"]) -> Float[AnyArray, "4"]:
     """The coherency matrix to Stokes parameters, eq. 2."""
-    return namespace(coherency).einsum("kab,ba->k", PAULI, coherency).real
+    return namespace(coherency).einsum("kab,ba->k", PAULI.copy(), coherency).real
 
 
 def mueller(jones: Complex[AnyArray, "*n 2 2"]) -> Float[AnyArray, "*n 4 4"]:

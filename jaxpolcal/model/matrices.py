@@ -1,6 +1,7 @@
 """A response's Mueller matrices from its parameters, and the way back. NumPy in and out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model import decompositions
-from jaxpolcal.model.measurements import Coordinates
+from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.paths import response_matrix
 from jaxpolcal.model.responses import RESPONSES, Response
 
@@ -22,6 +23,8 @@ _POLISHING = 8  # Newton iterations at the goal, which reach rounding error
 _POINTINGS = 5  # spread over the track, for a response that changes along it
 _NO_EFFECT = 1e-12  # a parameter's derivative beside the largest, below which it is rounding error
 _DEPENDENT = 1e-8  # the relative singular value of parameters that only imitate each other
+# Stored solutions hold their model's `probe`, so these two must never change.
+_TYPICAL, _PROBE = Circumstances(1.1, 1400.0, 0.4, 0.3, 0.9, 0.2, -0.5), 0.01
 
 
 class Linearized(NamedTuple):
@@ -31,18 +34,31 @@ class Linearized(NamedTuple):
     jacobian: Float[np.ndarray, "channels 16*n p"]
 
 
-def _matrix(response: Response, values: Float[Array, " p"], at: Coordinates) -> Float[Array, "4 4"]:
+@contextmanager
+def on_the_host() -> Iterator[None]:
+    """In 64 bits, and on the CPU if JAX has it: these arrays are small, and a GPU may be taken."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
+
+
+def _matrix(
+    response: Response, values: Float[Array, " p"], at: Circumstances
+) -> Float[Array, "4 4"]:
     return response_matrix(response.function, response.unflatten(values), at)
 
 
 @partial(jax.jit, static_argnums=0)
-def _matrices(response: Response, values: Array, at: Coordinates) -> Array:
+def _matrices(response: Response, values: Array, at: Circumstances) -> Array:
     return jax.vmap(jax.vmap(partial(_matrix, response), (None, 0)))(values, at)
 
 
 @partial(jax.jit, static_argnums=0)
-def _linearized(response: Response, values: Array, at: Coordinates) -> tuple[Array, Array]:
-    def twice(values: Array, at: Coordinates) -> tuple[Array, Array]:
+def _linearized(response: Response, values: Array, at: Circumstances) -> tuple[Array, Array]:
+    def twice(values: Array, at: Circumstances) -> tuple[Array, Array]:
         flat = _matrix(response, values, at).ravel()
         return flat, flat
 
@@ -50,17 +66,17 @@ def _linearized(response: Response, values: Array, at: Coordinates) -> tuple[Arr
 
 
 def response_matrices(
-    response: Response, values: Float[np.ndarray, "channels p"], at: Coordinates
+    response: Response, values: Float[np.ndarray, "channels p"], at: Circumstances
 ) -> Float[np.ndarray, "channels n 4 4"]:
-    with jax.enable_x64(True):
+    with on_the_host():
         return np.asarray(_matrices(response, values, at))
 
 
 def linearized(
-    response: Response, values: Float[np.ndarray, "channels p"], at: Coordinates
+    response: Response, values: Float[np.ndarray, "channels p"], at: Circumstances
 ) -> Linearized:
     channels, count = values.shape
-    with jax.enable_x64(True):
+    with on_the_host():
         jacobian, matrices = map(np.asarray, _linearized(response, values, at))
     return Linearized(matrices.reshape(channels, -1), jacobian.reshape(channels, -1, count))
 
@@ -68,7 +84,7 @@ def linearized(
 def match(
     response: Response,
     jones: Complex[np.ndarray, "channels 2 2"],
-    coordinates: Coordinates,
+    coordinates: Circumstances,
     held: Sequence[int] = (),
     start: np.ndarray | None = None,
 ) -> Float[np.ndarray, "channels p"]:
@@ -80,7 +96,7 @@ def match(
     if response.from_jones:
         return response.from_jones(jones)
     rows = np.linspace(0, coordinates.time.shape[1] - 1, _POINTINGS).astype(int)
-    at = Coordinates(*(values[:, rows] for values in coordinates))
+    at = Circumstances(*(values[:, rows] for values in coordinates))
     gain, others = np.split(decompositions.phenomenological(jones), [1], axis=1)
     values = np.tile(response.ideal_values, (len(jones), 1))
     if start is not None:
@@ -94,17 +110,52 @@ def match(
         target = linearized(RESPONSES["phenomenological"], between, at).matrices
         matrices, jacobian = linearized(response, values, at)
         if not np.isfinite(matrices).any():
-            raise _not_finite(response, at)
+            raise CalibrationError(
+                f"the model {response.name!r} is not finite at its ideal parameters"
+            )
         jacobian = jacobian * ~np.isin(np.arange(values.shape[1]), held)
         values += (pseudo_inverse(jacobian) @ np.nan_to_num(target - matrices)[..., None])[..., 0]
     return values
 
 
-def _not_finite(response: Response, at: Coordinates) -> CalibrationError:
-    message = f"the model {response.name!r} is not finite at its ideal parameters"
-    if unknown := [name for name, values in at._asdict().items() if np.isnan(values).any()]:
-        message += f"; this input has no {', '.join(unknown)}"
-    return CalibrationError(message)
+def lacking(response: Response, at: Circumstances) -> list[str]:
+    """The coordinates that a response needs, and that some of these observations do not give."""
+    unknown = {name: x for name, x in at._asdict().items() if np.isnan(x).any()}
+    unknown |= {"frequency": 0.0} if np.any(at.frequency == 0) else {}
+    cases = [_TYPICAL._replace(**{name: np.min(x)}) for name, x in unknown.items()]
+    if not cases or response in RESPONSES.values():
+        return []
+    jacobian = _at_each(response, response.ideal_values, [_TYPICAL, *cases])
+    usual, *finite = np.isfinite(jacobian).all((1, 2))
+    return [name for name, still in zip(unknown, finite) if usual and not still]
+
+
+def _at_each(response: Response, values: np.ndarray, cases: Sequence[Circumstances]) -> np.ndarray:
+    """(cases, 16, 1 + p): each matrix, beside its derivatives."""
+    at = Circumstances(*np.transpose(cases)[..., None])
+    matrices, jacobian = linearized(response, np.tile(values, (len(cases), 1)), at)
+    return np.dstack([matrices, jacobian])
+
+
+def probe(response: Response) -> Float[np.ndarray, "probes 16"]:
+    """Matrices at a few fixed points, by which one model is told from another."""
+    count = len(response.names)
+    steps = np.sin(np.outer([0, 1, 2], np.arange(1, count + 1)))
+    at = np.outer(_TYPICAL, [1, 0.6, 1.3])[..., None]
+    matrices = response_matrices(
+        response, response.ideal_values + _PROBE * steps, Circumstances(*at)
+    )
+    return matrices.reshape(len(steps), -1)
+
+
+def follows_pointing(response: Response) -> bool:
+    """Whether a response changes with any of the angles."""
+    if response in RESPONSES.values():
+        return False
+    elsewhere = Circumstances(*0.6 * np.array(_TYPICAL))
+    elsewhere = elsewhere._replace(time=_TYPICAL.time, frequency=_TYPICAL.frequency)
+    here, there = _at_each(response, response.ideal_values + _PROBE, [_TYPICAL, elsewhere])
+    return not np.allclose(here, there, rtol=1e-12, atol=0, equal_nan=True)
 
 
 def pseudo_inverse(jacobian: Float[np.ndarray, "c k p"]) -> Float[np.ndarray, "c p k"]:

@@ -7,15 +7,22 @@ are in receptor order, (AA+BB, AA−BB, 2CR, 2CI), and those of sources are
 is zero for an observation that is flagged.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
 
 from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.arrays import AnyArray
 
+_UNPACKED = 6
 
-class Coordinates(NamedTuple):
-    """Where and when one observation was made. What the input does not give is NaN."""
+
+class Circumstances(NamedTuple):
+    """Where and when one observation was made. What the input does not give is NaN.
+
+    A response sees these as `Coordinates`.
+    """
 
     time: Float[AnyArray, "*n"]  # hours from the solution's epoch
     frequency: Float[AnyArray, "*n"]  # MHz
@@ -23,6 +30,7 @@ class Coordinates(NamedTuple):
     hour_angle: Float[AnyArray, "*n"]
     elevation: Float[AnyArray, "*n"]
     feed_angle: Float[AnyArray, "*n"]
+    declination: Float[AnyArray, "*n"]
 
     @property
     def pointing(self) -> tuple[Float[AnyArray, "*n"], ...]:
@@ -30,10 +38,54 @@ class Coordinates(NamedTuple):
         return self.parallactic_angle, self.hour_angle, self.elevation, self.feed_angle
 
 
+class Coordinates(Circumstances):
+    """Where and when an observation was made. What is not known is NaN.
+
+    `time` is in hours from the solution's epoch and `frequency` in MHz. `parallactic_angle`,
+    `hour_angle`, `elevation`, `feed_angle` and `declination` are in radians.
+
+    It unpacks as the first six alone, so that a model that does so is not broken by any more.
+    """
+
+    __slots__ = ()
+
+    def __new__(
+        cls,
+        time: AnyArray = math.nan,
+        frequency: AnyArray = math.nan,
+        parallactic_angle: AnyArray = math.nan,
+        hour_angle: AnyArray = math.nan,
+        elevation: AnyArray = math.nan,
+        feed_angle: AnyArray = 0.0,
+        declination: AnyArray = math.nan,
+    ) -> Self:
+        angles = parallactic_angle, hour_angle, elevation, feed_angle, declination
+        return tuple.__new__(cls, (time, frequency, *angles))
+
+    def __iter__(self) -> Iterator[AnyArray]:
+        return iter(self[: len(self)])
+
+    def __len__(self) -> int:
+        return _UNPACKED
+
+    def __getnewargs__(self) -> tuple:
+        return self[:]
+
+    @classmethod
+    def _make(cls, values: Iterable[AnyArray]) -> Self:  # type: ignore[override]
+        return cls(*values)
+
+    def _asdict(self) -> dict[str, AnyArray]:
+        return dict(zip(self._fields, self[:]))
+
+    def _replace(self, **changes: AnyArray) -> Self:
+        return type(self)(**self._asdict() | changes)
+
+
 class Setting(NamedTuple):
     """All that is known in advance about the signal paths of n observations."""
 
-    coordinates: Coordinates
+    coordinates: Circumstances
     angle: Float[AnyArray, " n"]  # by which the receptors are turned on the source
     receptors: Float[AnyArray, "n 4 4"]  # from I, Q, U, V to those of an ideal, unturned feed
     bypass: Bool[AnyArray, " n"] = None  # whether the signal enters after the feed, if any does

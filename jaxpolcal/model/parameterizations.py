@@ -11,7 +11,7 @@ from jaxtyping import Complex
 
 from jaxpolcal.arrays import AnyArray, namespace
 from jaxpolcal.model import decompositions as invert
-from jaxpolcal.model.algebra import S0, S1, S2, S3, as_factor, boost, rotation
+from jaxpolcal.model.algebra import PAULI, S1, S2, S3, as_factor, boost, constant, rotation
 from jaxpolcal.model.measurements import Coordinates
 
 Jones: TypeAlias = Complex[AnyArray, "*n 2 2"]
@@ -72,10 +72,15 @@ def phenomenological(p: Phenomenological, _: Coordinates | None = None) -> Jones
     return backend(p) @ namespace(receptor_0).stack(rows, axis=-2)
 
 
+def _along_axes(*factors: AnyArray) -> Jones:
+    """The sum of σ₀ to σ₃ with those coefficients."""
+    return sum(factor * constant(axis, factor) for factor, axis in zip(factors, PAULI))
+
+
 def _polar_boost(p: Algebraic) -> Jones:
     """Eq. 11, as b₀σ₀ + b·σ."""
     b1, b2, b3 = map(as_factor, (p.boost_1, p.boost_2, p.boost_3))
-    return (1 + b1**2 + b2**2 + b3**2) ** 0.5 * S0 + b1 * S1 + b2 * S2 + b3 * S3
+    return _along_axes((1 + b1**2 + b2**2 + b3**2) ** 0.5, b1, b2, b3)
 
 
 def algebraic(p: Algebraic, _: Coordinates | None = None) -> Jones:
@@ -88,8 +93,8 @@ def polar(p: Algebraic, _: Coordinates | None = None) -> Jones:
     """PSRCHIVE's form of eq. 13, in which the three angles are one rotation vector."""
     r1, r2, r3 = map(as_factor, (p.rotation_1, p.rotation_2, p.rotation_3))
     angle = (r1**2 + r2**2 + r3**2 + _TINY) ** 0.5
-    library, axis = namespace(angle), r1 * S1 + r2 * S2 + r3 * S3
-    turn = library.cos(angle) * S0 + 1j * library.sinc(angle / np.pi) * axis
+    sine = 1j * namespace(angle).sinc(angle / np.pi)
+    turn = _along_axes(namespace(angle).cos(angle), sine * r1, sine * r2, sine * r3)
     return as_factor(p.gain) * _polar_boost(p) @ turn
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpolcal.model.algebra import mueller
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
+from jaxpolcal.model.measurements import Circumstances, Coordinates, Levels, Setting, Track
 from jaxpolcal.model.parameterizations import backend
 from jaxpolcal.model.responses import Response
 
@@ -30,10 +30,10 @@ def product(
 
 
 def response_matrix(
-    function: Callable[..., Array], parameters: Any, at: Coordinates
+    function: Callable[..., Array], parameters: Any, at: Circumstances
 ) -> Float[Array, "4 4"]:
     """The Mueller matrix of a response, whichever kind of matrix it returns."""
-    matrix = function(parameters, at)
+    matrix = function(parameters, Coordinates(*at))
     return mueller(matrix) if matrix.shape == (2, 2) else matrix
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.measurements import Circumstances, Levels, Setting
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.observing.diode import Plateau, diode_fault, measure_plateaus
 from jaxpolcal.observing.geometry import find_geometry
@@ -108,7 +108,7 @@ def _setting(archives: Sequence[Archive], epoch: float) -> Setting:
 def _levels(scan: _Scan, sources: int, epoch: float, after_feed: bool) -> Levels:
     shape, setting = scan.plateau.bins.shape, _setting(scan.archives, epoch)
     if shape[1] == 1:
-        at = Coordinates(*(values.mean(1, keepdims=True) for values in setting.coordinates))
+        at = Circumstances(*(values.mean(1, keepdims=True) for values in setting.coordinates))
         setting = Setting(at, setting.angle[:, :1], setting.receptors[:, :1])
     if after_feed and scan.lit == [0]:
         unturned = scan.archives[0].receiver.projection(np.zeros((1, shape[1])), basis=False)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
+from jaxpolcal.model.measurements import Circumstances, Levels, Setting, Track
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.observing.invariant import normalize, normalized_track
 from jaxpolcal.observing.noise import diagonal_whitening
@@ -34,7 +34,8 @@ class Observations:
         stokes: I, Q, U, V (channels, n, 4), or (channels, n, states, 4) for a source with several
             states, such as the bins of a pulse. NaN flags an observation.
         errors: Standard errors that broadcast to (channels, n, 4).
-        parallactic_angle: (n,), as are `time` (MJD), `hour_angle`, `elevation` and `feed_angle`.
+        parallactic_angle: (n,), as are `time` (MJD), `hour_angle`, `elevation`, `feed_angle` and
+            `declination`.
         frequency: (channels,) MHz.
         kind: "source" is tracked, and has an unknown flux in each observation. "diode" is the
             diode's on minus off. "candle" is the sky towards a flux calibrator, and
@@ -54,6 +55,7 @@ class Observations:
     kind: Literal["source", "diode", "candle", "candle+diode"] = "source"
     name: str = ""
     circular: bool = False
+    declination: Any = np.nan
 
     @property
     def _source(self) -> Source:
@@ -190,10 +192,10 @@ def _measurements(
     if np.any(errors <= 0):
         raise CalibrationError("Observations: an error is not positive")
     usable = (np.isfinite(stokes).all((2, 3)) & np.isfinite(errors).all(2))[..., None]
-    fields = ("time", "parallactic_angle", "hour_angle", "elevation", "feed_angle")
+    fields = ("time", "parallactic_angle", "hour_angle", "elevation", "feed_angle", "declination")
     time, *angles = (item._spread(field, channels, count) for field in fields)
     frequencies = np.broadcast_to(frequency[:, None], time.shape)
-    at = Coordinates(24 * (time - epoch), frequencies, *angles)
+    at = Circumstances(24 * (time - epoch), frequencies, *angles)
     setting = make_setting(at, np.broadcast_to(_angle(item), time.shape), receiver.projection())
     stokes = np.where(usable[..., None], stokes[..., receiver.order].swapaxes(2, 3), 0)
     return setting, stokes, np.where(usable, errors[..., receiver.order], np.inf)

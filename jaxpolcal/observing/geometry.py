@@ -9,7 +9,7 @@ from jaxpolcal.formats.jones_table import JonesTable
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.model.algebra import mueller
-from jaxpolcal.model.measurements import Coordinates, Setting
+from jaxpolcal.model.measurements import Circumstances, Setting
 from jaxpolcal.observing.mounts import (
     MOUNTS,
     Pointing,
@@ -51,13 +51,14 @@ class Geometry:
         angle = self.sky_angle[rows] - self.ionosphere[rows] * (LIGHT / frequency) ** 2
         if interstellar and archive.kind == "pulsar":
             angle -= faraday_rotation(archive, channels, rows)
-        at = Coordinates(
+        at = Circumstances(
             time=24 * (archive.times[rows] - epoch),
             frequency=frequency,
             parallactic_angle=self.pointing.parallactic_angle[rows],
             hour_angle=self.pointing.hour_angle[rows],
             elevation=self.pointing.elevation[rows],
             feed_angle=self.feed_angle[rows],
+            declination=self.pointing.declination[rows],
         )
         left_in = archive.overrides.projection is False
         receptors = archive.receiver.projection(basis=not (left_in or archive.corrected("FD_CORR")))

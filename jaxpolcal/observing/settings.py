@@ -6,15 +6,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.model.measurements import Coordinates, Setting
+from jaxpolcal.model.measurements import Circumstances, Setting
 
 
 def make_setting(
-    at: Coordinates, angle: Float[np.ndarray, "channels n"], receptors: Float[np.ndarray, "... 4 4"]
+    at: Circumstances,
+    angle: Float[np.ndarray, "channels n"],
+    receptors: Float[np.ndarray, "... 4 4"],
 ) -> Setting:
     """A setting from coordinates that are (n,) or (channels, n), as `receptors` may be too."""
     shape = np.broadcast_shapes(receptors.shape, (1, angle.shape[1], 4, 4))
-    return Setting(Coordinates(*map(np.atleast_2d, at)), angle, np.broadcast_to(receptors, shape))
+    return Setting(Circumstances(*map(np.atleast_2d, at)), angle, np.broadcast_to(receptors, shape))
 
 
 def join_settings(settings: Sequence[Setting]) -> Setting:
@@ -23,14 +25,14 @@ def join_settings(settings: Sequence[Setting]) -> Setting:
     count = max(len(setting.receptors) for setting in settings)
     receptors = [np.broadcast_to(x.receptors, (count, *x.receptors.shape[1:])) for x in settings]
     return Setting(
-        Coordinates(*(np.concatenate(parts, axis=1) for parts in coordinates)),
+        Circumstances(*(np.concatenate(parts, axis=1) for parts in coordinates)),
         np.concatenate([setting.angle for setting in settings], axis=1),
         np.concatenate(receptors, axis=1),
     )
 
 
 def some_rows(setting: Setting, rows: np.ndarray | slice) -> Setting:
-    at = Coordinates(*(values[:, rows] for values in setting.coordinates))
+    at = Circumstances(*(values[:, rows] for values in setting.coordinates))
     return Setting(at, setting.angle[:, rows], setting.receptors[:, rows])
 
 

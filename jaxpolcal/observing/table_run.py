@@ -9,7 +9,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.table import StokesTable
-from jaxpolcal.model.measurements import Coordinates, Levels
+from jaxpolcal.model.measurements import Circumstances, Levels
 from jaxpolcal.model.names import JONES_PARAMETERS
 from jaxpolcal.observing.invariant import normalize
 from jaxpolcal.observing.noise import diagonal_whitening
@@ -66,8 +66,8 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant:
     rows = np.stack([np.pad(member, (0, longest - len(member)), "edge") for member in members])
     present = np.arange(longest) < np.array([len(member) for member in members])[:, None]
     unknown = np.full(rows.shape, np.nan)
-    coordinates = Coordinates(
-        unknown, frequencies[rows], angle[rows], unknown, unknown, np.zeros(rows.shape)
+    coordinates = Circumstances(
+        unknown, frequencies[rows], angle[rows], unknown, unknown, np.zeros(rows.shape), unknown
     )
     levels = Levels(
         make_setting(coordinates, angle[rows], receiver.projection()),

@@ -19,7 +19,7 @@ from jaxpolcal.report.plot import Drawing, drawings, sheet, style
 from jaxpolcal.solution.advice import Evidence
 from jaxpolcal.solution.misfit import reduced_chi_squared, rejected
 from jaxpolcal.solution.opening import load_solution
-from jaxpolcal.solution.printing import labelled_lines, parameter_rows, ranges
+from jaxpolcal.solution.printing import departure, labelled_lines, parameter_rows, ranges
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.summary import describe_solution
@@ -38,7 +38,7 @@ _MOST_REJECTIONS = 500  # observations that are listed
 _DPI = 180  # sharp at half the width of a laptop
 _TREND_HEIGHT = 3.0  # inches
 _REPEATED: tuple[str, ...] = ("flagged", "assumptions", "response_error", "verdict", "concerns")
-_REPEATED += ("leakage", "position_angle_error")
+_REPEATED += ("sensitivity", "leakage", "position_angle_error")
 _EVIDENCE = {"stokes": Evidence.STOKES}
 
 
@@ -74,6 +74,8 @@ def write_report(
             solution=loaded,
             verdict=verdict,
             percent=percent,
+            sensitivity=description["sensitivity"],
+            departure=departure,
             leakage=_typical_leakage(loaded),
             facts=labelled_lines({k: v for k, v in description.items() if k not in _REPEATED}),
             parameters=parameter_rows(description["parameters"]),

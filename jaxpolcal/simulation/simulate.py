@@ -1,10 +1,11 @@
 """Writes an observing run whose truth is known."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import open_archive
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.model.responses import RESPONSES
+from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.simulation import telescope as site
@@ -21,11 +23,13 @@ from jaxpolcal.simulation.telescope import Blemishes, Scan, Telescope
 from jaxpolcal.simulation.truth import (
     BANDWIDTH,
     Instrument,
+    in_model,
     model_profile,
     paper_instrument,
     resampled,
     solved_instrument,
 )
+from jaxpolcal.solution.evaluate import response_of, with_response
 from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.solution import Solution
 
@@ -36,6 +40,7 @@ _WAVES, _TIME_RATE, _CHANNEL_RATE = 20, 0.4, 0.15
 _PHASE_SPREAD = 100  # radians: so wide that the waves' phases are uniform
 _DIODE_SCANS, _DIODE_SECONDS, _DIODE_ROWS = 5, 60.0, 2  # as in the paper's run
 _DIODE_SPREAD = 0.95  # of the track, so that no diode scan lies outside it
+_POINTINGS = 9  # along the track, at which a model is matched to an instrument
 _CANDLE_ON, _CANDLE_OFF = 600, 800  # seconds after the track
 # Limits that keep a file under 1 GB, and a folder to a size that can be listed.
 _MOST_SAMPLES, _MOST_FILES, _FEWEST_BINS, _MOST_BINS = 2**26, 10_000, 16, 2**16
@@ -65,6 +70,8 @@ def simulate(
     nulling: float = 0.0,
     profile: PathLike | None = None,
     solution: Solution | PathLike | None = None,
+    model: str | Response | None = None,
+    parameters: Mapping[str, Any] | None = None,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = False,
@@ -98,6 +105,9 @@ def simulate(
         profile: A calibrated archive whose mean profile is the pulsar's.
         solution: A solution to use as the instrument. It replaces `bands`, `channels`,
             `circular` and `aliasing`.
+        model: A model to record through, as for `solve`; or the one that `solution` is in.
+        parameters: Its values by name, each one number or one for each channel of a band. The
+            others imitate the default instrument, or `solution`.
         seed: Of the noise, the scintillation and the instrument's ripples.
         overwrite: Whether to replace files in the folder.
         progress: Whether to show a progress bar on a terminal.
@@ -126,6 +136,9 @@ def simulate(
         if not valid:
             raise CalibrationError(f"{name} must be {allowed}")
     rng = np.random.default_rng(seed)
+    given, response = dict(parameters or {}), None
+    if model is not None or given:
+        response = find_response(model or "phenomenological")
     if solution is None:
         receiver = Receiver(circular, symmetry_angle=0.0 if circular else 45.0)
         instruments = [
@@ -135,7 +148,14 @@ def simulate(
         loaded = solution if isinstance(solution, Solution) else load_solution(solution)
         if not np.all(loaded.frequency > 0):
             raise CalibrationError("the solution has no frequencies, so it cannot be simulated")
+        if loaded.model not in RESPONSES:
+            loaded = with_response(loaded, response, "the solution") if response else loaded
+            response = response_of(loaded)
+            given = {name: loaded.parameters[name] for name in response.names} | given
         instruments = [solved_instrument(loaded)]
+    if response:
+        track = site.circumstances("PSR", np.linspace(-hours / 2, hours / 2, _POINTINGS))
+        instruments = [in_model(instrument, response, given, track) for instrument in instruments]
     shape = model_profile(bins)
     if profile is not None:
         archive = open_archive(Path(profile))
@@ -219,6 +239,7 @@ def _truth(
         "epoch": np.array(epoch),
         "jones": jones,
         **dict(zip(response.names, parameters.T)),
+        **_model_truth(instruments),
         **{f"diode.{stokes}": values for stokes, values in zip("IQUV", diode.T)},
         "drift": history.drift,
         "step": np.array([epoch + STEP_TIME / 24, history.jumps[0]]),
@@ -230,3 +251,10 @@ def _truth(
         "diode_flux": np.array(site.DIODE_FLUX),
         "system_flux": np.array(site.SYSTEM_FLUX),
     }
+
+
+def _model_truth(instruments: Sequence[Instrument]) -> dict[str, np.ndarray]:
+    models = [instrument.model for instrument in instruments if instrument.model]
+    if not models:
+        return {}
+    return dict(zip(models[0][0].names, np.concatenate([values for _, values in models]).T))

@@ -1,15 +1,22 @@
 """Records archives with a simulated telescope, straight from eq. 3."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
 from jaxpolcal.formats.archive_writer import write_archive
 from jaxpolcal.formats.fits_writer import table_bytes
+from jaxpolcal.formats.scan import COHERENCE_TO_STOKES
+from jaxpolcal.model.matrices import on_the_host
+from jaxpolcal.model.measurements import Circumstances, Coordinates
+from jaxpolcal.model.prediction import predict
+from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.mounts import pointing
 from jaxpolcal.observing.sites import SITES
 from jaxpolcal.simulation.blemishes import amplified, bursts, jittered
@@ -21,6 +28,10 @@ TRANSIT = 82_500.0  # seconds into that day at which the pulsar crosses Parkes's
 DIODE_FLUX, SYSTEM_FLUX = 2.0, 30.0  # Jy
 _ANTENNA = np.array(SITES[0].position)
 _POSITION = np.radians(69.316233), np.radians(-47.252528)
+_CANDLE_POSITIONS = {
+    mode: (np.radians(139.523542), np.radians(degrees))
+    for mode, degrees in [("FON", -12.095556), ("FOF", -10.095556)]
+}
 _SPIN, _DISPERSION_MEASURE = 173.687946, 2.64476  # of PSR J0437−4715, as is the position
 _LIGHT = 299.792458  # metres × MHz
 _DIODE_RATE = 11.123  # Hz, as at Parkes
@@ -50,6 +61,27 @@ class Scan(NamedTuple):
 def hydra_flux(frequency: np.ndarray) -> np.ndarray:
     """The flux density of Hydra A in Jy, from Perley & Butler (2017)."""
     return 10 ** np.polyval([0.0295, -0.0139, -0.0843, -0.9176, 1.7795], np.log10(frequency / 1e3))
+
+
+def circumstances(mode: str, hours: np.ndarray) -> Circumstances:
+    """Of a scan at those hours from transit, but for the frequency."""
+    position = _CANDLE_POSITIONS.get(mode, _POSITION)
+    seen = pointing(_ANTENNA, position, DAY + (TRANSIT + 3600 * hours) / 86400)
+    angles = seen.parallactic_angle, seen.hour_angle, seen.elevation
+    return Circumstances(hours, np.nan * hours, *angles, 0 * hours, seen.declination)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _predicted(
+    response: Response, circular: bool, at: Circumstances, changes: tuple, *by_channel: Any
+) -> jax.Array:
+    def channel(values: jax.Array, frequency: jax.Array, stokes: jax.Array) -> jax.Array:
+        parameters, own = response.unflatten(values), Coordinates(*at._replace(frequency=frequency))
+        return predict(
+            response, parameters, stokes, own, path="diode", changes=changes, circular=circular
+        )
+
+    return jax.vmap(channel)(*by_channel)
 
 
 @dataclass(frozen=True)
@@ -137,16 +169,37 @@ class Telescope:
         if mode == "PSR":
             wavelength = _LIGHT / instrument.frequency[:, None, None]
             angle -= self.history.rotation_measure(hours) * wavelength**2
-        sky = np.cos(angle) * basis[0] + 1j * np.sin(angle) * basis[3]
-        if receiver.hand < 0:
-            sky = sky[:, ::-1]
         exponent = 1j * self.history.phase(hours) * np.array([1, -1])
         if mode == "FON":  # the samplers turn their gains down on a bright source
             exponent = _CANDLE_GAINS
+        if instrument.model:
+            return self._by_model(mode, hours, angle[:, 0, 0] - receiver.rotation, exponent)
+        sky = np.cos(angle) * basis[0] + 1j * np.sin(angle) * basis[3]
+        if receiver.hand < 0:
+            sky = sky[:, ::-1]
         jones = (np.exp(exponent)[:, None] * np.nan_to_num(instrument.jones) @ sky)[:, None]
         rho = jones @ (basis / 2) @ jones.conj().swapaxes(-1, -2)
         cross = rho[..., 1, 0] * instrument.coherence[:, None]
         return np.stack([rho[..., 0, 0].real, rho[..., 1, 1].real, cross.real, cross.imag], 1)
+
+    def _by_model(
+        self, mode: str, hours: np.ndarray, angle: np.ndarray, exponent: np.ndarray
+    ) -> np.ndarray:
+        """The same through `predict`. `exponent` is the log of each receptor's further gain."""
+        instrument, receiver = self.instrument, self.instrument.receiver
+        assert instrument.model
+        response, values = instrument.model
+        at = circumstances(mode, hours + self.history.clock / 3600)._replace(time=hours)
+        half = (exponent[0] - exponent[1]) / 2
+        changes = np.expm1(exponent.mean().real), half.real, half.imag
+        order = np.eye(4)[receiver.order]
+        at_feed = (order.T @ receiver.projection(angle)).swapaxes(1, 2)
+        with on_the_host():
+            arrays = np.nan_to_num(values), instrument.frequency, at_feed
+            columns = np.asarray(_predicted(response, receiver.circular, at, changes, *arrays))
+        products = np.linalg.inv(COHERENCE_TO_STOKES) @ order @ columns.swapaxes(1, 2)
+        products[:, 2:] *= instrument.coherence[:, None, None]
+        return products * np.isfinite(instrument.jones[:, :1, :1])
 
     def _header(self, scan: Scan, start: int) -> dict[str, Any]:
         names = {"PSR": "J0437-4715", "CAL": "J0437-4715_R", "FON": "HYDRA_O", "FOF": "HYDRA_N"}

@@ -1,14 +1,22 @@
 """The instruments and the pulsar that are simulated."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft
 
+from jaxpolcal.arrays import where_leading
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.model.algebra import nearest_jones
+from jaxpolcal.model.matrices import match, response_matrices
+from jaxpolcal.model.measurements import Circumstances
+from jaxpolcal.model.responses import Response
 from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solver.constraints import position
 
 BANDWIDTH = 64.0  # MHz, as in the paper, like the next
 _ALIASED = 7.0  # MHz at each edge
@@ -34,6 +42,8 @@ class Instrument(NamedTuple):
     ]  # the part of the receptors' correlation that survives
     receiver: Receiver
     cards: dict[str, Any]  # of the primary header
+    # A user's model and its values (channels, p), which then stand in for `jones`.
+    model: tuple[Response, np.ndarray] | None = None
 
 
 def paper_instrument(
@@ -74,6 +84,28 @@ def paper_instrument(
         receiver=receiver,
         cards={"FRONTEND": "MULTI", "BACKEND": "SIMULATED", "OBSFREQ": centre, "OBSBW": BANDWIDTH},
     )
+
+
+def in_model(
+    instrument: Instrument, response: Response, given: Mapping[str, Any], track: Circumstances
+) -> Instrument:
+    """The model at the values given, with the others as near to `instrument` as they can bring it.
+
+    `track` (n,) is the pulsar's.
+    """
+    channels, known = len(instrument.frequency), np.isfinite(instrument.jones).all((1, 2))
+    at = track._replace(frequency=instrument.frequency[:, None])
+    at = Circumstances(*np.broadcast_arrays(*at))
+    ideal = np.tile(response.ideal_values, (channels, 1))
+    held = [position(response.names, name) for name in given]
+    values = match(response, where_leading(known, instrument.jones, np.eye(2)), at, held, ideal)
+    for column, (name, value) in zip(held, given.items()):
+        if np.shape(value) not in ((), (channels,)):
+            raise CalibrationError(f"{name} needs one value, or one for each channel of a band")
+        values[:, column] = value
+    middle = Circumstances(*(x[:, [x.shape[1] // 2]] for x in at))
+    jones = nearest_jones(response_matrices(response, np.nan_to_num(values), middle)[:, 0])
+    return instrument._replace(jones=where_leading(known, jones, np.nan), model=(response, values))
 
 
 def _diode(receiver: Receiver) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxpolcal.arrays import where_leading
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.algebra import nearest_jones
 from jaxpolcal.model.loading import find_response
-from jaxpolcal.model.matrices import linearized, match, pseudo_inverse
+from jaxpolcal.model.matrices import linearized, match, probe, pseudo_inverse
 from jaxpolcal.model.names import JONES_PARAMETERS
 from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.solution.evaluate import at_epoch, response_of
@@ -55,4 +55,5 @@ def convert(solution: AnySolution, model: str | Response) -> AnySolution:
         covariance=carried(solution.covariance),
         common_covariance=None if common is None else carried(common),
         stored_error=None,
+        probe=None if new in RESPONSES.values() else probe(new),
     )

@@ -17,6 +17,7 @@ from jaxpolcal.formats.feedpar import symmetric, triangle
 from jaxpolcal.formats.fits import FitsFile, Unit
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.headers import escape, unescape
+from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.solution.drift import Variation
 from jaxpolcal.solution.record import AnySolution, Residuals, SkyRotation, SolutionRecord, Trend
@@ -90,6 +91,13 @@ def _optional_tables(solution: SolutionRecord) -> Iterator[bytes]:
         yield _table("JPC_RESIDUAL", solution.residuals._asdict())
     if solution.sky_rotation:
         yield _table("JPC_SKY", solution.sky_rotation._asdict())
+    if solution.track is not None:
+        yield _table("JPC_TRACK", solution.track._asdict())
+    if solution.probe is not None:
+        yield _table("JPC_PROBE", {"MUELLER": solution.probe})
+    if solution.sensitivity:
+        names, moves = zip(*solution.sensitivity.items())
+        yield _table("JPC_SENSITIVITY", {"NAME": list(map(escape, names)), "MOVE": moves})
     for k, trend in enumerate(solution.trends, 1):
         cards = {key: escape(text) for key, text in zip(_TREND_CARDS, trend[:3])}
         yield _table("JPC_TREND", dict(zip(_TREND_COLUMNS, trend[3:])), EXTVER=k, **cards)
@@ -166,6 +174,16 @@ def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
     if table := file.get("JPC_SKY"):
         fields["sky_rotation"] = SkyRotation(
             *(table.column(x.upper())[:, 0] for x in SkyRotation._fields)
+        )
+    if table := file.get("JPC_TRACK"):
+        fields["track"] = Circumstances(
+            *(table.column(x.upper())[:, 0] for x in Circumstances._fields)
+        )
+    if table := file.get("JPC_PROBE"):
+        fields["probe"] = table.column("MUELLER", 16)
+    if table := file.get("JPC_SENSITIVITY"):
+        fields["sensitivity"] = dict(
+            zip(map(unescape, table.strings("NAME")), table.column("MOVE"))
         )
     for table in file.units:
         if table.name == "JPC_PROFILE":

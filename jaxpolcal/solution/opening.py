@@ -28,18 +28,29 @@ from jaxpolcal.solution.status import Status
 if TYPE_CHECKING:
     from jaxpolcal.model.responses import Response
 
+_STORED = 1e-5  # the precision of FEEDPAR's 32 bits, with room to spare
+
 
 def load_solution(path: PathLike, model: "str | Response | None" = None) -> Solution:
     """Reads a solution that jaxpolcal or PSRCHIVE wrote.
 
     A file holds no code. To evaluate or apply a solution in a model of your own, give that model.
     """
-    solution = _read_solution(FitsFile(Path(path)))
+    file = FitsFile(Path(path))
+    solution = _read_solution(file)
     if model is None:
         return solution
-    from jaxpolcal.solution.evaluate import with_response  # which imports JAX
+    from jaxpolcal.solution import evaluate  # which imports JAX
 
-    return with_response(solution, model, path)
+    solution = evaluate.with_response(solution, model, path)
+    if solution.response and solution.probe is None and (table := file.get("FEEDPAR")):
+        # An older file has nothing of its model but the nearest response that FEEDPAR can hold.
+        stored, valid = read_feedpar(table), solution.valid
+        found = solution.convert(stored.model)
+        count = stored.values.shape[1]
+        if not evaluate.same_matrices(stored.values[valid], found.values[valid, :count], _STORED):
+            raise evaluate.wrong_model(path, solution, solution.response)
+    return solution
 
 
 def load_flux_scale(path: PathLike) -> FluxScale:

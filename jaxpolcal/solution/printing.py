@@ -12,7 +12,7 @@ from jaxpolcal.solution.status import Status
 _WIDTH, _LABEL_WIDTH = 100, 22  # characters
 _MOST_RANGES = 6  # of channels that a terminal is shown, to keep them to a line
 _MOST_TIMES = 7  # at which a rotation is printed; --json and the report give them all
-_LAST = ("response_error", "verdict", "concerns")
+_LAST = ("response_error", "sensitivity", "verdict", "concerns")
 # The table leaves out drift, the flux calibrator and the unit intensities, which --json gives.
 _MINOR = re.compile(r"(drift|segment|night|candle|off)\d*\.|.*\.I$")
 
@@ -86,6 +86,8 @@ def _texts(key: str, value: Any) -> list[str]:
             return [", ".join(f"I→{name} ±{x:.3%}" for name, x in value.items() if x is not None)]
         case "response_error", _:
             return [f"±{value:.3%} in the median channel, at the worst time"]
+        case "sensitivity", _:
+            return [f"{x:.3%} for {departure(name)} ({name})" for name, x in value.items()]
         case "position_angle_error", _:
             return [f"±{np.degrees(value):.3f}°"]
         case "sources", _:
@@ -97,6 +99,16 @@ def _texts(key: str, value: Any) -> list[str]:
         case _, float():
             return [f"{value:.3f}" if key == "reduced_chi_squared" else f"{value:g}"]
     return [str(value)]
+
+
+def departure(assumption: str) -> str:
+    """The departure from an assumption that its sensitivity is for."""
+    if not assumption.endswith(("-v", ".V")):
+        return (
+            "1° between the ellipticities" if "ellip" in assumption else "1° in the reference angle"
+        )
+    source = re.split(r"-v$|\.V$", assumption)[0]
+    return f"1% of V in the {'candle' if source == 'on-off' else source}"
 
 
 def _against_time(series: dict[str, list[float]], what: str, scale: float, unit: str) -> list[str]:

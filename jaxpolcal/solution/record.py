@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.solution.drift import Variation
 from jaxpolcal.solution.statements import Assumption, Finding, Sentences, statements
@@ -100,6 +101,11 @@ class SolutionRecord:
     trends: tuple[Trend, ...] = ()
     # `response_error` in a user's model, since a file does not hold the code to compute it.
     stored_error: Float[np.ndarray, " channels"] | None = None
+    # For a user's model: the circumstances (n,) along the track, and what identifies its code.
+    track: Circumstances | None = None
+    probe: Float[np.ndarray, "probes 16"] | None = None
+    # How far the gain-free Mueller matrix moves if an assumption is wrong by 1% of V, or by 1°.
+    sensitivity: dict[str, Float[np.ndarray, " channels"]] = field(default_factory=dict)
 
     @property
     def valid(self) -> Bool[np.ndarray, " channels"]:

@@ -6,7 +6,6 @@ from jaxtyping import Bool, Float
 from jaxpolcal.arrays import where_leading
 from jaxpolcal.model.algebra import BOOSTS, ROTATIONS, mueller
 from jaxpolcal.model.decompositions import amplifiers
-from jaxpolcal.model.measurements import Coordinates
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.solution.drift import drift_time, variation_basis
 from jaxpolcal.solution.record import SolutionRecord, columns_of
@@ -18,16 +17,14 @@ _TIMES = 9  # in each night. A polynomial's error is largest at the ends, and sm
 _INSTANT = 1e-6  # hours, to each side of a step
 
 
-def response_error(
-    solution: SolutionRecord, track: Coordinates | None = None
-) -> Float[np.ndarray, " channels"]:
-    """NaN where it is not known. `track` is for a model that depends on the pointing."""
+def response_error(solution: SolutionRecord) -> Float[np.ndarray, " channels"]:
+    """NaN where it is not known."""
     own = solution.model not in BUILT_IN
     if own and solution.stored_error is not None:
         return where_leading(solution.valid, solution.stored_error, np.nan)
     if (own and solution.response is None) or not has_covariance(solution):
         return np.full(len(solution.frequency), np.nan)
-    worst = _standard_errors(solution, telling_times(solution), track).max(1)
+    worst = _standard_errors(solution, telling_times(solution)).max(1)
     return np.hypot(worst, unmodelled(solution))
 
 
@@ -69,14 +66,14 @@ def telling_times(solution: SolutionRecord) -> Float[np.ndarray, " n"]:
 
 
 def _standard_errors(
-    solution: SolutionRecord, hours: Float[np.ndarray, " n"], track: Coordinates | None = None
+    solution: SolutionRecord, hours: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, "channels n"]:
     values = np.nan_to_num(solution.values)
     drift = columns_of(solution, [variation.name for variation in solution.variations])
     errors = np.full((len(values), len(hours)), np.nan)
     steady = _built_in(solution, values) if solution.model in BUILT_IN else None
     for k, time in enumerate(hours):
-        columns, matrices, slopes = steady or _own_model(solution, values, time, track)
+        columns, matrices, slopes = steady or _own_model(solution, values, time)
         basis = variation_basis(solution.variations, time)[1:]  # G does not matter
         change = np.column_stack([np.ones(len(values)), values[:, drift] @ basis.T])
         after = mueller(amplifiers(change))
@@ -112,17 +109,13 @@ def _built_in(
 
 
 def _own_model(
-    solution: SolutionRecord, values: np.ndarray, time: float, track: Coordinates | None
+    solution: SolutionRecord, values: np.ndarray, time: float
 ) -> tuple[list[int], np.ndarray, np.ndarray]:
-    """The same at one time, with the nearest pointing that is known."""
+    """The same at one time, with the pointing that it had."""
     from jaxpolcal.model.matrices import linearized
-    from jaxpolcal.solution.evaluate import response_of
+    from jaxpolcal.solution.evaluate import circumstances, response_of
 
     response = response_of(solution)
-    columns, pointing = columns_of(solution, response.names), solution.pointing
-    if track is not None:
-        nearest = np.nan_to_num(np.abs(track.time[0] - time)).argmin()
-        pointing = tuple(angles[0, nearest] for angles in track.pointing)
-    at = Coordinates(*np.broadcast_arrays(time, solution.frequency[:, None], *pointing))
+    columns, at = columns_of(solution, response.names), circumstances(solution, np.array([time]))
     matrices, slopes = linearized(response, values[:, columns], at)
     return columns, matrices.reshape(-1, 4, 4), slopes.swapaxes(1, 2).reshape(len(values), -1, 4, 4)

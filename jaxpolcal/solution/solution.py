@@ -1,5 +1,6 @@
 """The result of a calibration. JAX is imported only by the methods that need it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -75,18 +76,32 @@ class Solution(SolutionRecord):
 
         return convert(self, model)
 
-    def mueller(self, mjd: ArrayLike | None = None) -> Float[np.ndarray, "*times channels 4 4"]:
-        """The response at the epoch, or with its drift at those times."""
+    def mueller(
+        self, mjd: ArrayLike | None = None, *, pointing: Mapping[str, ArrayLike] | None = None
+    ) -> Float[np.ndarray, "*times channels 4 4"]:
+        """The response at the epoch, or with its drift at those times.
+
+        A model that depends on the pointing follows that of its own track. For other times or
+        sources, `pointing` gives the angles of `Coordinates` that it needs.
+        """
         from jaxpolcal.solution.evaluate import mueller_at
 
-        return mueller_at(self, self.epoch if mjd is None else mjd)
+        return mueller_at(self, mjd, pointing)
 
-    def jones(self, mjd: ArrayLike | None = None) -> Complex[np.ndarray, "*times channels 2 2"]:
+    def jones(
+        self, mjd: ArrayLike | None = None, *, pointing: Mapping[str, ArrayLike] | None = None
+    ) -> Complex[np.ndarray, "*times channels 2 2"]:
         """The same as Jones matrices, of arbitrary absolute phase."""
         from jaxpolcal.model.algebra import nearest_jones
 
-        matrices = nearest_jones(self.mueller(mjd))
+        matrices = nearest_jones(self.mueller(mjd, pointing=pointing))
         return where_leading(np.broadcast_to(self.valid, matrices.shape[:-2]), matrices, np.nan)
+
+    def mueller_covariance(self) -> Float[np.ndarray, "channels 4 4 4 4"]:
+        """The covariance between the elements of `mueller()`, as `calibrate` takes it."""
+        from jaxpolcal.solution.evaluate import mueller_covariance
+
+        return mueller_covariance(self)
 
     def save(
         self,

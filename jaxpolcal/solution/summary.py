@@ -84,6 +84,11 @@ def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
         "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),
         "response_error": verdict.response_error,
+        "sensitivity": {
+            name: x
+            for name, moves in solution.sensitivity.items()
+            if (x := _median(moves)) is not None
+        },
         "leakage": leakage,
         "position_angle_error": angle_error,
         "degrees_of_freedom": _median(solution.degrees_of_freedom[np.isfinite(reduced)]),

@@ -192,13 +192,22 @@ def _report(term: Term | Normalized) -> _Report:
     )
 
 
-def _fit(response: Response, problem: Problem, minimum: Minimum, coupling: Array) -> Fit:
-    def reference(values: Array) -> tuple[Array, Array]:
+def reference_matrix(
+    response: Response, problem: Problem, values: Float[Array, " p"]
+) -> tuple[Float[Array, "4 4"], Float[Array, "p 4 4"]]:
+    """The response at the epoch, and its derivatives."""
+
+    def twice(values: Array) -> tuple[Array, Array]:
         matrix = response_matrix(response.function, response.unflatten(values), problem.reference)
         return matrix, matrix
 
+    jacobian, mueller = jax.jacfwd(twice, has_aux=True)(values)
+    return mueller, jnp.moveaxis(jacobian, -1, 0)
+
+
+def _fit(response: Response, problem: Problem, minimum: Minimum, coupling: Array) -> Fit:
     guess, found = minimum.guess, minimum.found
-    jacobian, mueller = jax.jacfwd(reference, has_aux=True)(guess.values[: len(response.names)])
+    mueller, jacobian = reference_matrix(response, problem, guess.values[: len(response.names)])
     report = jax.tree.map(lambda *x: jnp.concatenate(x), *map(_report, found.terms))
     blocks = [term if isinstance(term, Normalized) else term.block for term in found.terms]
     levels, *states = (block.states for block in blocks)
@@ -229,5 +238,5 @@ def _fit(response: Response, problem: Problem, minimum: Minimum, coupling: Array
         states=tuple(states),
         noisiness=sum(term.block.noisiness for term in found.terms if isinstance(term, Term)),
         mueller=mueller,
-        mueller_jacobian=jnp.moveaxis(jacobian, -1, 0),
+        mueller_jacobian=jacobian,
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpolcal.errors import CalibrationError
 
@@ -36,13 +37,21 @@ def position(names: Sequence[str], name: str) -> int:
     return names.index(name)
 
 
+class Freedom(NamedTuple):
+    """offset + directions @ x meets every constraint for any x, and equals x in the parameters
+    that remain free."""
+
+    offset: Float[np.ndarray, "channels p"]
+    directions: Float[np.ndarray, "p p"]
+    shifts: Float[np.ndarray, "constraints p"]  # of the offset, for a change in each one's value
+
+
 def solve_constraints(
     names: Sequence[str], constraints: Sequence[Constraint], channels: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """`offset` (channels, p) and `directions` (p, p): offset + directions @ x meets every
-    constraint for any x, and equals x in the parameters that remain free."""
+) -> Freedom:
     offset, directions = np.zeros((channels, len(names))), np.eye(len(names))
-    for coefficients, value in constraints:
+    shifts = np.zeros((len(constraints), len(names)))
+    for (coefficients, value), own in zip(constraints, np.eye(len(constraints))):
         row = np.zeros(len(names))
         row[[position(names, name) for name in coefficients]] = list(coefficients.values())
         reach, missing = row @ directions, value - offset[:, row != 0] @ row[row != 0]
@@ -56,6 +65,7 @@ def solve_constraints(
         pivot = preferred if abs(reach[preferred]) > _GOOD_PIVOT else np.abs(reach).argmax()
         column = directions[:, pivot] / reach[pivot]
         offset += np.where(column != 0, np.outer(missing, column), 0)  # NaN flags a channel
+        shifts += np.outer(own - shifts @ row, column)
         directions -= np.outer(column, reach)
         directions[:, pivot] = 0
-    return offset, directions
+    return Freedom(offset, directions, shifts)

@@ -81,6 +81,8 @@ def minimize(response: Response, problems: Problem, common: Common, guesses: Gue
             (_begin(last, wanted, rounds), last),
         )
         best = last.guess._replace(values=search.best.point.values, flux=search.best.point.flux)
+        if best.reweigh is None:  # which saves compiling the weights
+            return last._replace(guess=best), weight, no, rounds + 1
         new = jax.vmap(new_weights, (0, None, 0, 0, 0))(
             problems, common, last.found, weight, last.covariance
         )
@@ -92,7 +94,7 @@ def minimize(response: Response, problems: Problem, common: Common, guesses: Gue
         return last._replace(guess=best), choose(changed, new, weight), changed, rounds + 1
 
     found = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, problems, common, guesses))
-    no = jnp.zeros_like(guesses.reweigh)
+    no = jnp.zeros(len(guesses.values), bool)
     first = (
         Minimum(guesses, found, found.normal.curvature, no, no),
         guesses.weight,
@@ -138,7 +140,7 @@ def _advance(
     worse = jnp.where(correcting, 1, _DAMPING_FACTOR)
     damping = search.damping * jnp.where(better, 1 / _DAMPING_FACTOR, worse)
     directions = common.directions * guess.own[None]
-    (damped, undamped), (_, determined) = jax.vmap(partial(_inverse_curvature, directions))(
+    (damped, undamped), (_, determined) = jax.vmap(partial(inverse_curvature, directions))(
         jnp.stack([base.normal.curvature, trial.normal.curvature]),
         jnp.stack([base.normal.scale, trial.normal.scale]),
         jnp.stack([damping + correcting * _CORRECTION_DAMPING, 0.0]),
@@ -155,7 +157,7 @@ def _advance(
     return advanced, undamped, jnp.all(determined | ~guess.own)
 
 
-def _inverse_curvature(
+def inverse_curvature(
     directions: Array, curvature: Array, scale: Array, damping: Array
 ) -> tuple[Array, Array]:
     damped = directions.T @ curvature @ directions * (1 + damping * jnp.eye(len(curvature)))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.arrays import AnyArray
-from jaxpolcal.model.measurements import Coordinates, Levels, Track
+from jaxpolcal.model.measurements import Circumstances, Levels, Track
 
 
 class Effect(IntEnum):
@@ -29,7 +29,7 @@ class Effect(IntEnum):
 class Problem(NamedTuple):
     """All that stays the same from one fit to the next, and so goes to the device once."""
 
-    reference: Coordinates  # of one observation, to which the solution refers
+    reference: Circumstances  # of one observation, to which the solution refers
     levels: Levels
     tracks: tuple[Track, ...]
     faraday: Float[AnyArray, ""]  # λ², over that at the band's centre
@@ -59,7 +59,7 @@ class Guess(NamedTuple):
     prior_weight: Float[AnyArray, " p"]  # the inverse variance; 0 where there is no prior
     degrees_of_freedom: Int[AnyArray, ""]
     max_iterations: Int[AnyArray, ""]  # 1 only evaluates the guess, and 0 skips the channel
-    reweigh: Bool[AnyArray, ""]  # whether the weights may change
+    reweigh: Bool[AnyArray, ""]  # whether the weights may change; None if they never do
     trusted: Bool[AnyArray, ""]  # whether the channel has a say in what the band shares
 
 

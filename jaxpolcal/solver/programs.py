@@ -9,7 +9,7 @@ import hashlib
 import secrets
 import threading
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,7 +61,11 @@ def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Arr
         x.update(shape=(x.shape[0] // len(devices), *x.shape[1:])) if split else x
         for x, split in zip(signature.shapes, signature.split)
     )
-    call = export(signature._replace(shapes=shares), devices[0].platform).call
+    call: Callable[..., Any] = _flat(
+        signature
+    )  # a user's model may print, which cannot be exported
+    if signature.response in RESPONSES.values():
+        call = export(signature._replace(shapes=shares), devices[0].platform).call
     if len(devices) > 1:  # each device then loops for as long as its own channels need
         specs, mesh = tuple(map(_spec, signature.split)), placement(devices, True).mesh
         call = jax.shard_map(
@@ -73,6 +77,14 @@ def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Arr
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may lack an option
             return lowered.compile(dict(options))
     return lowered.compile()
+
+
+def _flat(signature: Signature) -> Callable[..., list[jax.Array]]:
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        arguments = jax.tree.unflatten(signature.structure, leaves)
+        return jax.tree.leaves(signature.function(signature.response, signature.group, *arguments))
+
+    return flat
 
 
 def export(signature: Signature, platform: str) -> jax.export.Exported:
@@ -96,13 +108,8 @@ def export(signature: Signature, platform: str) -> jax.export.Exported:
             if content[:_DIGEST] == hashlib.sha256(content[_DIGEST:]).digest():
                 return jax.export.deserialize(bytearray(content[_DIGEST:]))
 
-    def flat(*leaves: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(
-            partial(function, response, group)(*jax.tree.unflatten(structure, leaves))
-        )
-
     platforms = ["cuda", "rocm"] if platform == "gpu" else [platform]
-    exported = jax.export.export(jax.jit(flat), platforms=platforms)(*shapes)
+    exported = jax.export.export(jax.jit(_flat(signature)), platforms=platforms)(*shapes)
     if path:
         _store(path, bytes(exported.serialize()))
     return exported

@@ -1,4 +1,5 @@
-"""The whole residual, written plainly: the reference that the block solver is held against."""
+"""The whole residual, written plainly: the reference that the block solver is held against, and
+what implicit derivatives are taken of."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -25,14 +26,14 @@ def paths_of(response: Response, problem: Problem, common: Common, values: Array
     return signal_paths(instrument(response, own, setting), changes, setting)
 
 
-def residual(
+def _differences(
     response: Response, problem: Problem, common: Common, guess: Guess, states: tuple[Array, ...]
-) -> Float[Array, " values"]:
-    """(data − model) / σ of one channel, flat. Its sum of squares is eq. 5."""
+) -> list[Float[Array, "k n"]]:
+    """(data − model) / σ of each term, at a weight of 1."""
     levels, paths = problem.levels, paths_of(response, problem, common, guess.values)
     *_, sources = split_values(response, common, guess.values)
     model = predict_levels(levels, paths[..., problem.slices[0]], sources.reshape(-1, 4))
-    parts = [whiten(levels.whitening, levels.data.T[:, None] - model)]
+    parts = [whiten(levels.whitening, levels.data.T[:, None] - model)[:, 0]]
     for track, rows, state in zip(problem.tracks, problem.slices[1:], states):
         data, path = blocks.shifted_data(track, common.effects[Effect.LAG, rows]), paths[..., rows]
         if track.template is not None:
@@ -41,14 +42,30 @@ def residual(
             model = jnp.einsum("nim,ian,am->imn", track.weights, unimodular(path), state)
         else:
             model = jnp.einsum("n,nij,jan,am->imn", guess.flux[rows], track.whitening, path, state)
-        outside = [] if track.outside is None else [jnp.sqrt(track.outside.power)[None]]
-        parts.append(jnp.concatenate([(data - model).reshape(-1, data.shape[-1]), *outside]))
-    weighted = [
-        (part.reshape(-1, part.shape[-1]) * jnp.sqrt(guess.weight[rows])[None]).T.ravel()
-        for part, rows in zip(parts, problem.slices)
-    ]
+        parts.append((data - model).reshape(-1, data.shape[-1]))
+    return parts
+
+
+def residual(
+    response: Response, problem: Problem, common: Common, guess: Guess, states: tuple[Array, ...]
+) -> Float[Array, " values"]:
+    """(data − model) / σ of one channel, flat. Its sum of squares is eq. 5."""
+    weighted, parts = [], _differences(response, problem, common, guess, states)
+    for part, term, rows in zip(parts, problem.terms, problem.slices):
+        if outside := getattr(term, "outside", None):
+            part = jnp.concatenate([part, jnp.sqrt(outside.power)[None]])
+        weighted.append((part * jnp.sqrt(guess.weight[rows])[None]).T.ravel())
     prior = jnp.sqrt(guess.prior_weight) * (guess.prior_mean - guess.values)
     return jnp.concatenate([*weighted, prior])
+
+
+def chi_squared(response: Response, problem: Problem, common: Common, guess: Guess) -> Array:
+    """The part of eq. 5 that the fit can change, at the best states. Having no square roots, it is
+    differentiable at a weight of zero."""
+    states = best_states(response, problem, common, guess)
+    parts = _differences(response, problem, common, guess, states)
+    misfit = jnp.concatenate([jnp.sum(part**2, axis=0) for part in parts])
+    return misfit @ guess.weight + guess.prior_weight @ (guess.prior_mean - guess.values) ** 2
 
 
 def best_states(

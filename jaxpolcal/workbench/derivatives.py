@@ -12,13 +12,14 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model import analytic
 from jaxpolcal.model.loading import find_response
 from jaxpolcal.model.matrices import linearized
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting
+from jaxpolcal.model.measurements import Circumstances, Levels, Setting
 from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.solver.curvature import linearize
 from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
 from jaxpolcal.solver.reference import residual
+from jaxpolcal.workbench.block_checks import block_errors
 
 _FINITE = "finite-differences"
 _SOURCES = ("diode", "pulsar", "candle")
@@ -41,7 +42,7 @@ class DerivativeCheck(NamedTuple):
     model: str
     reference: str
     tolerance: float
-    errors: dict[str, float]  # the largest relative error in each parameter's derivatives
+    errors: dict[str, float]  # the largest relative error for each parameter, and each block
 
     @property
     def passed(self) -> bool:
@@ -76,6 +77,7 @@ def check_derivatives(
 ) -> DerivativeCheck:
     """Checks the gradient and curvature of χ² that the solver uses, on all three signal paths.
 
+    Then it checks each of the solver's blocks, and the band above them with its shared parameters.
     Use it as `assert check_derivatives(model)`.
 
     Args:
@@ -117,9 +119,10 @@ def check_derivatives(
             of_gradient = np.abs(gradient + 2 * normal.descent) / size / np.sqrt(2 * chi_squared)
             of_curvature = np.abs(curvature - 2 * normal.curvature) / np.outer(size, size)
             errors = np.max([errors, of_gradient, np.tril(of_curvature).max(1)], axis=0)
+        by_name = dict(zip(names, errors.tolist())) | block_errors(rng)
     default = _FINITE_TOLERANCE if against == _FINITE else _ANALYTIC_TOLERANCE
     tolerance = default if tolerance is None else tolerance
-    return DerivativeCheck(response.name, against, tolerance, dict(zip(names, errors.tolist())))
+    return DerivativeCheck(response.name, against, tolerance, by_name)
 
 
 def _residual(response: Response, point: _Point, values: jax.Array) -> jax.Array:
@@ -133,12 +136,12 @@ def _random_point(
     count = len(_ROWS)
     time, angle, hour_angle, feed = rng.uniform(-1, 1, (4, count))
     frequency, elevation = rng.uniform(1300, 1500, count), rng.uniform(0.3, 1.4, count)
-    coordinates = Coordinates(time, frequency, angle, hour_angle, elevation, feed)
+    coordinates = Circumstances(time, frequency, angle, hour_angle, elevation, feed, 0.7 + 0 * time)
     terms = np.column_stack([time[:, None] ** [1, 2, 3] * ~_CANDLE[:, None], _CANDLE])
     basis = np.einsum("nk,ij->kjin", terms, np.eye(3)).reshape(-1, 3, count)
     setting = Setting(coordinates, angle * _PULSAR, Receiver().projection(np.zeros(count)))
 
-    at = Coordinates(*(values[None] for values in coordinates))
+    at = Circumstances(*(values[None] for values in coordinates))
     (jacobian,) = linearized(response, response.ideal_values[None], at).jacobian
     slope = np.nan_to_num(np.abs(jacobian).max(0))
     sources = np.tile(_SOURCE, len(_SOURCES))

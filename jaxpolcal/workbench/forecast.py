@@ -16,6 +16,7 @@ from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.measuring import reduce
 from jaxpolcal.fitting.options import Options, takes_options
 from jaxpolcal.fitting.results import assemble, require_solved
+from jaxpolcal.model.matrices import on_the_host
 from jaxpolcal.model.paths import predict_levels
 from jaxpolcal.observing.arrays import Observations
 from jaxpolcal.simulation.truth import model_profile
@@ -93,6 +94,7 @@ def forecast(
             time=_ANY_MJD + hours / 24,
             hour_angle=place[0],
             elevation=erfa.hd2ae(*place)[1],
+            declination=place[1],
             frequency=frequency,
             circular=circular,
             **rest,
@@ -141,7 +143,7 @@ def _noise_free(start: Start, states: np.ndarray) -> Problem:
         )
         return steady[:, 0].T, *pulses
 
-    with jax.enable_x64(True):
+    with on_the_host():
         steady, *pulses = (np.asarray(x)[None] for x in jax.jit(predict)(start.guess.values[0]))
     return problem._replace(
         levels=problem.levels._replace(data=steady),

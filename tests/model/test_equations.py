@@ -4,7 +4,7 @@ import pytest
 from support import equation_18, to_mueller, turn
 
 from jaxpolcal.model.algebra import mueller, nearest_jones
-from jaxpolcal.model.measurements import Coordinates, Setting
+from jaxpolcal.model.measurements import Circumstances, Setting
 from jaxpolcal.model.parameterizations import Phenomenological, phenomenological
 from jaxpolcal.model.paths import instrument, signal_paths
 from jaxpolcal.model.responses import RESPONSES
@@ -30,7 +30,7 @@ def test_signal_paths_are_table_1():
     gain, gamma, phi, *feed = POINTS[0]
     time, angle, drift, own = 1.7, 0.6, np.array([0.1, -0.02, 0.003]), np.array([-0.4, 0.1, 0.2])
     setting = Setting(
-        Coordinates(*np.zeros((6, 3))), np.array([0, angle, 0]), np.tile(np.eye(4), (3, 1, 1))
+        Circumstances(*np.zeros((7, 3))), np.array([0, angle, 0]), np.tile(np.eye(4), (3, 1, 1))
     )
     phase, sky = np.polyval([*drift[::-1], 0], time), 0.3
     changes = np.transpose([[0, 0, phase, 0], [0, 0, phase, sky], [*own, 0]])

@@ -170,8 +170,10 @@ def test_inverse_of_a_singular_matrix_names_the_dependent_variable():
 
 def test_constraints_are_met_for_any_values():
     constraints = [tie("a", "b"), hold("c", np.array([1.0, 2])), Constraint({"b": 2, "d": 1}, 3.0)]
-    offset, directions = solve_constraints("abcde", constraints, 2)
+    offset, directions, shifts = solve_constraints("abcde", constraints, 2)
     a, b, c, d, e = (offset + np.arange(10).reshape(2, 5) @ directions.T).T
     np.testing.assert_allclose([a - b, c, 2 * b + d, e], [[0, 0], [1, 2], [3, 3], [4, 9]])
+    a, b, c, d, e = shifts.T
+    np.testing.assert_allclose([a - b, c, 2 * b + d], np.eye(3))
     with pytest.raises(jaxpolcal.CalibrationError, match="contradicts"):
         solve_constraints("ab", [hold("a", 1), tie("a", "b"), hold("b", 2)], 1)

@@ -2,11 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import run
+from click.testing import CliRunner
 
 import jaxpolcal
 from jaxpolcal import S1, S3, Phenomenological, Response, check_derivatives, rotation
+from jaxpolcal.cli.commands import commands
 from jaxpolcal.model import analytic
+from jaxpolcal.solver import band, blocks, channels, curvature
+from jaxpolcal.workbench import derivatives
 
 PLANTED = """
 import jax, jax.numpy as jnp
@@ -19,6 +22,73 @@ square.defjvps(lambda dx, _, x: -2 * x * dx)
 
 feed = Response(lambda p, at: p["g"] * rotation(S1, square(p["x"])), {"g": 1.0, "x": 0.0})
 """
+
+
+@pytest.fixture(autouse=True)
+def blocks_only_where_tested(request, monkeypatch):
+    """They are the same for every model, and slow to compile."""
+    if "block" not in request.node.name:
+        monkeypatch.setattr(derivatives, "block_errors", lambda _: {})
+
+
+def planted(monkeypatch, module, name, flaw):
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: flaw(right(*arguments)))
+
+
+def failures():
+    return {name for name, error in check_derivatives(points=1).errors.items() if error > 1e-10}
+
+
+def test_every_block_passes():
+    check = check_derivatives(points=1)
+    assert check and len(check.errors) == 7 + 9 + 3 + 12 + 7
+
+
+def test_a_block_that_raises_is_not_passed(monkeypatch):
+    planted(monkeypatch, blocks, "track_block", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        check_derivatives(points=1)
+
+
+def test_an_error_in_each_block_is_caught(monkeypatch):
+    """Each is checked with no weight in the others, so one program serves for them all."""
+
+    def wrong(block):
+        return block._replace(gram=block.gram.at[1, 2].multiply(1.001))
+
+    for name in ("levels_block", "track_block", "matched_block"):
+        planted(monkeypatch, blocks, name, wrong)
+    planted(
+        monkeypatch, curvature, "normalized_block", lambda x: x._replace(descent=1.001 * x.descent)
+    )
+    names = ("levels", "fractional levels", "track", "template", "normalized")
+    assert failures() >= {f"the {name} block" for name in names}
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "flaw", "expected"),
+    [
+        (band, "covariance", lambda x: 1.001 * x, "the shared parameters"),
+        pytest.param(
+            *(channels, "_rows", lambda x: x._replace(descent=-x.descent), "the band's courses"),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            *(
+                blocks,
+                "matched_block",
+                lambda x: x._replace(gram=1.001 * x.gram),
+                "the template block",
+            ),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_an_error_above_the_blocks_is_caught_and_placed(monkeypatch, module, name, flaw, expected):
+    planted(monkeypatch, module, name, flaw)
+    found = failures()
+    assert expected in found and "the track block" not in found
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -71,7 +141,9 @@ def test_parameters_of_any_scale():
 
 def test_the_command_exits_with_the_verdict(tmp_path):
     (tmp_path / "mine.py").write_text(PLANTED)
-    assert run("check-derivatives", "--points", 2).returncode == 0
-    result = run("check-derivatives", "--model", "mine.py:feed", cwd=tmp_path)
-    assert result.returncode == 1
+    assert CliRunner().invoke(commands, ["check-derivatives", "--points", "2"]).exit_code == 0
+    result = CliRunner().invoke(
+        commands, ["check-derivatives", "--model", f"{tmp_path}/mine.py:feed"]
+    )
+    assert result.exit_code == 1
     assert result.stdout.startswith("feed: FAILED against finite-differences")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 from support import (
     NAMES,
     assert_honest,
@@ -24,6 +25,8 @@ from support import (
 
 import jaxpolcal
 from jaxpolcal import CalibrationError, Observations, Phenomenological, Response
+from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.options import Options
 
 TRUE = dict(zip(NAMES, [1.0, 0.05, 0.9, 0.1, 0.0, 0.08, 0.01]))
 HOURS = np.linspace(-4, 4, 20)
@@ -88,6 +91,8 @@ def test_forecasts_answer_planning_questions():
         found = jaxpolcal.forecast(np.linspace(-hours, hours, 12), **site | plan, drift="none")
         return found.errors["ellipticity_0"][0]
 
+    site = {"declination": -47.25, "latitude": -33.0, "signal_to_noise": 20}
+    assert not any("chose" in note for note in jaxpolcal.forecast(HOURS, **site).notes)
     assert error(0.2) > error(1) > error(3)
     assert error(3, signal_to_noise=40) == pytest.approx(error(3) / 2)
     plan = {"diode_signal_to_noise": 100}
@@ -251,6 +256,37 @@ def test_the_objective_under_jit_grad_and_vmap(x64):
         assert slope == pytest.approx(np.array(right - left) / 2e-6, rel=1e-5, abs=1e-3)
 
 
+def test_the_objective_is_proper_and_leaves_out_flagged_channels(x64):
+    observations = observe(2)
+    observations[0].stokes[0, 3] = observations[1].stokes[1] = np.nan
+    objective = jaxpolcal.Objective(observations, drift="none", device="cpu")
+    assert objective.valid.tolist() == [True, False] and len(objective.frequency) == 2
+    assert set(objective.start) == {*objective.names, "source.flux"}
+
+    @jax.jit
+    @jax.vmap
+    def value_and_curvature(start, data):
+        flat, unflatten = ravel_pytree(start)
+        jacobian = jax.jacfwd(lambda x: objective.residuals(unflatten(x), data))(flat)
+        return objective(start, data), jacobian.T @ jacobian
+
+    values, curvatures = map(np.asarray, value_and_curvature(objective.start, objective.data))
+    assert values[0] > 0 and values[1] == 0
+    assert np.linalg.eigvalsh(curvatures).min() > 0.5
+
+
+def test_the_objective_does_not_call_a_few_steps_solved(caplog):
+    found = jaxpolcal.Objective(observe(2)).minimize(optax.adam(0.01), steps=5)
+    assert set(found.status) == {"not-converged"} and "σ from the minimum" in caplog.text
+    assert not any("chose" in note for note in found.notes)
+
+
+def test_numpys_integers_as_bins(night):
+    for bins, expected in [(np.int64(8), 8), (np.arange(120, 123), [120, 121, 122])]:
+        (plan,) = make_plans(night, Options(bins=bins))
+        assert plan.run.tracks[0].wanted == expected and plan.run.tracks[0].size in (8, 3)
+
+
 def test_the_objective_refuses_32_bits():
     objective = jaxpolcal.Objective(observe(2))
     with pytest.raises(CalibrationError, match="64 bits"):
@@ -263,6 +299,7 @@ def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
     found = jaxpolcal.Objective(night).minimize(optax.lbfgs(), steps=100)
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)
     assert_same(found, solution)
+    assert jaxpolcal.Objective(night, smooth=True).minimize(optax.lbfgs(), steps=100).smoothed
 
 
 @pytest.mark.slow

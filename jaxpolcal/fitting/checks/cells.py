@@ -10,7 +10,7 @@ from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.posing import some_channels
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import BOOSTS, ROTATIONS
-from jaxpolcal.model.measurements import Coordinates, Levels, Setting, Track
+from jaxpolcal.model.measurements import Circumstances, Levels, Setting, Track
 from jaxpolcal.model.names import stokes_names
 from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.shapes import RANK
@@ -50,8 +50,10 @@ class Cells(NamedTuple):
         return np.sqrt(np.einsum("cnij,cnij->cn", self.design, self.design) / 4)
 
     @property
-    def at(self) -> Coordinates:
-        return Coordinates(*(np.broadcast_to(x, self.flux.shape) for x in self.setting.coordinates))
+    def at(self) -> Circumstances:
+        return Circumstances(
+            *(np.broadcast_to(x, self.flux.shape) for x in self.setting.coordinates)
+        )
 
     @property
     def flat(self) -> Columns:

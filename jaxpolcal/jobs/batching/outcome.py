@@ -7,8 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Options
 from jaxpolcal.formats.output import staged
+from jaxpolcal.model.names import ALIASES, model_name
+from jaxpolcal.solution.opening import load_solution
 
 _LATER = ("sky_rotation", "projection")  # which the first release lacked, so count only if given
 
@@ -47,9 +50,21 @@ def earlier_outcome(job: Job) -> Outcome | None:
         files = [job.output / name for name in (*outcome.solutions, *outcome.calibrated)]
     except (OSError, ValueError, TypeError):
         return None
-    return (
-        outcome if outcome.fingerprint == job.fingerprint and all(map(Path.exists, files)) else None
-    )
+    same = outcome.fingerprint == job.fingerprint and all(map(Path.exists, files))
+    return outcome if same and _in_the_same_model(job, outcome) else None
+
+
+def _in_the_same_model(job: Job, outcome: Outcome) -> bool:
+    """A fingerprint cannot hold a model's code, but a solution knows its own."""
+    model = job.options.get("model")
+    if model is None or (isinstance(model, str) and model_name(model) in ALIASES):
+        return True
+    try:
+        for name in outcome.solutions:
+            load_solution(job.output / name, model)
+    except CalibrationError:
+        return False
+    return True
 
 
 def fingerprint(folder: Path, options: Mapping[str, Any]) -> str:
@@ -85,5 +100,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str):
         path = file_named(value)
         return value, _stamp(path) if path.is_absolute() and path.is_file() else False
+    if shared := getattr(value, "shared", ()):  # of a Response
+        return value.names, shared
     numbers = getattr(value, "values", value)  # of a Solution, or an array itself
     return numbers.tolist() if hasattr(numbers, "tolist") else getattr(value, "names", value)

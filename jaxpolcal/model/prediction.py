@@ -1,0 +1,81 @@
+"""The whole measurement equation, as one pure function."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpolcal.errors import CalibrationError
+from jaxpolcal.model.calibration import receptor_order
+from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.measurements import Circumstances, Coordinates, Setting
+from jaxpolcal.model.paths import instrument, product, signal_paths
+from jaxpolcal.model.responses import Response
+
+_PATHS = ("source", "diode", "candle", "diode-after-feed")
+
+
+def predict(
+    model: str | Response,
+    parameters: Any,
+    stokes: Float[ArrayLike, "*#n 4"],
+    at: Coordinates | None = None,
+    *,
+    path: Literal["source", "diode", "candle", "diode-after-feed"] = "source",
+    changes: Sequence[Float[ArrayLike, "*#n"]] = (0.0, 0.0, 0.0),
+    rotation: Float[ArrayLike, "*#n"] = 0.0,
+    circular: bool = False,
+) -> Float[Array, "*n 4"]:
+    """The I, Q, U, V that an instrument records. Leading axes broadcast.
+
+    Args:
+        model: A `Response`, or the name of a built-in one.
+        parameters: Of one channel, as a pytree like the model's `ideal`. Use `jax.vmap` for more.
+        stokes: I, Q, U, V of the source.
+        at: Where and when each observation is made. A source needs its `parallactic_angle`.
+        path: As in Table 1 of the paper. Only a "source" is turned by the parallactic and feed
+            angles. A "candle" differs from the "diode" by the gains that `changes` give it.
+        changes: G/G₀ − 1, Δγ and Δφ after the response: drift, or a flux calibrator's own gains.
+        rotation: Radians to add to the parallactic angle; −RM λ² for Faraday rotation.
+        circular: Whether the feeds are circular.
+    """
+    response, at = find_response(model), Coordinates() if at is None else at
+    if path not in _PATHS:
+        raise CalibrationError(f"unknown path {path!r}; there are: {', '.join(_PATHS)}")
+    if _outline(parameters) != _outline(response.ideal):
+        raise CalibrationError(
+            f"the parameters must be a pytree with the structure and shapes of {response.ideal}; "
+            "use jax.vmap for several channels"
+        )
+    stokes = jnp.asarray(stokes, float)
+    if stokes.shape[-1:] != (4,):
+        raise CalibrationError(f"stokes has the shape {stokes.shape}, but must end with I, Q, U, V")
+    known = [getattr(at, name) for name in Circumstances._fields]
+    shape = jnp.broadcast_shapes(stokes.shape[:-1], *map(jnp.shape, (*known, *changes, rotation)))
+
+    def flat(values: ArrayLike) -> Float[Array, " n"]:
+        return jnp.broadcast_to(jnp.asarray(values, float), shape).ravel()
+
+    where, zero = Circumstances(*map(flat, known)), flat(0.0)
+    order, turned = np.array(receptor_order(circular)), path == "source"
+    setting = Setting(
+        coordinates=where,
+        angle=where.parallactic_angle + where.feed_angle if turned else zero,
+        receptors=jnp.broadcast_to(jnp.eye(4)[order], (len(zero), 4, 4)),
+        bypass=zero == 0 if path == "diode-after-feed" else None,
+    )
+    values = jnp.concatenate(
+        [jnp.ravel(jnp.asarray(x, float)) for x in jax.tree.leaves(parameters)]
+    )
+    moves = jnp.stack([*map(flat, changes), flat(rotation) if turned else zero])
+    paths = signal_paths(instrument(response, values, setting), moves, setting)
+    source = jnp.broadcast_to(stokes, (*shape, 4)).reshape(-1, 4).T
+    return product(paths, source[:, None])[np.argsort(order), 0].T.reshape(*shape, 4)
+
+
+def _outline(tree: Any) -> tuple:
+    return jax.tree.structure(tree), list(map(jnp.shape, jax.tree.leaves(tree)))
