@@ -27,6 +27,8 @@ benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/verdicts.py
+	$(BIN)/python benchmarks/many_runs.py
+	$(BIN)/python benchmarks/search.py
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

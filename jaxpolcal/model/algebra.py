@@ -1,5 +1,7 @@
 """Pauli algebra: Appendix A of van Straten (2004). Importing this does not import JAX."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -7,7 +9,20 @@ from jaxpolcal.arrays import AnyArray, namespace
 
 # NumPy constants keep their 64 bits whatever JAX's precision is at import.
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
-S0, S1, S2, S3 = PAULI
+
+
+class _Pauli(np.ndarray):
+    """JAX keeps a long-lived NumPy array at the precision in which it first saw it, and then fails
+    in the other. This one hands it a new copy each time."""
+
+    def __jax_array__(self) -> AnyArray:
+        return namespace(0).asarray(np.array(self))
+
+    def __array_wrap__(self, array: np.ndarray, _: Any = None, scalar: bool = False, /) -> Any:
+        return np.asarray(array)[()] if scalar else np.asarray(array)
+
+
+S0, S1, S2, S3 = (matrix.view(_Pauli) for matrix in PAULI)
 
 _PRODUCTS_TO_MUELLER = np.einsum("ida,jbc->abdcij", PAULI, PAULI).reshape(16, 16) / 2
 
@@ -18,11 +33,8 @@ def as_factor(values: Float[AnyArray, "*n"]) -> Float[AnyArray, "*n 1 1"]:
 
 
 def constant(matrix: AnyArray, beside: AnyArray) -> AnyArray:
-    """A matrix, ready to be combined with a stack of them.
-
-    It is a copy, because JAX keeps a long-lived NumPy array at the precision that it first had.
-    """
-    copy = matrix.copy() if isinstance(matrix, np.ndarray) else namespace(matrix).asarray(matrix)
+    """A copy of a matrix, ready to be combined with a stack of them."""
+    copy = np.array(matrix) if isinstance(matrix, np.ndarray) else namespace(matrix).asarray(matrix)
     return copy.reshape((1,) * (beside.ndim - copy.ndim) + copy.shape)
 
 

@@ -152,13 +152,15 @@ def _newton(free: Array, trusted: Array, times_curvature: Callable, right: _Move
     gives the same column of each channel's block."""
     channels, size = free.shape
 
-    def column(unit: Array) -> _Move:
-        return times_curvature(_Move(jnp.tile(unit[:size], (channels, 1)), unit[size:]))
+    def column(unit: Array) -> Array:
+        found = times_curvature(_Move(jnp.tile(unit[:size], (channels, 1)), unit[size:]))
+        return jnp.hstack([found.own, jnp.tile(found.shared, (channels, 1))])
 
     columns = jax.lax.map(column, jnp.eye(size + len(right.shared)), batch_size=_COLUMNS_AT_ONCE)
-    own, coupling = jnp.split(jnp.nan_to_num(columns.own).transpose(1, 2, 0), [size], axis=2)
+    blocks = jnp.nan_to_num(columns).transpose(1, 2, 0)
+    own, coupling = jnp.split(blocks[:, :size], [size], axis=2)
     own = jax.vmap(_invert)(own * free[:, None])
     taken = own @ coupling * trusted[:, None, None]
-    of_shared = _invert(columns.shared[size:] - jnp.einsum("cis,cit->st", coupling, taken))
+    of_shared = _invert(blocks[0, size:, size:] - jnp.einsum("cis,cit->st", coupling, taken))
     shared = of_shared @ (right.shared - jnp.einsum("cis,ci->s", taken, right.own))
     return _Move(jnp.einsum("cij,cj->ci", own, right.own - coupling @ shared), shared)
