@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from jaxpolcal.formats.archive_writer import write_archive
+from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.history import history_bytes
 from jaxpolcal.observing.mounts import pointing
@@ -248,7 +248,9 @@ class Night:
         }
         tables = table_bytes("POLYCO", predictor) if mode == "PSR" else b""
         columns = self._columns(middles - start, seconds)
-        write_archive(path, self._cards(mode, start), cards, columns, np.stack(list(rows)), tables)
+        (path).write_bytes(
+            archive_bytes(self._cards(mode, start), cards, columns, np.stack(list(rows)), tables)
+        )
 
     def _write_template(self, path: Path, error: float) -> None:
         """A template with ten times the signal-to-noise ratio of one sub-integration."""
@@ -258,4 +260,6 @@ class Night:
         done = dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR", "DEDISP"], 1)
         history = history_bytes({**cards, **done, "CAL_MTHD": "van04e18"})
         columns = self._columns(np.zeros(1), 1200)
-        write_archive(path, self._cards("PSR", _TRANSIT), cards, columns, profiles, history)
+        (path).write_bytes(
+            archive_bytes(self._cards("PSR", _TRANSIT), cards, columns, profiles, history)
+        )

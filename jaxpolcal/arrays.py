@@ -6,6 +6,7 @@ import numpy as np
 
 # For records that hold NumPy arrays on the way to the device, and JAX's while they are traced.
 AnyArray = Any
+LIGHT = 299.792458  # metres × MHz
 _FEWEST_TELLING, _FADED = 5, 0.05  # the rank of a bright observation, and a share of its weight
 
 

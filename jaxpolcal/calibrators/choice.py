@@ -7,6 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxpolcal.calibrators.catalogue import Catalogue
 from jaxpolcal.calibrators.index import index_folder
 from jaxpolcal.calibrators.library import Library
@@ -15,15 +17,18 @@ from jaxpolcal.calibrators.selection import select_scale, select_solution
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.database import is_database, read_database
 from jaxpolcal.formats.fits import FitsFile, is_fits
+from jaxpolcal.formats.flux_table import FluxTable, read_flux_table
 from jaxpolcal.formats.jones_table import JonesTable, is_jones_table, read_jones_table
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan
-from jaxpolcal.observing.bands import check_receiver, width_of
+from jaxpolcal.observing.bands import check_receiver, describe_band, width_of
 from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.regrid import Paired, best_band
 from jaxpolcal.solution.response_error import has_covariance
 from jaxpolcal.solution.solution import Solution
+from jaxpolcal.solution.statements import Assumption, statements
 from jaxpolcal.solution.verdict import judge
 
 log = logging.getLogger(__name__)
@@ -96,10 +101,13 @@ class Calibrators:
         feed = path if str(path) in responses else tuple(responses.values())
         return {f"{path or 'the solution'} {diode}": self._library.from_diode(Path(diode), feed)}
 
-    def _open_scales(self) -> Catalogue | dict[str, Any]:
+    def _open_scales(self) -> Catalogue | FluxTable | dict[str, Any]:
         flux, wanted = self._request.flux, self._request.diode_from_flux
         if flux is not None and not _is_none(flux):
-            return self._catalogue(flux) or labelled(flux, self._library.scale)
+            path, found = _path(flux), self._catalogue(flux)
+            if not found and path and path.is_file() and not is_fits(path):
+                return read_flux_table(path)
+            return found or labelled(flux, self._library.scale)
         if isinstance(self._responses, Catalogue) and (flux is None or wanted):
             return self._responses
         if wanted:
@@ -135,11 +143,13 @@ class Calibrators:
 
     def _scale(self, scan: Scan, response: Ideal) -> Paired | None:
         obstacle, scales = _obstacle_to_flux(scan, response), self._scales
+        if isinstance(scales, FluxTable) and (not obstacle or _is_of_a_quasar(response)):
+            return _paired({str(scales.path): _on_the_channels(scales, scan)}, scan)
         if scales and obstacle and scales is not self._responses:
             raise CalibrationError(f"{obstacle}, so a flux scale cannot be applied")
         if isinstance(scales, Catalogue):
             scales = {} if obstacle else select_scale(scales, self._library, scan)
-        return _paired(scales, scan) if scales else None
+        return _paired(scales, scan) if isinstance(scales, dict) and scales else None
 
 
 def _is_none(given: Any) -> bool:
@@ -165,6 +175,26 @@ def _obstacle_to_flux(scan: Scan, response: Ideal) -> str:
     if isinstance(response, Solved) and not response.in_diode_units:
         return f"{response.label}: was fitted without a diode"
     return ""
+
+
+def _is_of_a_quasar(response: Ideal) -> bool:
+    """A table can give the quasar's flux density, as it does a diode's."""
+    return isinstance(response, Solved) and bool(statements(response.solution, Assumption.QUASAR))
+
+
+def _on_the_channels(table: FluxTable, scan: Scan) -> FluxScale:
+    diode = table.at(scan.frequency, width_of(scan))
+    valid, unknown = np.isfinite(diode[0]), np.full(diode.shape, np.nan)
+    covers = f"{table.path} covers {table.frequency[0]:g} to {table.frequency[-1]:g} MHz"
+    if not valid.any():
+        raise CalibrationError(f"{scan.path}: has {describe_band(scan.frequency)}, but {covers}")
+    if not valid.all():
+        scan.overrides.warn_once(
+            f"{covers}, so {np.sum(~valid)} channel(s) outside that are flagged"
+        )
+    return FluxScale(
+        scan.frequency, valid, 0.0, scan.primary.text, diode, unknown, unknown, unknown
+    )
 
 
 def _use_diode_of(scale: Paired | None, response: Ideal) -> None:

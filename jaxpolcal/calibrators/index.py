@@ -12,13 +12,14 @@ from typing import Any
 
 from jaxpolcal import __version__
 from jaxpolcal.errors import CalibrationError, WrongKind
-from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.database import Entry
 from jaxpolcal.formats.fits import is_fits
 from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.formats.output import cache_folder, staged
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan
+from jaxpolcal.formats.search import Search
+from jaxpolcal.formats.standards import named_candle, pointing_of
 from jaxpolcal.observing.channels import band_edges, channel_width
 from jaxpolcal.solution.opening import open_any
 from jaxpolcal.solution.regrid import width_of
@@ -117,13 +118,25 @@ def archive_entry(archive: Scan) -> Entry:
     )
 
 
+def _role(scan: Scan) -> str:
+    """Any search-mode scan may hold a diode, and its first file stands for all of it."""
+    if isinstance(scan, Search) and scan.table.count("NSUBOFFS", 0):
+        return "pulsar"
+    if scan.kind != "pulsar" or not (isinstance(scan, Search) or named_candle(scan.source)):
+        return scan.kind
+    pointing = pointing_of("CAL", scan.source, scan.position)
+    return f"candle-{pointing}" if pointing else "diode"
+
+
 def _entry(path: Path, overrides: Overrides) -> Entry:
     record = open_any(path, overrides)
-    if isinstance(record, Archive):
-        if record.kind != "pulsar":
+    if isinstance(record, Scan):
+        entry = archive_entry(record)._replace(kind=_role(record))
+        if entry.kind != "pulsar":
             record.require_full_polarization()
             record.require_raw()
-        return archive_entry(record)
+        # In search mode, a diode most often runs at the start.
+        return entry._replace(mjd=float(record.times[0])) if isinstance(record, Search) else entry
     kind = "flux"
     if isinstance(record, Solution):
         kind = "single" if record.model == "single" else "feed"

@@ -13,8 +13,11 @@ from jaxpolcal.fitting.driver import fit_plans
 from jaxpolcal.fitting.intake import plan_for
 from jaxpolcal.fitting.options import Options
 from jaxpolcal.fitting.results import require_solved
+from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.overrides import Overrides
+from jaxpolcal.observing.bands import split_bands
 from jaxpolcal.observing.inputs import open_raw
+from jaxpolcal.observing.quasar import quasar_scans
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import load_flux_scale, load_solution
 from jaxpolcal.solution.solution import Solution
@@ -26,7 +29,8 @@ class Library:
     """A calibrator that fails is not tried again: its error is raised each time."""
 
     def __init__(self, model: Any, overrides: Overrides):
-        self._model, self._overrides = model, replace(overrides, projection=True)
+        self._model = model
+        self._overrides = replace(overrides, projection=overrides.projection or True)
         self._known: dict[tuple, Any] = {}
 
     def solution(self, path: Path) -> Solution:
@@ -34,6 +38,9 @@ class Library:
 
     def from_diode(self, path: Path, feed: Path | tuple[Solution, ...] | None = None) -> Solution:
         return self._once(self._from_diode, path, feed)
+
+    def from_quasar(self, paths: tuple[Path, ...], feed: Path | None) -> Solution:
+        return self._once(self._from_quasar, paths, feed)
 
     def scale(self, path: Path) -> FluxScale:
         return self._once(load_flux_scale, path)
@@ -64,6 +71,8 @@ class Library:
 
     def _from_diode(self, path: Path, feed: Any) -> Solution:
         archive = open_raw(path, self._overrides)
+        if quasar_scans([archive]):
+            return self._solved([archive], feed)
         if archive.kind == "pulsar":
             raise CalibrationError(
                 f"{path}: is neither a solution nor an observation of the diode. If it is the "
@@ -72,8 +81,19 @@ class Library:
         if archive.kind == "candle-on":
             log.warning(f"{path}: points at a flux calibrator, where the gains may differ")
         archive.kind = "diode"
+        return self._solved([archive], feed)
+
+    def _from_quasar(self, paths: tuple[Path, ...], feed: Path | None) -> Solution:
+        archives = [open_raw(path, self._overrides) for path in paths]
+        if not (scans := quasar_scans(archives)):
+            raise CalibrationError(
+                f"{paths[0]}: has its diode on, so it is no scan of the quasar alone"
+            )
+        return self._solved(split_bands(scans)[0], feed)
+
+    def _solved(self, archives: list[Archive], feed: Any) -> Solution:
         feed = {str(feed): self.solution(feed)} if isinstance(feed, Path) else feed
-        plans = [plan_for([archive], Options(feed=feed, drift="none").completed(archives=True))]
+        plans = [plan_for(archives, Options(feed=feed, drift="none").completed(archives=True))]
         solutions = fit_plans(plans, progress=False)
-        require_solved(solutions, plans, f"{path}: ")
+        require_solved(solutions, plans, f"{archives[0].path}: ")
         return solutions[0]

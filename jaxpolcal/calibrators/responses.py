@@ -1,14 +1,16 @@
 """The kinds of response that `apply` can undo in an observation: none, tabulated or solved."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.feedpar import calibration_method
 from jaxpolcal.formats.jones_table import JonesTable
 from jaxpolcal.formats.scan import Scan
+from jaxpolcal.formats.search import Search
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.measurements import Circumstances
@@ -25,6 +27,14 @@ from jaxpolcal.solution.sky import with_measured_rotation
 log = logging.getLogger(__name__)
 
 _STALE_TABLE = 1.0  # days: gains that are further away in time are worth a warning
+_TESTED_EVERY = 10 / 3600  # hours
+
+
+class Unusable(NamedTuple):
+    """Row k of an observation has the flags `cells[index_of[k]]`."""
+
+    index_of: Int[np.ndarray, " n"]
+    cells: Bool[np.ndarray, "k channels"]
 
 
 class Ideal:
@@ -42,8 +52,10 @@ class Ideal:
         """The geometry, with any rotation that was measured."""
         return geometry
 
-    def unusable(self, rejected_too: bool) -> Bool[np.ndarray, "n channels"]:
-        return np.zeros(self.scan.usable.shape, bool)
+    def unusable(self, rejected_too: bool) -> Unusable:
+        return Unusable(
+            np.zeros(self.scan.table.rows, int), np.zeros((1, self.scan.channels), bool)
+        )
 
     def mueller(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "#channels #n 4 4"]:
         return np.eye(4)[None, None]
@@ -84,13 +96,19 @@ class Solved(Ideal):
     def turned(self, geometry: Geometry) -> Geometry:
         return with_measured_rotation(geometry, self.solution)
 
-    def unusable(self, rejected_too: bool) -> Bool[np.ndarray, "n channels"]:
+    def unusable(self, rejected_too: bool) -> Unusable:
         scan, solution, pairing = self.scan, self.solution, self.paired.pairing
         hours = 24 * (scan.times - self.epoch)
         if solution.variations and not within_spans(solution.spans, hours).all():
             log.warning(f"{scan.path}: lies outside the solution's track, so drift is not applied")
+        index = np.arange(len(hours))
+        if isinstance(scan, Search):  # whose rows are many and short
+            _, firsts, index = np.unique(
+                hours // _TESTED_EVERY, return_index=True, return_inverse=True
+            )
+            hours = hours[firsts]
         cells = unknown(solution, hours)
-        if count := np.sum(cells.any(0)):
+        if count := np.sum(np.compress(cells.any(0), np.bincount(index))):
             log.warning(
                 f"{scan.path}: flagged {count} sub-integration(s) whose response is unknown"
             )
@@ -102,7 +120,7 @@ class Solved(Ideal):
                 )
             else:
                 cells |= rejected
-        return (pairing._replace(weight=np.abs(pairing.weight))(1.0 * cells) > 0).T
+        return Unusable(index, (pairing._replace(weight=np.abs(pairing.weight))(1.0 * cells) > 0).T)
 
     def mueller(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "channels n 4 4"]:
         when = Circumstances(*(values[0] for values in at))

@@ -11,6 +11,7 @@ from jaxpolcal.calibrators.visits import ONE_NIGHT
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.intake import FRESH
 from jaxpolcal.formats.database import Entry
+from jaxpolcal.formats.quasars import QUASARS
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.standards import nearest_candle
 from jaxpolcal.observing.bands import check_receiver
@@ -41,6 +42,11 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
                 break
         except CalibrationError as error:
             failures.append(str(error))
+    if selected is None and (quasars := _quasar_entries(catalogue, data, scan)):
+        try:
+            selected = _from_quasar(library, quasars, feeds[0] if feeds else None)
+        except CalibrationError as error:
+            failures.append(str(error))
     failures = list(dict.fromkeys(failures))
     unused = catalogue.objections(("feed",), data, any_band=selected is None)
     if feeds and not any(entry.kind == "diode" for entry in fresh):
@@ -61,6 +67,33 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
     if unused and selected.solution.model == "single":
         log.warning(f"{scan.path}: assumes an ideal feed, and passed over: {_listed(unused)}")
     return selected
+
+
+def _quasar_entries(catalogue: Catalogue, data: Entry, scan: Scan) -> list[Entry]:
+    """The nearest visit to a quasar of known polarization, if its gains can still hold."""
+
+    def name(entry: Entry) -> str:
+        return candle.name if (candle := nearest_candle(entry.position)) else ""
+
+    entries = [
+        x for x in catalogue.suitable(_CANDLES, data) if name(x) in QUASARS or scan.overrides.quasar
+    ]
+    if not entries or (
+        24 * abs(entries[0].mjd - data.mjd) > FRESH and "time" not in catalogue.ignore
+    ):
+        return []
+    return [
+        x for x in entries if name(x) == name(entries[0]) and 24 * abs(x.mjd - entries[0].mjd) < 1
+    ]
+
+
+def _from_quasar(library: Library, entries: Sequence[Entry], feed: Entry | None) -> Selected:
+    paths = tuple(sorted(entry.path for entry in entries))
+    names, own = " ".join(path.name for path in paths), feed.path if feed else None
+    how = f"the feed of {own.name}" if own else "an ideal feed"
+    return Selected(
+        names, library.from_quasar(paths, own), f"chose the quasar in {names}, with {how}"
+    )
 
 
 def _listed(reasons: Sequence[str]) -> str:

@@ -65,6 +65,7 @@ def solve(**options: Any) -> None:
         "apply cal.cf psr.ar -o calibrated/",
         "apply feed.fits psr.ar --diode cal.cf -o calibrated/",
         "apply database.txt *.ar -o calibrated/",
+        "apply cal.sf burst.sf --from 12 --to 14 -o calibrated/",
         "apply none *.ar -o corrected/",
         "apply meerkat.jones *.ar -o calibrated/",
         "apply solution.fits night/ --flux hydra.fluxcal -o calibrated/",
@@ -74,7 +75,11 @@ def solve(**options: Any) -> None:
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @output("FOLDER", "Where to write.")
 @click.option("--diode", metavar="FILE", help="Take gain and phase from this raw observation.")
-@click.option("--flux", metavar="FILE|none", help="A flux scale from fluxcal, to give mJy.")
+@click.option(
+    "--flux",
+    metavar="FILE|none",
+    help="A flux scale from fluxcal, or a table of the diode's, to give mJy.",
+)
 @click.option(
     "--diode-from-flux",
     is_flag=True,
@@ -86,6 +91,8 @@ def solve(**options: Any) -> None:
     multiple=True,
     help="Choose calibrators even if they differ in this.",
 )
+@click.option("--from", "start", metavar="SECONDS", type=float, help="Of a search-mode file.")
+@click.option("--to", "stop", metavar="SECONDS", type=float, help="Whole rows are kept.")
 @click.option("--again", is_flag=True, help="Correct files that are already calibrated.")
 @click.option("--no-projection", is_flag=True, help="Leave the feed's basis and the projection in.")
 @click.option("--flag-rejected", is_flag=True, help="Flag the cells that solve rejected.")
@@ -98,8 +105,8 @@ def apply(no_projection: bool, **options: Any) -> None:
     SOLUTION is a file from solve or from PSRCHIVE. For several bands, give the name that solve
     was given. It may also be a raw observation of the diode, to assume an ideal feed, or a folder
     of calibrators or a database.txt to choose from; a text table of Jones matrices; or `none`,
-    to undo only the backend, the feed's basis and the projection. Each FILE is a raw archive or a
-    folder of them.
+    to undo only the backend, the feed's basis and the projection. Each FILE is a raw fold- or
+    search-mode file, or a folder of them.
     """
     if no_projection and options["projection"]:
         raise click.UsageError("--projection and --no-projection exclude each other")
@@ -179,6 +186,7 @@ def report(**options: Any) -> None:
         "plot solution.fits -o figures/ --format pdf",
         "plot solution.fits --figure stokes --channel 31 -o stokes.svg",
         "plot calibrated/ -o profile.png",
+        "plot calibrated/burst.sf --time 1.25 --dm 565 --rm 120 -o burst.png",
     )
 )
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
@@ -192,13 +200,20 @@ def report(**options: Any) -> None:
     "allows, but the last.",
 )
 @click.option("--channel", type=int, help="For the stokes figure. By default the middle one.")
+@click.option(
+    "--time", type=float, help="Of a burst: seconds into its file, at the top of the band."
+)
+@click.option("--dm", type=float, help="Of the burst. By default the file's.")
+@click.option("--rm", type=float, help="Of the burst. By default the file's.")
+@click.option("--seconds", type=float, help="How much to draw around it. [256 samples]")
 @click.option("--format", type=click.Choice(["png", "pdf", "svg"]), help="In a folder. [png]")
 @flags("cards")
 @overwrite
 def plot(**options: Any) -> None:
-    """Draw the figures of van Straten (2004).
+    """Draw the figures of van Straten (2004), or a burst.
 
-    INPUT is a solution, a flux scale, or calibrated archives to be averaged.
+    INPUT is a solution, a flux scale, calibrated archives to be averaged, or a calibrated
+    search-mode file with a burst.
     """
     figures = jaxpolcal.plot(**given(options))
     click.echo(f"drew {', '.join(figures)} in {options['output']}")
@@ -282,7 +297,7 @@ def check_derivatives(models: tuple[str, ...], **options: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with angles in radians.")
 @flags("cards")
 def show(file: str, as_json: bool, cards: dict | None) -> None:
-    """Summarise a solution, a flux scale or an archive."""
+    """Summarise a solution, a flux scale or an observation."""
     from jaxpolcal.solution.printing import render
 
     description = jaxpolcal.show(file, cards=cards)

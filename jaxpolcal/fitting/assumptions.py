@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS
+from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS, stokes_names
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.template import Matched
@@ -93,7 +93,7 @@ def choose_assumptions(
     has_feed = len(response.names) >= JONES_PARAMETERS and len(unconditioned) > len(BACKEND)
     templates = [track.template for track in run.tracks if isinstance(track, Matched)]
     tracked = coverage(run) >= _LEAST_COVERAGE or bool(templates)
-    if not tracked and (has_feed or not diode):
+    if not tracked and (has_feed or not (diode or run.known)):
         raise CalibrationError(
             f"{run.inputs[0] if run.inputs else 'the run'}: the problem is degenerate: "
             f"the run covers {coverage(run):.1f}° of parallactic angle, and a fit needs at least "
@@ -111,7 +111,7 @@ def choose_assumptions(
     kinds = {statement.kind for statement in chosen}
     # An ideal linear feed can imitate neither transformation. An ideal circular one does both,
     # with γ and φ.
-    degenerate = (has_feed or run.receiver.circular or not tracked) and not templates
+    degenerate = (has_feed or run.receiver.circular or not tracked) and not (templates or run.known)
     if degenerate and "none" not in requested:
         if kinds.isdisjoint(_BOOSTS):
             chosen = unless_conditioned(_default_boost(run, has_feed)) + chosen
@@ -121,7 +121,10 @@ def choose_assumptions(
     constraints = [c for statement in chosen for c in constraints_of(statement, run, response)]
     without_v = frozenset(s for statement in chosen for s in _sources_without_v(statement, run))
     chosen += [state(Assumption.TEMPLATE, file=template.path.name) for template in templates]
-    if not diode and templates:
+    if run.known:
+        chosen.append(state(Assumption.QUASAR, source=run.known.quasar.name))
+        constraints += map(hold, stokes_names(run.known.quasar.name), run.known.stokes.T)
+    elif not diode and templates:
         chosen.append(state(Assumption.TEMPLATE_GAIN))
     elif not diode and (gain := find(response, "gain")) and gain not in conditioned:
         constraints.append(hold(gain, 1.0))

@@ -1,17 +1,20 @@
-"""The errors of values that the fit holds: a stored feed's, and a candle's V."""
+"""The errors of values that the fit holds: a stored feed's, a candle's V and a quasar's."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.assumptions import is_off
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.observing.noise import colouring
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
 from jaxpolcal.solution.verdict import HEADLINES
 
 _SIGNIFICANT = 4  # σ
+_QUASAR_WITHIN = 0.03, 0.3  # of its polarization: about what a table is good to, and far more
 _LEAST_POLARIZED = 0.01  # below which the effect on the response is under any usual error
 # Its V is taken to be this share of its linear polarization: for linear feeds, and for circular
 # ones, whose amplifiers' imbalance goes into V. A share of the feed's leakage into V adds to that.
@@ -41,11 +44,32 @@ def carried(attempt: Attempt) -> Float[np.ndarray, "channels p p"]:
 def findings(attempt: Attempt) -> Iterator[Statement]:
     if size := max(_polarized_candles(attempt).values(), default=0):
         yield state(Finding.POLARIZED_NOISE, size=size, bias=_bias(attempt, size))
+    yield from _of_quasar(attempt)
     feed = attempt.plan.feed
     if feed and (feed.grade or feed.beyond):
         verdict = HEADLINES[Grade(feed.grade)].lower()
         yield state(
             Finding.DOUBTFUL_FEED, verdict=verdict, grade=int(feed.grade), beyond=feed.beyond
+        )
+
+
+def _of_quasar(attempt: Attempt) -> Iterator[Statement]:
+    """What is wrong with the size of its cross products is likely to be wrong with their phase."""
+    run, good = attempt.plan.run, attempt.channels.trusted
+    if not run.known or not good.any():
+        return
+    name = run.known.quasar.name
+    if count := int(run.known.quasar.outside(run.frequency).sum()):
+        yield state(Finding.QUASAR_RANGE, source=name, count=count)
+    seen, model = (np.sum(x[good, 0, 2:] ** 2, 1) for x in (run.levels.data, attempt.fit.levels))
+    noise = np.sum(colouring(run.levels.whitening)[good, 0, 2:] ** 2, (1, 2))
+    ratios = np.nan_to_num((seen - noise) / or_one(model))
+    ratio = float(np.sqrt(max(np.median(ratios), 0)))
+    chance = _SIGNIFICANT * np.median(np.sqrt(np.nan_to_num(noise) / or_one(model) / len(model)))
+    if (excess := abs(ratio - 1)) > max(_QUASAR_WITHIN[0], chance):
+        grade = Grade.NOT_USABLE if excess > _QUASAR_WITHIN[1] else Grade.WITH_CARE
+        yield state(
+            Finding.QUASAR_MISMATCH, source=name, ratio=ratio, beyond=excess, grade=int(grade)
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import leaves_boost_open
-from jaxpolcal.fitting.options import Options, words
+from jaxpolcal.fitting.options import OVERRIDING, Options, words
 from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.formats.archive import Archive, open_archive
 from jaxpolcal.formats.feedpar import Coupling
@@ -48,9 +48,7 @@ def make_plans(
     arrays = [item for item in listed if isinstance(item, Observations)]
     if arrays and len(arrays) < len(listed):
         raise CalibrationError("Observations cannot be fitted together with files")
-    overrides = make_overrides(
-        options.cards, options.parallactic_angle, options.ionosphere, options.projection
-    )
+    overrides = make_overrides(*(getattr(options, name) for name in OVERRIDING))
     archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed), overrides, skipped)
     options = options.completed(bool(archives))
     archives, invariant = with_a_diode(archives), options.flux == "invariant"
@@ -142,7 +140,7 @@ def _template(path: Path) -> Archive:
 
 
 def _plan(run: Run, options: Options) -> Plan:
-    held = run.angles or options.feed is not None
+    held = (run.tracks if run.known else run.angles) or options.feed is not None
     response = find_response(options.model or ("phenomenological" if held else "single"))
     feed, start = (
         x if x is None else regrid(x, run, response) for x in (options.feed, options.start)

@@ -28,8 +28,8 @@ _PAPER_BINS = 65  # as in its section 5
 _FLUXES = ("fitted", "invariant", "constant")
 _LAST_BIN = 2**20  # beyond any archive's, so that a mistyped range takes no memory
 # The options that `apply` has too.
-OVERRIDING = ("cards", "parallactic_angle", "ionosphere", "projection")
-_ONLY_FOR_ARCHIVES = ("bins", "template", "each", "diode_after_feed", "ionosphere", "projection")
+OVERRIDING = ("cards", "parallactic_angle", "ionosphere", "projection", "quasar")
+_ONLY_FOR_ARCHIVES = ("bins", "template", "each", "diode_after_feed", *OVERRIDING[2:])
 
 
 class Declaration(NamedTuple):
@@ -186,6 +186,12 @@ class Options:
         "A beam model, as a table of Jones matrices, in place of the mount's own projection.",
         "TABLE",
     )
+    quasar: File | Sequence[float] | None = _option(
+        None,
+        "What was observed on and off in place of a diode: 3C286, 3C138 or 3C48, which are known "
+        "by their headers too; FRACTION,DEGREES,RM; or a table of frequency, fraction and angle.",
+        "NAME|NUMBERS|TABLE",
+    )
     device: str | None = _option(
         None,
         "Where to fit: on all local devices of that kind. By default JAX's own choice.",
@@ -209,7 +215,7 @@ class Options:
         if self.trim_edges is not None and not self.trim_edges >= 0:
             raise CalibrationError("--trim-edges cannot be negative")
         for name in _ONLY_FOR_ARCHIVES:
-            if getattr(self, name) not in (None, False) and not archives:
+            if not archives and getattr(self, name) not in (None, False):
                 raise CalibrationError(f"--{name.replace('_', '-')} applies only to archives")
         if self.template and (self.bins is not None or invariant):
             raise CalibrationError("a template is matched with all of the pulse, not with bins")

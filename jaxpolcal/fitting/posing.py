@@ -55,7 +55,8 @@ def pose(plan: Plan, reduced: Sequence[Reduced]) -> Problem:
 def _levels(plan: Plan) -> Levels:
     levels = plan.run.levels
     whitening, setting = levels.whitening, levels.setting
-    if plan.feed and plan.feed.diode is not None and not plan.run.angles:
+    stored_diode = plan.feed and plan.feed.diode is not None and not plan.run.angles
+    if stored_diode or (plan.run.known and not plan.run.tracks):
         # As in pac -S, a change in the diode's coherence is not allowed to move the gains.
         whitening = ignoring(whitening, levels.data * [0, 0, 1, 1])
     if plan.run.after_feed:

@@ -66,6 +66,10 @@ def starting_values(
                 change = np.column_stack([own[:, 0] / backend[:, 0] - 1, (own - backend)[:, 1:]])
                 values[:, plan.index(gain_names(source.name))] = change
         backend[:, 2] += np.radians(run.receiver.diode_phase) / 2
+    elif run.known:
+        expected = (projection(levels.setting)[:, 0] @ run.known.stokes[..., None])[..., 0]
+        seen, ideal = _ideal_feed(levels.data[:, 0]), _ideal_feed(expected)
+        backend = np.column_stack([seen[:, 0] / ideal[:, 0], (seen - ideal)[:, 1:]])
     elif matched := [track for track in problem.tracks if track.template is not None]:
         backend[:, 0] = _template_gain(matched[0])
     feed = np.tile(np.eye(2, dtype=complex), (len(values), 1, 1))
@@ -74,7 +78,7 @@ def starting_values(
         stored = plan.start.jones[known]
         own = decompositions.phenomenological(stored)[:, :3]
         feed[known] = np.linalg.solve(amplifiers(own), stored)
-        if not run.named("diode"):
+        if not (run.named("diode") or run.known):
             backend[known, 1:] = own[:, 1:]
     backend[:, 2] += offset
     jones = amplifiers(backend) @ feed
@@ -218,7 +222,7 @@ def canonical_values(plan: Plan, fit: Fit) -> Float[np.ndarray, "channels p"]:
         return fit.values
     receiver, values = plan.run.receiver, fit.values.copy()
     jones = nearest_jones(fit.mueller)
-    if any(isinstance(track, Matched) for track in plan.run.tracks):
+    if plan.run.known or any(isinstance(track, Matched) for track in plan.run.tracks):
         turned = np.zeros(len(values), bool)
     elif not receiver.circular:
         turned = np.abs(jones[:, 0, 1] * jones[:, 1, 0]) > np.abs(jones[:, 0, 0] * jones[:, 1, 1])

@@ -4,12 +4,13 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Float, Real
 
+from jaxpolcal.errors import WrongKind
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.predictors import Prediction, read_predictor
-from jaxpolcal.formats.scan import Scan
+from jaxpolcal.formats.scan import Scan, is_search
 from jaxpolcal.formats.versions import starts_at_phase_zero
 
 
@@ -17,6 +18,8 @@ class Archive(Scan):
     """An observation of n sub-integrations."""
 
     def __init__(self, file: FitsFile, overrides: Overrides | None):
+        if is_search(file):
+            raise WrongKind(f"{file.path}: holds search-mode samples, where folded ones are needed")
         super().__init__(file, overrides)
         self.bins = self._size("NBIN")
         self._check_data()
@@ -54,6 +57,19 @@ class Archive(Scan):
         elif convention != "VALID":
             phase = np.repeat(predict(np.array([start])).phase, len(seconds))
         return Prediction(phase, period)
+
+    def _every_row(self, column: str, neutral: float) -> np.ndarray:
+        if self.table.dtype["DATA"].base.kind != "f":
+            self.table.offset(column)  # which integers cannot do without
+        return self.scaling(column, neutral)
+
+    @cached_property
+    def scales(self) -> Float[np.ndarray, "n polarizations channels"]:
+        return self._every_row("DAT_SCL", 1.0)
+
+    @cached_property
+    def offsets(self) -> Float[np.ndarray, "n polarizations channels"]:
+        return self._every_row("DAT_OFFS", 0.0)
 
     def samples(
         self, rows: slice = slice(None), channels: slice = slice(None)

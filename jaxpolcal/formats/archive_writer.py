@@ -7,12 +7,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.fits import BLOCK
+from jaxpolcal.formats.copies import copying, subint_layout
 from jaxpolcal.formats.fits_writer import primary_bytes, table_bytes
 from jaxpolcal.formats.headers import edited
-from jaxpolcal.formats.history import history_bytes
 from jaxpolcal.formats.versions import (
-    CORRECTIONS,
     SUBINT_CARDS,
     header_version,
     starts_at_phase_zero,
@@ -33,20 +31,19 @@ def quantize(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.rint(profiles, out=profiles).astype(np.int16), scales[..., 0], offsets[..., 0]
 
 
-def write_archive(
-    path: Path,
+def archive_bytes(
     primary: Mapping[str, Any],
     cards: Mapping[str, Any],
     columns: Mapping[str, np.ndarray],
     profiles: np.ndarray,
     tables: bytes = b"",
-) -> None:
+) -> bytes:
     """`profiles` is (rows, polarizations, channels, bins); `cards` and `columns` are SUBINT's."""
     rows, polarizations, channels, bins = profiles.shape
     samples, scales, offsets = quantize(profiles)
     data = {"DAT_OFFS": offsets.reshape(rows, -1), "DAT_SCL": scales.reshape(rows, -1)}
     sizes = {"NPOL": polarizations, "NCHAN": channels, "NBIN": bins, "NSBLK": 1, "NBITS": 1}
-    path.write_bytes(
+    return (
         primary_bytes({"FITSTYPE": "PSRFITS", **primary, "HDRVER": "6.9"})
         + tables
         + table_bytes("SUBINT", {**columns, **data, "DATA": samples}, {**sizes, **cards})
@@ -64,32 +61,11 @@ def write_transformed(
     Those are square, for each row and channel; one that holds NaN flags its channel. Every other
     table is kept, and HISTORY gains a row with the cells in `history`.
     """
-    earlier = archive.file.get("HISTORY")
-    state = {
-        "POL_TYPE": archive.products,
-        "NSUB": archive.table.rows,
-        "NPOL": archive.polarizations,
-        "NBIN": archive.bins,
-        "NCHAN": archive.channels,
-        "CTR_FREQ": archive.centre_frequency,
-        "CHAN_BW": archive.bandwidth / archive.channels,
-        "DM": archive.measure("DM"),
-        "RM": archive.measure("RM"),
-    }
-    state |= {key: int(archive.corrected(key)) for key in ("PR_CORR", "FD_CORR", "BE_CORR")}
-    state |= archive.set_cards["HISTORY"]
-    if not earlier:
-        state["NBIN_PRD"] = archive.bins
-    with path.open("wb") as target:
-        # Below that version, PSRCHIVE does not look at the columns that say what is corrected.
-        old = header_version(archive.primary) < CORRECTIONS
-        target.write(edited(archive.primary.text, (("HDRVER", f"{CORRECTIONS}"),) if old else ()))
-        target.write(history_bytes({**state, **history}, earlier.records() if earlier else None))
-        for unit in archive.file.units[1:]:
-            if unit is archive.table:
-                _write_subint(archive, target, matrices, history["SCALE"])
-            elif unit.name != "HISTORY":
-                unit.copy_to(target)
+    dtype, cards = subint_layout(archive)
+    cards |= _trusted_cards(archive) | {"SCALE": history["SCALE"]}
+    with copying(archive, path, {"NBIN": archive.bins, **history}) as target:
+        target.write(edited(archive.table.text, tuple(cards.items())))
+        _write_rows(archive, target, dtype, matrices)
 
 
 def _trusted_cards(archive: Archive) -> dict[str, Any]:
@@ -104,25 +80,10 @@ def _trusted_cards(archive: Archive) -> dict[str, Any]:
     }
 
 
-def _write_subint(
-    archive: Archive, target: BinaryIO, matrices: Callable[[slice], np.ndarray], scale: str
+def _write_rows(
+    archive: Archive, target: BinaryIO, dtype: np.dtype, matrices: Callable[[slice], np.ndarray]
 ) -> None:
-    table = archive.table
-    cards, polarizations = _trusted_cards(archive), archive.polarizations
-    if table.count("PCOUNT", 0):
-        raise table.error("SUBINT has columns of variable length, which are not supported")
-    fields = {name: table.dtype[name] for name in table.columns}
-    # Each polarization now needs a scale of its own, and a channel may need its flag.
-    for name, size in {"DAT_WTS": 1, "DAT_OFFS": polarizations, "DAT_SCL": polarizations}.items():
-        field = np.dtype((">f4", (size * archive.channels,)))
-        if name not in fields or (name != "DAT_WTS" and fields[name] != field):
-            fields[name] = field
-            k = list(fields).index(name) + 1
-            cards |= {f"TTYPE{k}": name, f"TFORM{k}": f"{field.shape[0]}E", f"TDIM{k}": None}
-    dtype = np.dtype(list(fields.items()))
-    cards |= {"NAXIS1": dtype.itemsize, "TFIELDS": len(fields), "SCALE": scale}
-    target.write(edited(table.text, tuple(cards.items())))
-
+    table, polarizations = archive.table, archive.polarizations
     for rows in archive.row_blocks(_BLOCK_SAMPLES):
         old = table.records(rows)
         new = old if dtype == old.dtype else np.ones(len(old), dtype)
@@ -140,7 +101,6 @@ def _write_subint(
         new["DATA"].reshape(samples.shape)[:] = profiles.swapaxes(1, 2)
         new["DAT_WTS"][~good] = 0
         target.write(new.view("u1").data)
-    target.write(bytes(-table.rows * dtype.itemsize % BLOCK))
 
 
 def _transform(

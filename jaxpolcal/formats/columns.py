@@ -16,6 +16,11 @@ _ALIASES = {
     **dict.fromkeys(["freq", "frequency"], "frequency"),
     **dict.fromkeys(["src", "source", "name"], "source"),
 }
+MEGAHERTZ = {"": 1.0, "hz": 1e-6, "khz": 1e-3, "mhz": 1.0, "ghz": 1e3}
+RADIANS = {
+    **dict.fromkeys(["", "deg", "degree", "degrees", "°"], np.pi / 180),
+    **dict.fromkeys(["rad", "radian", "radians"], 1.0),
+}
 _ERROR = "(?:error|err|sigma|sig|unc|uncertainty|rms|std|e|d|σ)"
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 
@@ -77,7 +82,7 @@ def _ecsv(path: Path, lines: list[str]) -> list[Column]:
 def _standard_name(title: str) -> tuple[str, str]:
     """A column's standard name, and the unit in its title."""
     match = re.fullmatch(
-        r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ ](deg|rad|[kmg]?hz))?", title.strip().lower(), re.DOTALL
+        r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ ](deg|rad|[kmg]?hz|m?jy))?", title.strip().lower(), re.DOTALL
     )
     assert match
     name = re.sub(r"stokes|[\s_-]", "", match[1])

@@ -5,6 +5,7 @@ longer to open, cannot read a few channels of a row, and refuse some that PSRCHI
 """
 
 import gzip
+import io
 import math
 import re
 import shutil
@@ -176,9 +177,9 @@ class Unit:
         self.file.fill([(self.data_start + first * self.dtype.itemsize, records)])
         return records
 
-    def column(self, name: str, length: int | None = None) -> np.ndarray:
+    def column(self, name: str, length: int | None = None, rows: slice = slice(None)) -> np.ndarray:
         """Numbers (rows, length) as float64, without reading the rest of each row."""
-        offset = self.offset(name)
+        self.offset(name)
         field = self.dtype[name]
         if field.base.kind not in "iuf" or not field.shape[0]:
             raise self.error(f"the {self.name} column {name} holds no numbers")
@@ -187,11 +188,16 @@ class Unit:
                 f"the {self.name} column {name} holds {field.shape[0]} values, "
                 f"but the header calls for {length}"
             )
-        values = np.empty(self.rows, field)
-        start, width = self.data_start + offset, self.dtype.itemsize
-        self.file.fill([(start + k * width, row) for k, row in enumerate(values)])
         with np.errstate(invalid="ignore"):
-            return values.astype(float)
+            return self.cells(name, rows).astype(float)
+
+    def cells(self, name: str, rows: slice) -> np.ndarray:
+        """One column of some rows, as stored."""
+        wanted = range(self.rows)[rows]
+        cells = np.empty(len(wanted), self.dtype[name])
+        start, width = self.data_start + self.offset(name), self.dtype.itemsize
+        self.file.fill([(start + row * width, cells[k : k + 1]) for k, row in enumerate(wanted)])
+        return cells
 
     def strings(self, name: str) -> list[str]:
         self.offset(name)
@@ -212,8 +218,10 @@ class Unit:
 class FitsFile:
     """The units of a FITS file, by name. Opening checks that the file holds all that it claims."""
 
-    def __init__(self, path: Path):
+    def __init__(self, path: Path, content: bytes | None = None):
+        """With `content`, the file is in memory, and `path` only names it."""
         self.path = self._stored = path
+        self._content = content
         with self._open() as stream:
             start = stream.read(BLOCK)
             if start.startswith(_GZIP_MARK):
@@ -245,7 +253,7 @@ class FitsFile:
     @contextmanager
     def _open(self) -> Iterator[Any]:
         try:
-            with self._stored.open("rb") as stream:
+            with io.BytesIO(self._content) if self._content else self._stored.open("rb") as stream:
                 yield stream
         except FileNotFoundError:
             raise CalibrationError(f"{self.path}: no such file") from None
@@ -269,8 +277,8 @@ class FitsFile:
         return start
 
     def _scan(self) -> Iterator[Unit]:
-        length, start = self._stored.stat().st_size, 0
         with self._open() as stream:
+            length, start = stream.seek(0, io.SEEK_END), 0
             while start < length:
                 stream.seek(start)
                 if start and not b"XTENSION".startswith(word := stream.read(8)):

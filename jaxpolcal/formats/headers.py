@@ -31,6 +31,17 @@ def parse_header(text: bytes) -> Header:
     return header
 
 
+def plain_cards(text: bytes) -> dict[str, Any]:
+    """A header's cards that have values, to start another from."""
+    images = (text[k : k + 80] for k in range(0, len(text), 80))
+    values = {_printable(image[:8]).strip(): card_value(image) for image in images}
+    return {
+        key: value
+        for key, value in values.items()
+        if key not in ("CHECKSUM", "DATASUM") and value != "" and not isinstance(value, VerifyError)
+    }
+
+
 def header_bytes(header: Header) -> bytes:
     with warnings.catch_warnings(action="ignore"):  # about cards that other programs wrote
         return header.tostring().encode("ascii")

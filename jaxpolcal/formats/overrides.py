@@ -1,8 +1,8 @@
 """What a user says about observations, in place of what their files say."""
 
 import logging
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.columns import numbers, read_columns
 from jaxpolcal.formats.jones_table import JonesTable, read_jones_table
 from jaxpolcal.formats.output import PathLike
+from jaxpolcal.formats.quasars import Quasar, find_quasar
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +25,8 @@ _WORDS = {
 }
 _NUMBERS = {
     "PRIMARY": "ANT_X ANT_Y ANT_Z FD_HAND FD_SANG FD_XYPH FA_REQ BE_PHASE BE_DCC OBSFREQ OBSBW "
-    "STT_IMJD STT_SMJD STT_OFFS CAL_NPHS XPOL_ANG YPOL_ANG CAL_ANG",
-    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN NBIN_PRD PERIOD",
+    "STT_IMJD STT_SMJD STT_OFFS CAL_NPHS CAL_FREQ XPOL_ANG YPOL_ANG CAL_ANG",
+    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN NBIN_PRD PERIOD TBIN SIGNINT ZERO_OFF",
     "HISTORY": "DEDISP RM_CORR PR_CORR FD_CORR BE_CORR AUX_RM_C AUX_DM_C",
 }
 _UNIT_OF = {k: unit for kind in (_WORDS, _NUMBERS) for unit in kind for k in kind[unit].split()}
@@ -54,6 +55,7 @@ class Overrides:
     parallactic_angle: str = "exact"
     ionosphere: float | _Ionosphere = 0.0  # rad/m²
     projection: JonesTable | bool = True  # a beam model, or whether to use the mount's
+    quasar: Quasar | None = None  # what was observed in place of a diode
     _warned: set[str] = field(default_factory=set)
 
     def warn_once(self, message: str) -> None:
@@ -61,6 +63,15 @@ class Overrides:
         if message not in self._warned:
             self._warned.add(message)
             log.warning(message)
+
+    def for_folded(self) -> "Overrides":
+        """For an archive that is made from a file whose cards have already been replaced."""
+        cards = {
+            key: x
+            for key, x in self.cards.items()
+            if key.endswith(("OBS_MODE", "FD_MODE", "FA_REQ"))
+        }
+        return replace(self, cards=cards)
 
     def cards_for(self, path: Path) -> dict[str, dict[str, Any]]:
         """The cards to replace in one file, by the name of their unit."""
@@ -123,6 +134,7 @@ def make_overrides(
     parallactic_angle: str = "exact",
     ionosphere: float | PathLike | None = None,
     projection: PathLike | bool | None = None,
+    quasar: PathLike | Sequence[float] | None = None,
 ) -> Overrides:
     if parallactic_angle not in _ANGLES:
         raise CalibrationError(f"the parallactic angle is one of {', '.join(_ANGLES)}")
@@ -133,7 +145,8 @@ def make_overrides(
         beam: JonesTable | bool = projection is not False
     else:
         beam = read_jones_table(Path(projection))
-    return Overrides(checked, parallactic_angle, _ionosphere(ionosphere or 0), beam)
+    known = None if quasar is None else find_quasar(quasar)
+    return Overrides(checked, parallactic_angle, _ionosphere(ionosphere or 0), beam, known)
 
 
 def _ionosphere(given: Any) -> float | _Ionosphere:

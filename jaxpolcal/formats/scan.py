@@ -3,7 +3,7 @@
 import logging
 from contextlib import suppress
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -25,7 +25,7 @@ _PLAUSIBLE_MJD = 20_000, 100_000  # the years 1913 to 2132
 CHANNEL_ROUNDING = 1e-3  # of a channel, so that rounding never decides which one a frequency is in
 _SAME_FREQUENCY = 1e-3  # MHz: about the rounding of DAT_FREQ in 32 bits
 _KINDS: dict[str, Kind] = {
-    **dict.fromkeys(["PSR", "LEVPSR"], "pulsar"),
+    **dict.fromkeys(["PSR", "LEVPSR", "SEARCH", "SRCH"], "pulsar"),
     **dict.fromkeys(["CAL", "LEVCAL"], "diode"),
     "FON": "candle-on",
     "FOF": "candle-off",
@@ -49,8 +49,6 @@ class Scan:
                 unit.settable = settable() if overrides else ()
         self.source = self.primary.word("SRC_NAME")
         mode = self.primary.word("OBS_MODE").upper()
-        if mode in ("SEARCH", "SRCH"):
-            raise WrongKind(f"{self.path}: holds search-mode samples; fold them first")
         if not (table := file.get("SUBINT")):
             damaged = CalibrationError if mode in _KINDS else WrongKind
             raise damaged(f"{self.path}: has no SUBINT rows: it is cut short or is not an archive")
@@ -151,7 +149,10 @@ class Scan:
     @cached_property
     def frequencies(self) -> Float[np.ndarray, "n channels"]:
         """Each channel's frequency in each sub-integration, in MHz."""
-        frequencies = self.table.column("DAT_FREQ", self.channels)
+        return self._frequencies(slice(None))
+
+    def _frequencies(self, rows: slice) -> Float[np.ndarray, "rows channels"]:
+        frequencies = self.table.column("DAT_FREQ", self.channels, rows)
         if np.all(frequencies == 1) and self._stated_centre:  # as some old files have it
             steps = (np.arange(self.channels) + 0.5) / self.channels - 0.5
             frequencies = frequencies * (self._stated_centre + self._stated_width * steps)
@@ -216,9 +217,12 @@ class Scan:
     @cached_property
     def usable(self) -> Bool[np.ndarray, "n channels"]:
         """Whether each cell has a positive weight."""
+        return self.weighted(slice(None))
+
+    def weighted(self, rows: slice) -> Bool[np.ndarray, "rows channels"]:
         if "DAT_WTS" not in self.table:
-            return np.ones((self.table.rows, self.channels), bool)
-        weights = self.table.column("DAT_WTS", self.channels)
+            return np.ones((len(range(self.table.rows)[rows]), self.channels), bool)
+        weights = self.table.column("DAT_WTS", self.channels, rows)
         return np.isfinite(weights) & (weights > 0)
 
     def optional(self, column: str) -> Float[np.ndarray, " n"] | None:
@@ -238,11 +242,15 @@ class Scan:
         """The MJD of the start; seconds from it of the start, and of each sub-integration."""
         day = self.primary.count("STT_IMJD")
         start = self.primary.count("STT_SMJD") + (self.primary.number("STT_OFFS") or 0.0)
-        seconds = start + self.table.column("OFFS_SUB")[:, 0]
+        seconds = start + self._middles()
         mjd, (earliest, latest) = day + seconds / 86400, _PLAUSIBLE_MJD
         if not np.all((mjd > earliest) & (mjd < latest)):
             raise self.table.error("STT_IMJD, STT_SMJD and OFFS_SUB do not give a plausible date")
         return day, start, seconds
+
+    def _middles(self) -> Float[np.ndarray, " n"]:
+        """Seconds from the start."""
+        return self.table.column("OFFS_SUB")[:, 0]
 
     @property
     def times(self) -> Float[np.ndarray, " n"]:
@@ -250,22 +258,28 @@ class Scan:
         day, _, seconds = self._clock
         return day + seconds / 86400
 
-    def _scaling(self, column: str, neutral: float) -> np.ndarray:
-        shape = self.table.rows, self.polarizations, self.channels
-        if column not in self.table and self.table.dtype["DATA"].base.kind == "f":
+    def scaling(
+        self, column: str, neutral: float, rows: slice = slice(None)
+    ) -> Float[np.ndarray, "rows polarizations channels"]:
+        """DAT_SCL or DAT_OFFS. A value is its sample times the first, plus the second."""
+        shape = len(range(self.table.rows)[rows]), self.polarizations, self.channels
+        if column not in self.table:
             return np.broadcast_to(np.float32(neutral), shape)
-        self.table.offset(column)
         shared = self.table.dtype[column].shape == (self.channels,)
-        values = self.table.column(column, self.channels * (1 if shared else self.polarizations))
+        length = self.channels * (1 if shared else self.polarizations)
+        values = self.table.column(column, length, rows)
         with np.errstate(over="ignore"):
             values = np.where(values == 0, neutral, values).astype(np.float32)
         return np.broadcast_to(values.reshape(shape[0], -1, self.channels), shape)
 
-    @cached_property
-    def scales(self) -> Float[np.ndarray, "n polarizations channels"]:
-        """A value is its sample times this, plus its offset."""
-        return self._scaling("DAT_SCL", 1.0)
 
-    @cached_property
-    def offsets(self) -> Float[np.ndarray, "n polarizations channels"]:
-        return self._scaling("DAT_OFFS", 0.0)
+def is_search(file: FitsFile) -> bool:
+    """Some backends mark a search-mode scan of the diode as CAL, so the layout counts too."""
+    if file.primary.word("OBS_MODE").upper() in ("SEARCH", "SRCH"):
+        return True
+    table = file.get("SUBINT")
+    return bool(table and _above_one(table.card("NSBLK")) and not _above_one(table.card("NBIN")))
+
+
+def _above_one(value: Any) -> bool:
+    return isinstance(value, int | float) and value > 1

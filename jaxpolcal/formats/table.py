@@ -1,6 +1,5 @@
 """Tables (CSV or ECSV) of Stokes parameters against parallactic angle."""
 
-import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,16 +7,9 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.columns import Column, numbers, read_columns
+from jaxpolcal.formats.columns import MEGAHERTZ, RADIANS, Column, numbers, read_columns
 
 _ABSOLUTE, _FRACTIONAL = ("i", "q", "u", "v"), ("q/i", "u/i", "v/i")
-_UNITS = {
-    "parallactic_angle": {
-        **dict.fromkeys(["", "deg", "degree", "degrees", "°"], math.pi / 180),
-        **dict.fromkeys(["rad", "radian", "radians"], 1.0),
-    },
-    "frequency": {"": 1.0, "hz": 1e-6, "khz": 1e-3, "mhz": 1.0, "ghz": 1e3},
-}
 _SUMMARIES = ["total", "sum", "mean", "average"]  # of rows that a spreadsheet adds
 _LARGEST_FRACTION = 2  # noise may carry one past 1, but beyond this it is a percentage
 
@@ -50,10 +42,10 @@ def read_table(path: Path) -> StokesTable:
             f"{path}: needs the columns I, Q, U, V or Q/I, U/I, V/I, but has "
             + ", ".join(column.title for column in columns.values())
         )
-    angle = numbers(path, columns.pop("parallactic_angle"), _UNITS["parallactic_angle"])
+    angle = numbers(path, columns.pop("parallactic_angle"), RADIANS)
     frequency = np.zeros(len(angle))
     if "frequency" in columns:
-        frequency = numbers(path, columns.pop("frequency"), _UNITS["frequency"])
+        frequency = numbers(path, columns.pop("frequency"), MEGAHERTZ)
     source = np.full(len(angle), "")
     if "source" in columns:
         source = np.array(columns.pop("source").cells, str)

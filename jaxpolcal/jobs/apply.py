@@ -14,13 +14,16 @@ from jaxpolcal.calibrators.choice import Calibrators, Request
 from jaxpolcal.calibrators.responses import Ideal
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.fitting.options import words
-from jaxpolcal.formats.archive import Archive, open_archive
+from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.archive_writer import write_transformed
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, identity, staged
 from jaxpolcal.formats.overrides import Overrides, make_overrides
+from jaxpolcal.formats.search import Search, open_scan, require_search
+from jaxpolcal.formats.search_writer import write_search
 from jaxpolcal.model.calibration import calibrate
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing import settings
+from jaxpolcal.observing.folding import checked_search
 from jaxpolcal.observing.geometry import Geometry, find_geometry
 from jaxpolcal.observing.inputs import checked, list_files
 from jaxpolcal.parallel import in_parallel
@@ -34,11 +37,12 @@ log = logging.getLogger(__name__)
 class _Task(NamedTuple):
     """One archive, and what to calibrate it with."""
 
-    archive: Archive
+    archive: Archive | Search
     geometry: Geometry
     response: Ideal
     scale: Paired | None
     flag_rejected: bool
+    rows: range
 
 
 def apply(
@@ -53,6 +57,9 @@ def apply(
     parallactic_angle: str = "exact",
     ionosphere: float | PathLike | None = None,
     projection: PathLike | bool = True,
+    quasar: PathLike | Sequence[float] | None = None,
+    start: float | None = None,
+    stop: float | None = None,
     diode_from_flux: bool = False,
     ignore: str | Sequence[str] = (),
     again: bool = False,
@@ -72,15 +79,17 @@ def apply(
             a raw observation of the diode, to assume an ideal feed. Or a folder of calibrators or
             PSRCHIVE's database.txt, to choose from for each file. Or a text table of Jones
             matrices. Or "none", to undo only the backend, the basis and the projection.
-        files: Raw PSRFITS archives, or folders of them.
+        files: Raw PSRFITS files in fold or search mode, or folders of them.
         output: The folder to write to.
         diode: A raw observation of the diode, to take gain and phase from. `solution` then gives
             only the feed.
-        flux: A flux scale from `fluxcal`, to give mJy; or a folder to choose one from. "none"
-            stops one from being chosen.
+        flux: A flux scale from `fluxcal`, to give mJy; a folder to choose one from; or a text
+            table of the diode's flux density. "none" stops one from being chosen.
         model: The user's own model that a solution file was fitted with.
-        cards, parallactic_angle, ionosphere: As for `solve`.
+        cards, parallactic_angle, ionosphere, quasar: As for `solve`.
         projection: A beam model, as for `solve`; or False, to leave in the basis and projection.
+        start, stop: Seconds from the start of each search-mode file. Only the rows that hold any
+            of that stretch are written.
         diode_from_flux: Whether to take the diode's power in each receptor from the flux scale,
             where an ideal feed is assumed.
         ignore: Any of "time", "position" and "instrument", in choosing calibrators.
@@ -92,11 +101,11 @@ def apply(
     Raises:
         SkippedFiles: At the end, if some files were bad and the rest were written.
     """
-    overrides = make_overrides(cards, parallactic_angle, ionosphere, projection)
+    overrides = make_overrides(cards, parallactic_angle, ionosphere, projection, quasar)
     request = Request(solution, diode, flux, model, words(ignore), diode_from_flux)
     calibrators, paths = Calibrators(request, overrides), as_paths(files)
     inputs, errors = list_files(paths), []
-    tables = [Path(x) for x in (projection, ionosphere) if isinstance(x, str | os.PathLike)]
+    tables = [Path(x) for x in (projection, ionosphere, quasar) if isinstance(x, str | os.PathLike)]
     protected = {identity(path): path for path in [*inputs, *calibrators.paths, *tables]}
     tasks: dict[Path, _Task] = {}
     for path, named in inputs.items():
@@ -106,11 +115,13 @@ def apply(
             if target in tasks:
                 raise CalibrationError(f"{path}: {tasks[target].archive.path} has the same name")
             check_outputs([target], overwrite, [protected.get(identity(target), path)])
-            geometry = find_geometry(archive)
+            geometry, rows = find_geometry(archive), range(archive.table.rows)
+            if start is not None or stop is not None:
+                rows = require_search(archive, "--from or --to").rows_between(start, stop)
             response, scale = calibrators.choose(archive)
             if overrides.projection is not False and not (again and archive.calibrated):
                 geometry = response.turned(geometry)
-            tasks[target] = _Task(archive, geometry, response, scale, flag_rejected)
+            tasks[target] = _Task(archive, geometry, response, scale, flag_rejected, rows)
         except CalibrationError as error:
             if isinstance(error, WrongKind) and not named:
                 log.info(f"passed over {error}")
@@ -122,32 +133,35 @@ def apply(
     def write(target: Path) -> Path | CalibrationError:
         try:
             with staged([target], overwrite) as (draft,):
-                _calibrate(tasks[target], draft)
+                _calibrate(tasks[target], draft, progress)
         except CalibrationError as error:
             return error
         return target
 
-    results = list(in_parallel(write, list(tasks), "calibrating", progress))
+    # A search-mode file has threads of its own.
+    folded = [target for target, task in tasks.items() if isinstance(task.archive, Archive)]
+    written = dict(zip(folded, in_parallel(write, folded, "calibrating", progress), strict=True))
+    results = [written[target] if target in written else write(target) for target in tasks]
     errors += [result for result in results if isinstance(result, CalibrationError)]
     said = set(map(str, errors))
     errors += [error for error in calibrators.errors if str(error) not in said]
     return finish([result for result in results if isinstance(result, Path)], errors)
 
 
-def _open(path: Path, overrides: Overrides, no_response: bool, again: bool) -> Archive:
-    archive = open_archive(path, overrides)
-    if not (no_response and archive.polarizations == 1):  # total intensity can still be scaled
-        archive.require_full_polarization()
+def _open(path: Path, overrides: Overrides, no_response: bool, again: bool) -> Archive | Search:
+    scan = open_scan(path, overrides)
+    if not (no_response and scan.polarizations == 1):  # total intensity can still be scaled
+        scan.require_full_polarization()
     if not (no_response or again):
-        archive.require_raw("; --again applies a correction on top of that")
-    return checked(archive)
+        scan.require_raw("; --again applies a correction on top of that")
+    return checked_search(scan) if isinstance(scan, Search) else checked(scan)
 
 
-def _calibrate(task: _Task, path: Path) -> None:
+def _calibrate(task: _Task, path: Path, progress: bool) -> None:
     archive, response, scale = task.archive, task.response, task.scale
     to_stored = np.linalg.pinv(archive.to_stokes) @ archive.receiver.projection(basis=False)
     factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
-    usable = ~response.unusable(task.flag_rejected)
+    index, unusable = response.unusable(task.flag_rejected)
 
     def matrices(rows: slice) -> np.ndarray:
         setting = task.geometry.setting(response.epoch, slice(None), rows, interstellar=False)
@@ -157,9 +171,14 @@ def _calibrate(task: _Task, path: Path) -> None:
         # Calibrating each stored product by itself gives a column of the matrix.
         with np.errstate(invalid="ignore"):
             columns = calibrate(archive.to_receptors.T, paths[:, :, None])
-            return where_leading(usable[rows], to_stored @ columns.swapaxes(2, 3) * factor, np.nan)
+            return where_leading(
+                ~unusable[index[rows]], to_stored @ columns.swapaxes(2, 3) * factor, np.nan
+            )
 
-    write_transformed(archive, path, matrices, _history(task))
+    if isinstance(archive, Search):
+        write_search(archive, path, matrices, _history(task), task.rows, progress)
+    else:
+        write_transformed(archive, path, matrices, _history(task))
 
 
 def _history(task: _Task) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def _absolute(name: str, value: Any) -> Any:
         return [_absolute(name, item) for item in value]
     if not isinstance(value, str | os.PathLike):
         return value
-    maybe_a_file = name in ("model", "ionosphere")
+    maybe_a_file = name in ("model", "ionosphere", "quasar")
     if name in ("template", "feed", "start", "projection") or (
         maybe_a_file and file_named(str(value)).is_file()
     ):

@@ -57,7 +57,14 @@ def solve(
     plans = make_plans(inputs, chosen, skipped)
     paths = _paths(plans, Path(output), chosen.each) if output else []
     templates = as_paths(chosen.template) if chosen.template else []
-    extras = [chosen.feed, chosen.start, chosen.ionosphere, chosen.projection, *templates]
+    extras = [
+        chosen.feed,
+        chosen.start,
+        chosen.ionosphere,
+        chosen.projection,
+        chosen.quasar,
+        *templates,
+    ]
     sources = [Path(extra) for extra in extras if isinstance(extra, str | os.PathLike)]
     check_outputs(paths, overwrite, [*sources, *(p for plan in plans for p in plan.run.inputs)])
     channels = sum(len(plan.run.frequency) for plan in plans)

@@ -1,14 +1,13 @@
 """Makes a standard profile from a solved track."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxpolcal import __version__
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.archive_writer import write_archive
-from jaxpolcal.formats.headers import escape, parse_header
+from jaxpolcal.formats.archive_writer import archive_bytes
+from jaxpolcal.formats.headers import escape, plain_cards
 from jaxpolcal.formats.history import history_bytes
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.model.names import pulsar_name
@@ -58,10 +57,7 @@ def make_template(
     weights = np.array([measured[group].sum() for group in groups])
     sums = np.stack([np.nansum(loaded.profiles[source][group], axis=0) for group in groups])
     profiles = without_baseline(sums / np.maximum(weights, 1)[:, None, None])
-    header = parse_header(loaded.header)
-    primary: dict[str, Any] = {
-        k: v for k, v in header.items() if k not in ("COMMENT", "HISTORY", "")
-    }
+    primary = plain_cards(loaded.header)
     primary |= {
         "OBS_MODE": "PSR",
         "SRC_NAME": escape(pulsar_name(source)),
@@ -85,5 +81,7 @@ def make_template(
     }
     with staged([Path(output)], overwrite, inputs) as (draft,):
         data, tables = profiles.swapaxes(0, 1)[None], history_bytes(history)
-        write_archive(draft, primary, cards | {"EPOCHS": "VALID"}, columns, data, tables)
+        draft.write_bytes(
+            archive_bytes(primary, cards | {"EPOCHS": "VALID"}, columns, data, tables)
+        )
     return Path(output)

@@ -12,7 +12,8 @@ from jaxpolcal.model.measurements import Circumstances, Levels, Setting
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.observing.diode import Plateau, diode_fault, measure_plateaus
 from jaxpolcal.observing.geometry import find_geometry
-from jaxpolcal.observing.pulsar import open_pulsar
+from jaxpolcal.observing.pulsar import Pulsar, open_pulsar
+from jaxpolcal.observing.quasar import measure_quasar, quasar_scans
 from jaxpolcal.observing.run import Run, Source, choose_epoch, join_levels, no_levels
 from jaxpolcal.observing.settings import join_settings
 from jaxpolcal.observing.states import Harmonics
@@ -33,6 +34,11 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
     """`with_off` includes the pointings beside a flux calibrator. `after_feed` is for a diode
     that is injected between the feed and the amplifiers. `reject` leaves out the diode's spikes."""
 
+    if beacons := quasar_scans(archives):
+        return _quasar_run(
+            beacons, [x for x in archives if x not in beacons and x.kind == "pulsar"]
+        )
+
     def of(kind: str) -> list[Archive]:
         return [archive for archive in archives if archive.kind == kind]
 
@@ -48,8 +54,7 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
             "--set OBS_MODE=CAL"
         )
     epoch = choose_epoch(np.concatenate([archive.times for archive in main]))
-    names = dict.fromkeys(archive.source for archive in of("pulsar"))
-    pulsars = tuple(open_pulsar([a for a in main if a.source == name], epoch) for name in names)
+    pulsars = _pulsars(of("pulsar"), epoch)
     sources = [Source(DIODE, "diode")] if diodes else []
     sources += [*_candles("candle", len(on)), *_candles("off", len(off))]
     scans = _diode_scans(diodes, bool(pulsars), reject)
@@ -78,6 +83,30 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
         after_feed=after_feed,
         basis_corrected=any(archive.corrected("FD_CORR") for archive in diodes),
         fault=fault and f"{diodes[0].path}: {fault}",
+    )
+
+
+def _pulsars(archives: Sequence[Archive], epoch: float) -> tuple[Pulsar, ...]:
+    names = dict.fromkeys(archive.source for archive in archives)
+    return tuple(open_pulsar([x for x in archives if x.source == name], epoch) for name in names)
+
+
+def _quasar_run(scans: Sequence[Archive], others: Sequence[Archive]) -> Run:
+    main = others or scans
+    epoch = choose_epoch(np.concatenate([archive.times for archive in main]))
+    known, pulsars = measure_quasar(scans, epoch), _pulsars(others, epoch)
+    return Run(
+        frequency=np.median([archive.frequency for archive in main], axis=0),
+        receiver=main[0].receiver,
+        header=main[0].primary.text,
+        epoch=epoch,
+        sources=(Source(known.quasar.name, "tracked"),),
+        levels=known.levels,
+        tracks=tuple(map(Harmonics, pulsars)),
+        angles=(known.angles[:1], *(pulsar.angles for pulsar in pulsars)),
+        inputs=tuple(archive.path for archive in [*others, *scans]),
+        bandwidth=main[0].bandwidth,
+        known=known,
     )
 
 

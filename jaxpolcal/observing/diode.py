@@ -33,6 +33,11 @@ class Plateau(NamedTuple):
     bins: Int[np.ndarray, "channels n"]  # how many went into it; 0 where flagged
     spikes: Int[np.ndarray, "channels n"]  # how many were left out
 
+    @staticmethod
+    def joined(parts: Sequence["Plateau"]) -> "Plateau":
+        """The observations of each, one after another."""
+        return Plateau(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts)))
+
     def whitening(self) -> np.ndarray:
         power = self.stokes[..., 0] ** 2 / np.maximum(self.bins, 1)
         scale, root = pooled_noise(self.covariance, self.bins - 1, self.bins > 1, power)
@@ -61,16 +66,25 @@ class Plateau(NamedTuple):
         )
 
 
-def measure_plateaus(archives: Sequence[Archive], reject: bool = True) -> tuple[Plateau, Plateau]:
+def measure_plateaus(
+    archives: Sequence[Archive], reject: bool = True, quiet: bool = False
+) -> tuple[Plateau, Plateau]:
     """High and low, with the sub-integrations of all the archives in a row."""
     pairs: list[list[Plateau]] = []
     for archive in archives:
         found, faults = zip(*(_measure(archive, row, reject) for row in range(archive.table.rows)))
-        found = _without_dimmed(archive, found)
-        _report(archive, [faults[row] for row in np.flatnonzero(archive.usable.any(1))])
+        found = _without_dimmed(archive, found, quiet)
+        if not quiet:
+            _report(archive, [faults[row] for row in np.flatnonzero(archive.usable.any(1))])
         pairs += found
     high, low = (Plateau(*(np.stack(part, 1) for part in zip(*level))) for level in zip(*pairs))
     return high, low
+
+
+def steady_levels(archive: Archive) -> Plateau:
+    """The mean of all the bins, for a scan in which nothing switches."""
+    rows = [_measure(archive, row, True, steady=True)[0][0] for row in range(archive.table.rows)]
+    return Plateau(*(np.stack(part, 1) for part in zip(*rows)))
 
 
 def diode_fault(archive: Archive) -> str:
@@ -88,7 +102,9 @@ def _report(archive: Archive, faults: Sequence[str]) -> None:
         )
 
 
-def _without_dimmed(archive: Archive, rows: Sequence[list[Plateau]]) -> tuple[list[Plateau], ...]:
+def _without_dimmed(
+    archive: Archive, rows: Sequence[list[Plateau]], quiet: bool
+) -> tuple[list[Plateau], ...]:
     """A diode that ran for part of a sub-integration makes too small a step in it. That shows
     against the low level, which a change of gain would move as well."""
     high, low = (np.stack([row[k].stokes[:, 0] for row in rows]) for k in (0, 1))
@@ -107,7 +123,7 @@ def _without_dimmed(archive: Archive, rows: Sequence[list[Plateau]]) -> tuple[li
     dim = seen & (
         shortfall > np.maximum(_DIMMED * size[best], _SPIKE * np.hypot(error, error[best]))
     )
-    if dim.any():
+    if dim.any() and not quiet:
         log.warning(
             f"{archive.path}: the diode is weaker in {dim.sum()} of {seen.sum()} sub-integrations, "
             "as when it runs for only part of them, so those are not used"
@@ -118,7 +134,9 @@ def _without_dimmed(archive: Archive, rows: Sequence[list[Plateau]]) -> tuple[li
     )
 
 
-def _measure(archive: Archive, row: int, reject: bool) -> tuple[list[Plateau], str]:
+def _measure(
+    archive: Archive, row: int, reject: bool, steady: bool = False
+) -> tuple[list[Plateau], str]:
     """The sums run over the stored samples, and only their results are scaled and mixed."""
     stored = archive.samples(slice(row, row + 1))[0].swapaxes(0, 1)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -133,7 +151,7 @@ def _measure(archive: Archive, row: int, reject: bool) -> tuple[list[Plateau], s
     intensity = (mixing[:, :1].astype(np.float32) @ samples)[:, 0]
     plateaus = []
     switching = find_switching(intensity, archive.primary.number("CAL_NPHS") == 3)
-    for bins in (switching.high, switching.low):
+    for bins in [np.arange(archive.bins)] if steady else (switching.high, switching.low):
         values = samples.take(bins, axis=-1)
         kept = np.ones((len(values), len(bins)), bool)
         if reject and len(bins) >= _FEWEST_BINS:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.jones_table import JonesTable
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.scan import Scan
@@ -22,7 +23,6 @@ from jaxpolcal.observing.settings import make_setting
 from jaxpolcal.observing.sites import locate, warn_of_guesses
 from jaxpolcal.observing.tables import check_coverage, table_mueller
 
-LIGHT = 299.792458  # metres × MHz
 _ADDS_UP = 1.8  # degrees within which POS_ANG must be FD_ANG + PAR_ANG, as in PSRCHIVE
 _HORIZON = np.radians(-1)  # which allows for refraction
 _DISAGREEING = np.radians(10)  # far more than PAR_ANG gains by being for the start of a row

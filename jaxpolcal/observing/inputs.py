@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
-from jaxpolcal.formats.archive import Archive, open_archive
+from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.fits import is_fits
 from jaxpolcal.formats.overrides import Overrides
+from jaxpolcal.formats.search import Search, open_scan
 from jaxpolcal.formats.standards import named_candle
 from jaxpolcal.formats.table import StokesTable, read_table
+from jaxpolcal.observing.folding import checked_search, fold, split_scans, whole_scan
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +40,7 @@ def open_inputs(
     While there is anything else to use, errors are added to `skipped` if that is given.
     """
     files = list_files(inputs)
-    archives, tables, others, errors = [], {}, [], []
+    archives, searches, tables, others, errors = [], [], {}, [], []
 
     @contextmanager
     def trying(path: Path) -> Iterator[None]:
@@ -52,10 +54,15 @@ def open_inputs(
 
     for path in files:
         with trying(path):
-            if is_fits(path):
-                archives.append(open_raw(path, overrides))
-            else:
+            if not is_fits(path):
                 others.append(path)
+            elif isinstance(scan := open_scan(path, overrides), Search):
+                searches.append(checked_search(scan))
+            else:
+                archives.append(_raw(scan))
+    for parts in split_scans(searches):
+        with trying(parts[0].path):
+            archives.append(_raw(fold(parts)))
     for path in others:
         with trying(path):
             if archives and not files[path]:
@@ -74,8 +81,12 @@ def open_inputs(
 
 
 def open_raw(path: Path, overrides: Overrides) -> Archive:
-    """An uncalibrated archive of four polarizations."""
-    archive = open_archive(path, overrides)
+    """A calibrator. In search mode it is folded, with the other files of its scan."""
+    scan = open_scan(path, overrides)
+    return _raw(fold(whole_scan(checked_search(scan))) if isinstance(scan, Search) else scan)
+
+
+def _raw(archive: Archive) -> Archive:
     archive.require_full_polarization()
     archive.require_raw()
     return checked(archive)

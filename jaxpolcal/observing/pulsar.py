@@ -30,7 +30,7 @@ _NOISE_HARMONICS = 128  # give a cell's noise to 2%
 _QUIET_FRACTION = 8  # they start at the number of bins over this, above most of a pulse's power
 _FEWEST_BINS = 16  # leave five such harmonics
 _BLOCK_SAMPLES = 2**19  # transformed at a time, which keeps them in the processor's cache
-_DISPERSION = 1 / 2.41e-4  # s MHz² cm³ / pc, by convention
+DISPERSION = 1 / 2.41e-4  # s MHz² cm³ / pc, by convention
 
 
 class Spectra(NamedTuple):
@@ -187,7 +187,7 @@ def dispersion_turns(
         lag += archive.measure("DM") * (frequencies**-2 - archive.centre_frequency**-2)
     if not archive.corrected("AUX_DM_C") and (extra := archive.optional("AUX_DM")) is not None:
         lag += np.nan_to_num(extra)[:, None] * frequencies**-2
-    return _DISPERSION * lag / archive.spin.period[:, None] if lag.any() else lag
+    return DISPERSION * lag / archive.spin.period[:, None] if lag.any() else lag
 
 
 def _transform(archive: Archive, channels: slice, numbers: np.ndarray, out: np.ndarray) -> None:

@@ -15,6 +15,7 @@ from jaxpolcal.formats.overrides import LONGEST_WORD
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Levels, Setting
 from jaxpolcal.observing.channels import channel_width
+from jaxpolcal.observing.quasar import Known
 from jaxpolcal.observing.settings import join_settings
 from jaxpolcal.observing.states import States
 
@@ -45,6 +46,7 @@ class Run:
     spikes: int = 0  # bins left out of the diode's levels
     after_feed: bool = False  # the diode is injected between the feed and the amplifiers
     basis_corrected: bool = False  # the diode's data no longer hold FD_HAND and FD_SANG
+    known: Known | None = None  # a tracked source that stands in for the diode
     fault: str = ""  # why the diode was not measured at all, if it was not
 
     def named(self, kind: str) -> list[str]:

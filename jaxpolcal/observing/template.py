@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.observing.alignment import aligned_by_intensity
 from jaxpolcal.observing.channels import channel_width, pair_channels
-from jaxpolcal.observing.geometry import LIGHT
 from jaxpolcal.observing.profiles import mean_harmonics
 from jaxpolcal.observing.reduction import Reduced, reduce_track
 from jaxpolcal.observing.shapes import derivative

@@ -16,10 +16,14 @@ from jaxpolcal.fitting.options import words
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.output import PathLike, as_paths, staged
 from jaxpolcal.formats.overrides import Overrides, make_overrides
+from jaxpolcal.formats.search import Search
 from jaxpolcal.observing.bands import split_bands
+from jaxpolcal.observing.bursts import cut_burst
+from jaxpolcal.observing.folding import checked_search
 from jaxpolcal.observing.inputs import list_files
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.report import figures as draw
+from jaxpolcal.report.burst import burst_figure
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import open_any
 from jaxpolcal.solution.solution import Solution
@@ -54,6 +58,10 @@ def plot(
     *,
     figures: str | Sequence[str] = (),
     channel: int | None = None,
+    time: float | None = None,
+    dm: float | None = None,
+    rm: float | None = None,
+    seconds: float | None = None,
     format: str = "png",
     cards: Mapping[str, Any] | None = None,
     overwrite: bool = False,
@@ -62,19 +70,27 @@ def plot(
 
     Args:
         inputs: A solution or flux scale, or its file; or calibrated archives, or folders of them,
-            which are averaged.
+            which are averaged; or a calibrated search-mode file, for the figure "burst".
         output: A folder, to get a file for each figure; or a .png, .pdf or .svg file, to get
             them all on one sheet.
         figures: Any of "stokes", "diode", "instrument", "profile", "flux" and "correlation". By
             default all that the input allows, but the last.
         channel: For the Stokes figure. By default the middle one.
+        time: Of a burst at the highest frequency, in seconds from the start of its file.
+        dm, rm: Its dispersion and rotation measures. By default the file's.
+        seconds: How much to draw around it. By default 256 samples.
         format: Of the files in a folder.
         cards: Header cards of archives to override, as for `solve`.
         overwrite: Whether to replace files.
     """
     loaded = isinstance(inputs, Solution | FluxScale)
     item, paths = (inputs, []) if loaded else _open(inputs, make_overrides(cards))
-    possible = drawings(item, channel)
+    if isinstance(item, Search):
+        possible = {"burst": _burst(checked_search(item), time, dm, rm, seconds)}
+    elif (time, dm, rm, seconds) != (None,) * 4:
+        raise CalibrationError("--time, --dm, --rm and --seconds are for a search-mode file")
+    else:
+        possible = drawings(item, channel)
     names = words(figures) or [name for name in possible if name != "correlation"]
     for name in names:
         if name not in possible:
@@ -97,6 +113,20 @@ def plot(
                 for draft, figure in zip(drafts, files.values()):
                     figure.savefig(draft, format=kind)
     return drawn
+
+
+def _burst(
+    search: Search, time: float | None, dm: float | None, rm: float | None, seconds: float | None
+) -> Drawing:
+    if time is None:
+        raise CalibrationError(f"{search.path}: is in search mode, so give the burst's --time")
+    dm, rm = search.measure("DM") if dm is None else dm, search.measure("RM") if rm is None else rm
+    title = f"{search.source} at {time:g} s, DM {dm:g}, RM {rm:g}".strip()
+    title += "" if search.calibrated or search.corrected("PR_CORR") else " (not calibrated)"
+    unit = {"Jansky": "mJy", "RefFlux": "diodes"}.get(search.scale, "as recorded")
+    return partial(
+        burst_figure, burst=cut_burst(search, time, dm, rm, seconds), title=title, unit=unit
+    )
 
 
 def sheet(parts: Sequence[Drawing]) -> Figure:
@@ -128,7 +158,9 @@ def _open(inputs: Any, overrides: Overrides) -> tuple[Any, list[Path]]:
         return next(iter(opened.values())), list(opened)
     if not archives or len(archives) < len(opened) or len({a.source for a in archives}) > 1:
         first = os.fspath(as_paths(inputs)[0])
-        raise CalibrationError(f"{first}: give one solution, or archives of one pulsar")
+        raise CalibrationError(
+            f"{first}: give one solution or search-mode file, or archives of one pulsar"
+        )
     return archives, list(opened)
 
 

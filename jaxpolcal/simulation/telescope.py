@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
-from jaxpolcal.formats.archive_writer import write_archive
+from jaxpolcal.arrays import LIGHT
+from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.scan import COHERENCE_TO_STOKES
 from jaxpolcal.model.matrices import on_the_host
@@ -33,7 +34,6 @@ _CANDLE_POSITIONS = {
     for mode, degrees in [("FON", -12.095556), ("FOF", -10.095556)]
 }
 _SPIN, _DISPERSION_MEASURE = 173.687946, 2.64476  # of PSR J0437−4715, as is the position
-_LIGHT = 299.792458  # metres × MHz
 _DIODE_RATE = 11.123  # Hz, as at Parkes
 _CANDLE_GAINS = np.log(0.65) + (0.02 + 0.05j) * np.array([1, -1])  # ln G + (γ + iφ) σ₁
 _SIGMA = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
@@ -146,7 +146,9 @@ class Telescope:
             "DM": _DISPERSION_MEASURE if scan.mode == "PSR" else 0.0,
         }
         tables = self._polyco() if scan.mode == "PSR" else b""
-        write_archive(path, self._header(scan, start), cards, columns, np.stack(data), tables)
+        path.write_bytes(
+            archive_bytes(self._header(scan, start), cards, columns, np.stack(data), tables)
+        )
 
     def _pulse(self, time: float, rng: np.random.Generator) -> np.ndarray:
         """(channels, 4, bins), dispersed, and with bin 0 at the phase predicted for `time`."""
@@ -167,7 +169,7 @@ class Telescope:
         basis = _SIGMA[[0, 2, 3, 1]] if receiver.circular else _SIGMA
         angle = np.full((len(instrument.frequency), 1, 1), parallactic_angle + receiver.rotation)
         if mode == "PSR":
-            wavelength = _LIGHT / instrument.frequency[:, None, None]
+            wavelength = LIGHT / instrument.frequency[:, None, None]
             angle -= self.history.rotation_measure(hours) * wavelength**2
         exponent = 1j * self.history.phase(hours) * np.array([1, -1])
         if mode == "FON":  # the samplers turn their gains down on a bright source

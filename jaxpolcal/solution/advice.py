@@ -97,6 +97,17 @@ ADVICE: dict[Kind, Advice] = {
         _FINE, "Add a scan beside the flux calibrator, for on-off-v.", Evidence.ERRORS
     ),
     Finding.ERRORS_TOO_SMALL: Advice(_CARE, "The default method, with rejection, allows for that."),
+    Finding.QUASAR_RANGE: Advice(
+        _CARE,
+        "Its angle may be far out. Give solve --quasar values for this band.",
+        Evidence.ERRORS,
+    ),
+    Finding.QUASAR_MISMATCH: Advice(
+        _CARE,
+        "The feed leaks, the gain changed, or the quasar is not as given; φ is then wrong too. "
+        "Give solve --feed a solution from a long track, or --quasar other values.",
+        Evidence.ERRORS,
+    ),
     Finding.DOUBTFUL_FEED: Advice(_CARE, "Read that solution's own concerns.", Evidence.ERRORS),
 }
 

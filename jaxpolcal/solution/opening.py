@@ -19,6 +19,7 @@ from jaxpolcal.formats.flux_cal import read_flux_cal
 from jaxpolcal.formats.output import PathLike
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.receiver import read_receiver
+from jaxpolcal.formats.search import Search, as_scan
 from jaxpolcal.model.names import DIODE, stokes_names
 from jaxpolcal.solution.extensions import with_extensions
 from jaxpolcal.solution.flux_scale import FluxScale
@@ -58,14 +59,16 @@ def load_flux_scale(path: PathLike) -> FluxScale:
     return FluxScale(**vars(read_flux_cal(FitsFile(Path(path)))))
 
 
-def open_any(path: Path, overrides: Overrides | None = None) -> Archive | Solution | FluxScale:
+def open_any(
+    path: Path, overrides: Overrides | None = None
+) -> Archive | Search | Solution | FluxScale:
     """Opens a PSRFITS file as whatever its tables say that it is."""
     file = FitsFile(path)
     if file.is_solution and file.get("FEEDPAR"):
         return _read_solution(file)
     if file.is_solution:
         return FluxScale(**vars(read_flux_cal(file)))
-    return Archive(file, overrides)
+    return as_scan(file, overrides)
 
 
 def labelled(given: Any, load: Callable[[Path], Any] = load_solution) -> dict[str, Any]:

@@ -119,7 +119,8 @@ class SolutionRecord:
     @property
     def in_diode_units(self) -> bool:
         """Whether G was measured against the diode, so that a flux scale can be applied."""
-        return not statements(self, Assumption.UNIT_GAIN, Assumption.TEMPLATE_GAIN)
+        others = Assumption.UNIT_GAIN, Assumption.TEMPLATE_GAIN, Assumption.QUASAR
+        return not statements(self, *others)
 
     @property
     def pulse_phase(self) -> float | None:

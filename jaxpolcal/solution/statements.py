@@ -21,6 +21,7 @@ class Assumption(StrEnum):
     TEMPLATE = "template"
     TEMPLATE_GAIN = "template-gain"
     UNIT_GAIN = "unit-gain"
+    QUASAR = "quasar"
     FEED = "feed"
     DIODE_AFTER_FEED = "diode-after-feed"
     HOLD = "hold"
@@ -72,6 +73,8 @@ class Finding(StrEnum):
     POLARIZED_NOISE = "polarized-noise"
     ERRORS_TOO_SMALL = "errors-too-small"
     DOUBTFUL_FEED = "doubtful-feed"
+    QUASAR_RANGE = "quasar-range"
+    QUASAR_MISMATCH = "quasar-mismatch"
     OTHER = "other-finding"
 
 
@@ -100,6 +103,11 @@ WORDING: dict[Kind, str] = {
         "template-gain: without a diode, G² is the mean flux over the template's"
     ),
     Assumption.UNIT_GAIN: "unit-gain: without a diode there is no flux scale, so G is 1",
+    Assumption.QUASAR: "quasar: {source} has its tabulated polarization, and is the unit of flux",
+    Finding.QUASAR_RANGE: "the polarization of {source} is extrapolated to {count} channel(s)",
+    Finding.QUASAR_MISMATCH: (
+        "the cross products of {source} are {ratio:.2f} times what its polarization gives"
+    ),
     Assumption.FEED: "feed: as in {file}",
     Assumption.DIODE_AFTER_FEED: "diode-after-feed: the diode bypasses the feed",
     Assumption.HOLD: "hold: {parameter} = {value}",

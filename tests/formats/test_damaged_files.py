@@ -17,7 +17,7 @@ from support import editing, profiles
 
 import jaxpolcal
 from jaxpolcal import CalibrationError
-from jaxpolcal.formats.archive_writer import write_archive
+from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.fits_writer import primary_bytes, table_bytes
 from jaxpolcal.formats.headers import escape, unescape
@@ -107,7 +107,7 @@ def test_tables_round_trip(scratch, values, text):
 
 @given(arrays(float, (2, 4, 3, 8), elements=st.floats(-1e9, 1e9)))
 def test_profiles_round_trip_to_sixteen_bits(scratch, values):
-    write_archive(scratch / "a", {}, {}, {}, values.copy())
+    (scratch / "a").write_bytes(archive_bytes({}, {}, {}, values.copy()))
     allowed = np.ptp(values, axis=-1) / 1e5 + 1e-7 * np.abs(values).max(-1) + 1e-30
     assert np.all(np.abs(profiles(scratch / "a") - values).max(-1) <= allowed)
 

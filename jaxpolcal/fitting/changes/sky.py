@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxpolcal.arrays import LIGHT
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.checks.patterns import Pattern
 from jaxpolcal.fitting.signs import reversing_signs
-from jaxpolcal.observing.geometry import LIGHT
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.record import SkyRotation

@@ -13,7 +13,8 @@ from jaxpolcal.formats.output import staged
 from jaxpolcal.model.names import ALIASES, model_name
 from jaxpolcal.solution.opening import load_solution
 
-_LATER = ("sky_rotation", "projection")  # which the first release lacked, so count only if given
+# Options that the first release lacked, which count only if they are given.
+_LATER = ("sky_rotation", "projection", "quasar")
 
 
 class Job(NamedTuple):

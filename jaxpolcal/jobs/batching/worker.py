@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError, SkippedFiles
 from jaxpolcal.fitting.options import OVERRIDING
-from jaxpolcal.formats.archive import open_archive
+from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.overrides import make_overrides
+from jaxpolcal.formats.search import open_scan
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, save_outcome
 from jaxpolcal.jobs.process import prepare_process
 from jaxpolcal.solution.opening import load_solution
@@ -66,7 +67,8 @@ def _apply(job: Job, solved: Outcome, solutions: list[Solution]) -> Outcome:
     options = {name: job.options[name] for name in OVERRIDING if job.options.get(name)}
     overrides = make_overrides(options.get("cards"))
     inputs = [job.folder / Path(path).name for solution in solutions for path in solution.inputs]
-    pulsars = [path for path in inputs if open_archive(path, overrides).kind == "pulsar"]
+    scans = (open_scan(path, overrides) for path in inputs)
+    pulsars = [x.path for x in scans if isinstance(x, Archive) and x.kind == "pulsar"]
     targets = [f"calibrated/{path.name.removesuffix('.gz')}" for path in pulsars]
     if waiting := [
         path for path, name in zip(pulsars, targets) if not (job.output / name).exists()

@@ -1,0 +1,60 @@
+"""A text table of the diode's flux density against frequency, as observatories publish."""
+
+import logging
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.columns import MEGAHERTZ, Column, numbers, read_columns
+from jaxpolcal.formats.delimited import read_text
+
+log = logging.getLogger(__name__)
+
+_MILLIJANSKYS = {"": 1.0, "mjy": 1.0, "jy": 1000.0}
+
+
+class FluxTable(NamedTuple):
+    path: Path
+    frequency: Float[np.ndarray, " k"]  # MHz, in order
+    diode: Float[np.ndarray, "parts k"]  # mJy: the total, or each receptor's half of it
+
+    def at(self, frequency: np.ndarray, width: float) -> Float[np.ndarray, "parts channels"]:
+        """Interpolated linearly, and NaN more than half a spacing or a channel beyond its ends."""
+        gaps = np.diff(self.frequency)[[0, -1]] if len(self.frequency) > 1 else np.full(2, np.inf)
+        low, high = self.frequency[[0, -1]] + np.maximum(gaps, width) * [-0.5, 0.5]
+        values = np.array([np.interp(frequency, self.frequency, part) for part in self.diode])
+        return np.where((frequency >= low) & (frequency <= high), values, np.nan)
+
+
+def read_flux_table(path: Path) -> FluxTable:
+    """The columns are `frequency` and `flux`, which need no titles; or `flux_a` and `flux_b`."""
+    try:
+        columns = read_columns(path, "frequency")
+    except WrongKind:
+        if not (columns := _untitled(path)):
+            raise
+    total = [name for name in ("flux", "fluxdensity", "scal") if name in columns][:1]
+    names = ["fluxa", "fluxb"] if {"fluxa", "fluxb"} <= set(columns) else total
+    if not names:
+        raise CalibrationError(f"{path}: needs the column flux, or flux_a and flux_b")
+    if not all(columns[name].unit for name in names):
+        log.warning(f"{path}: is taken to be in mJy; a title such as 'flux (Jy)' gives the unit")
+    frequency = numbers(path, columns["frequency"], MEGAHERTZ)
+    diode = np.array([numbers(path, columns[name], _MILLIJANSKYS) for name in names])
+    order = [k for k in np.argsort(frequency) if frequency[k] > 0 and np.all(diode[:, k] > 0)]
+    if not order:
+        raise CalibrationError(f"{path}: has no row with a positive frequency and flux density")
+    return FluxTable(path, frequency[order], diode[:, order])
+
+
+def _untitled(path: Path) -> dict[str, Column]:
+    lines = (line.partition("#")[0].strip() for line in read_text(path).splitlines())
+    rows = {f"line {k}": re.split(r"\s*[,;\s]\s*", x) for k, x in enumerate(lines, 1) if x}
+    if not rows or not all(len(row) == 2 and re.match(r"\d", row[0]) for row in rows.values()):
+        return {}
+    cells = zip(("frequency", "flux"), zip(*rows.values()))
+    return {name: Column(name, "", list(column), list(rows)) for name, column in cells}

@@ -1,0 +1,104 @@
+"""Transforms the products of search-mode samples, and chooses the levels that they are stored on.
+
+Each row, product and channel gets a scale that spans all of its values, so nothing is clipped.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+_IN_CACHE = 2**17  # values that are transformed at a time
+_SAMPLED = 65  # spectra, from which the noise is measured to a tenth
+_SIGMA_PER_MEAN_DIFFERENCE = 0.886  # √π / 2, between neighbours in Gaussian noise
+# A step of x σ adds x²/12 to the variance. The first is 1%; the second is safely under that.
+_COARSE, _FINE = 12**0.5 / 10, 0.17
+
+Samples = Real[np.ndarray, "rows samples 4 channels"]
+
+
+class Affine(NamedTuple):
+    """matrix @ samples + offset, in each row and channel."""
+
+    matrix: Float[np.ndarray, "rows 4 4 channels"]
+    offset: Float[np.ndarray, "rows 4 channels"]
+
+    def pieces(self, samples: Samples) -> Iterator[tuple[slice, Samples]]:
+        """The results for a few spectra at a time."""
+        step, precision = max(_IN_CACHE // samples[:, 0].size, 1), np.result_type(samples, "f4")
+        matrix, offset = (np.ascontiguousarray(x, precision) for x in self)
+        for first in range(0, samples.shape[1], step):
+            piece = samples[:, first : first + step].astype(precision)
+            values = np.einsum("rijc,rsjc->rsic", matrix, piece)
+            values += offset[:, None]
+            yield slice(first, first + step), values
+
+    def __call__(self, samples: Samples, kind: np.dtype | None = None) -> Samples:
+        result = np.empty(samples.shape, kind or np.float32)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for place, values in self.pieces(samples):
+                result[:, place] = values
+        return result
+
+    def then(self, scale: np.ndarray, offset: np.ndarray) -> "Affine":
+        return Affine(self.matrix * scale[:, :, None], self.offset * scale + offset)
+
+
+class Span(NamedTuple):
+    low: Float[np.ndarray, "rows 4 channels"]
+    high: Float[np.ndarray, "rows 4 channels"]
+
+
+def span_of(parts: Iterator[Samples]) -> Span:
+    lows, highs = zip(*((part.min(1), part.max(1)) for part in parts))
+    return Span(np.min(lows, axis=0).astype(float), np.max(highs, axis=0).astype(float))
+
+
+def bound(transform: Affine, samples: Span) -> Span:
+    """A span that holds the results, from that of the samples. It is up to about twice too wide."""
+    middle, half = (samples.high + samples.low) / 2, (samples.high - samples.low) / 2
+    middle = np.einsum("rijc,rjc->ric", transform.matrix, middle) + transform.offset
+    half = np.einsum("rijc,rjc->ric", np.abs(transform.matrix), half)
+    return Span(middle - half, middle + half)
+
+
+def noise_of(transform: Affine, samples: Samples) -> Float[np.ndarray, "rows 4 channels"]:
+    """Zero where it cannot be told."""
+    if samples.shape[1] < 2:
+        return np.zeros(transform.offset.shape)
+    changes = np.diff(samples[:, :_SAMPLED].astype(np.result_type(samples, "f4")), axis=1)
+    unmoved = transform._replace(offset=0 * transform.offset)
+    return _SIGMA_PER_MEAN_DIFFERENCE * np.abs(unmoved(changes)).mean(1)
+
+
+def is_fine(span: Span, noise: np.ndarray, levels: int) -> Bool[np.ndarray, "rows 4 channels"]:
+    return span.high - span.low <= _FINE * noise * levels
+
+
+def is_coarse(span: Span, noise: np.ndarray, levels: int) -> Bool[np.ndarray, "rows 4 channels"]:
+    return (span.high - span.low > _COARSE * noise * levels) & (noise > 0)
+
+
+def alike(span: Span, noise: np.ndarray, levels: int, products: Sequence[int]) -> Span:
+    """Gives those products one span, where that costs nothing that matters.
+
+    Some readers add AA and BB as they are stored, and then use only the scale of AA.
+    """
+    low, high = span.low.copy(), span.high.copy()
+    joint = Span(low[:, products].min(1, keepdims=True), high[:, products].max(1, keepdims=True))
+    cheap = is_fine(joint, noise[:, products].min(1, keepdims=True), levels)
+    low[:, products] = np.where(cheap, joint.low, low[:, products])
+    high[:, products] = np.where(cheap, joint.high, high[:, products])
+    return Span(low, high)
+
+
+def scaling(span: Span, lowest: int, levels: int) -> Float[np.ndarray, "2 rows 4 channels"]:
+    """DAT_SCL and DAT_OFFS, as they are stored, that put the span on `levels` steps from `lowest`.
+
+    The span is first widened by what their 32 bits could move it.
+    """
+    slack = 4 * np.finfo(np.float32).eps * np.maximum(np.abs(span.low), np.abs(span.high))
+    scale = ((span.high - span.low + 2 * slack) / levels).astype(np.float32)
+    scale[~(scale >= np.finfo(np.float32).tiny)] = 1
+    return np.stack([scale, (span.low - slack - lowest * scale.astype(float)).astype(np.float32)])

@@ -1,0 +1,203 @@
+"""Streams a copy of a search-mode file, with its polarizations transformed."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime, timedelta
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolcal.arrays import where_leading
+from jaxpolcal.formats import requantizing
+from jaxpolcal.formats.copies import copying, subint_layout
+from jaxpolcal.formats.headers import edited
+from jaxpolcal.formats.requantizing import Affine, Samples
+from jaxpolcal.formats.search import Block, Search
+from jaxpolcal.parallel import in_parallel
+
+log = logging.getLogger(__name__)
+
+_THREADS = 4  # each holds a few blocks in memory
+_MJD_ZERO = datetime(1858, 11, 17)
+# The lowest level and the number of steps. Some are spare at each end, against rounding.
+# Wider samples stay below their sign bit, since readers disagree on what that means.
+_LEVELS = {"u1": (1, 253), "i1": (-127, 253), ">i2": (64, 32_640), ">i4": (2**16, 2**24)}
+
+
+class _Copy(NamedTuple):
+    search: Search
+    path: Path
+    rows: range
+    kind: np.dtype  # of a sample
+    layout: np.dtype  # of a row
+    start: int  # of the first row, in the new file
+    matrices: Callable[[slice], np.ndarray]
+
+
+def write_search(
+    search: Search,
+    path: Path,
+    matrices: Callable[[slice], np.ndarray],
+    history: Mapping[str, Any],
+    rows: range,
+    progress: bool = False,
+) -> None:
+    """As `write_transformed`, for those rows. Samples narrower than 8 bits become 8 bits."""
+    kind = search.stored
+    if search.bits <= 8:
+        kind = np.dtype("i1" if search.bits == 8 and search.signed.all() else "u1")
+    values = search.length * search.polarizations * search.channels
+    layout, cards = subint_layout(search, values if search.bits <= 8 else None)
+    cards |= {
+        f"TDIM{search.table.columns.index('DATA') + 1}": f"({search.channels},4,{search.length})",
+        "NAXIS2": len(rows),
+        "NBITS": 8 * kind.itemsize,
+        "SIGNINT": int(kind.kind == "i" and search.signed.all()),
+        "ZERO_OFF": 0.0,
+        "SCALE": history["SCALE"],
+    }
+    primary: dict[str, Any] = {}
+    if len(rows) < search.table.rows:
+        count = min(search.count, rows.stop * search.length) - rows.start * search.length
+        primary, cards = _later_start(search, rows), cards | {"NSUBOFFS": 0, "NSTOT": count}
+    cells = {"NBIN": 1, "NSUB": len(rows), "TBIN": search.interval, **history}
+    with copying(search, path, cells, primary) as target:
+        target.write(edited(search.table.text, tuple(cards.items())))
+        target.flush()
+        copy = _Copy(search, path, rows, kind, layout, target.tell(), matrices)
+        blocks = list(search.blocks(rows))
+        coarse = sum(
+            in_parallel(
+                lambda x: _write_rows(copy, x), blocks, search.path.name, progress, _THREADS
+            )
+        )
+        target.seek(copy.start + len(rows) * layout.itemsize)
+    if coarse:
+        log.warning(
+            f"{search.path}: in {coarse} of {len(rows) * search.channels} rows and channels, the "
+            f"signal is too bright for {8 * kind.itemsize} bits to hold the noise to 1% as well. "
+            "Nothing is clipped"
+        )
+
+
+def _later_start(search: Search, rows: range) -> dict[str, Any]:
+    """The primary cards that make those rows a scan of their own."""
+    day, seconds = search.start
+    days, seconds = divmod(seconds + search.row_starts[rows.start], 86400)
+    date = _MJD_ZERO + timedelta(days=day + days, seconds=int(seconds))
+    cards = {"STT_IMJD": day + int(days), "STT_SMJD": int(seconds), "STT_OFFS": float(seconds % 1)}
+    return cards | {"DATE-OBS": date.isoformat()}
+
+
+def _write_rows(copy: _Copy, parts: list[Block]) -> int:
+    """Returns in how many rows and channels the steps add over 1% to the noise."""
+    search, rows = copy.search, parts[0].rows
+    read = lru_cache(1)(lambda k: _read(search, parts[k]))
+
+    def samples() -> Iterator[Samples]:
+        return map(read, range(len(parts)))
+
+    transform, good = _transform(copy, rows, samples)
+    scaling, coarse = np.stack([np.ones(transform.offset.shape), 0 * transform.offset]), 0
+    if copy.kind.kind != "f":
+        scaling, coarse = _levels(copy, transform, samples)
+        lowest, scale = _LEVELS[_name(copy.kind)][0], scaling[0].astype(float)
+        # A cast truncates, so the levels are moved to be positive and half a step is added.
+        transform = transform.then(1 / scale, 0.5 - min(lowest, 0) - scaling[1] / scale)
+
+    before, after = _other_columns(copy, rows, scaling, good)
+    spectrum, size = 4 * search.channels * copy.kind.itemsize, copy.layout.itemsize
+    with copy.path.open("r+b") as target:
+        for part, stored in zip(parts, map(lambda x: _stored(copy, transform, x), samples())):
+            for k, row in enumerate(range(rows.start, rows.stop)):
+                start = copy.start + (row - copy.rows.start) * size
+                if part is parts[0]:
+                    target.seek(start)
+                    target.write(before[k])
+                target.seek(start + len(before[k]) + part.samples.start * spectrum)
+                target.write(stored[k].view("u1").data)
+                if part is parts[-1]:
+                    target.write(after[k])
+    return coarse
+
+
+def _name(kind: np.dtype) -> str:
+    return kind.str.removeprefix("|")
+
+
+def _read(search: Search, block: Block) -> Samples:
+    """The padding of the last row repeats its last spectrum, so that it does not widen the span."""
+    samples, filled = search.read(block), search.filled(block)
+    if not filled[-1].all():
+        row, last = divmod(search.count - 1, search.length)
+        first = last - last % 8
+        spectrum = search.read(Block(slice(row, row + 1), slice(first, last + 1)))[0, -1]
+        samples[~filled] = spectrum
+    return samples
+
+
+def _transform(
+    copy: _Copy, rows: slice, samples: Callable[[], Iterator[Samples]]
+) -> tuple[Affine, np.ndarray]:
+    """From samples to calibrated values, and which rows and channels have any."""
+    scales, offsets = copy.search.conversion(rows).swapaxes(2, 3)
+    with np.errstate(invalid="ignore", over="ignore"):
+        matrices = copy.matrices(rows)
+        matrix, offset = matrices * scales[:, :, None], (matrices @ offsets[..., None])[..., 0]
+        good = np.isfinite((matrix.sum(-1) + offset).astype(np.float32)).all(-1)
+    if copy.kind.kind == "f":
+        good &= np.all([np.isfinite(part).all((1, 2)) for part in samples()], axis=0)
+    matrix, offset = (np.moveaxis(where_leading(good, x, 0), 1, -1) for x in (matrix, offset))
+    return Affine(np.ascontiguousarray(matrix), np.ascontiguousarray(offset)), good
+
+
+def _levels(
+    copy: _Copy, transform: Affine, samples: Callable[[], Iterator[Samples]]
+) -> tuple[np.ndarray, int]:
+    """The samples' own span bounds that of the results. That of the results themselves takes a pass
+    more, and is found only in the channels where the bound is too wide."""
+    lowest, levels = _LEVELS[_name(copy.kind)]
+    noise = requantizing.noise_of(transform, next(samples()))
+    span = requantizing.bound(transform, requantizing.span_of(samples()))
+    wide = ~requantizing.is_fine(span, noise, levels) & (span.high > span.low)
+    if len(channels := np.flatnonzero(wide.any((0, 1)))):
+        own = Affine(transform.matrix[..., channels], 0 * transform.offset[..., channels])
+        found = requantizing.span_of(
+            x for part in samples() for _, x in own.pieces(part[..., channels])
+        )
+        for ours, exact in zip(span, found):
+            ours[..., channels] = exact + transform.offset[..., channels]
+    coarse = requantizing.is_coarse(span, noise, levels).any(1).sum()
+    span = requantizing.alike(
+        span, noise, levels, np.flatnonzero(copy.search.to_stokes[0]).tolist()
+    )
+    return requantizing.scaling(span, lowest, levels), int(coarse)
+
+
+def _stored(copy: _Copy, transform: Affine, samples: Samples) -> Samples:
+    if copy.kind.kind == "f":
+        return np.nan_to_num(transform(samples), copy=False).astype(copy.kind)
+    if _name(copy.kind) == "i1":
+        return transform(samples, np.dtype("u1")) + np.uint8(_LEVELS["i1"][0] % 256)
+    return transform(samples, copy.kind)
+
+
+def _other_columns(
+    copy: _Copy, rows: slice, scaling: np.ndarray, good: np.ndarray
+) -> tuple[list[bytes], list[bytes]]:
+    """The bytes of each new row before DATA, and after it."""
+    search, table = copy.search, copy.search.table
+    names = [name for name in copy.layout.names or () if name != "DATA"]
+    new = np.ones(len(good), [(name, copy.layout[name]) for name in names])
+    for name in set(table.columns) - {"DATA", "DAT_SCL", "DAT_OFFS"}:
+        new[name] = table.cells(name, rows)
+    new["DAT_SCL"], new["DAT_OFFS"] = scaling.reshape(2, len(new), -1)
+    new["DAT_WTS"][~good] = 0
+    if len(copy.rows) < table.rows and "OFFS_SUB" in table:
+        since = search.row_starts[rows] - search.row_starts[copy.rows.start]
+        new["OFFS_SUB"] = since[:, None] + search.row_seconds / 2
+    assert copy.layout.fields
+    place, data = copy.layout.fields["DATA"][1], new.view("u1").reshape(len(new), -1)
+    return [x[:place].tobytes() for x in data], [x[place:].tobytes() for x in data]

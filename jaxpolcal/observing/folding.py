@@ -1,0 +1,241 @@
+"""Folds a search-mode scan of a calibrator into an archive, which is then used as any other is."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpolcal.arrays import or_one
+from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.archive_writer import archive_bytes
+from jaxpolcal.formats.copies import with_a_row
+from jaxpolcal.formats.fits import FitsFile
+from jaxpolcal.formats.headers import plain_cards
+from jaxpolcal.formats.search import Block, Search, open_scan
+from jaxpolcal.observing.periods import FEWEST_SAMPLES, Cycles, find_cycles
+from jaxpolcal.observing.quasar import quasar_of
+
+log = logging.getLogger(__name__)
+
+LONGEST = 600.0  # seconds of a scan that are read
+_FIRST_LOOK = 4.0  # seconds after which the diode is first looked for, and then at each doubling
+_RESOLUTION = 2e-4  # seconds, to which total power is averaged for that
+_ENDED = 4  # cycles without the diode, after which it is taken to have stopped
+_SUBINTEGRATIONS = 4
+_STRETCHES, _STRETCH_BINS = 64, 16  # into which a scan on and off a quasar is cut
+_WEIGHED_ON = 1024  # spectra, which set each channel's share in the total power
+
+Placing = Callable[[np.ndarray], np.ndarray]  # from seconds to a bin among all the rows', or −1
+
+
+class _Piece(NamedTuple):
+    """Consecutive spectra of one row."""
+
+    seconds: Float[np.ndarray, " samples"]  # of their middles, from the start of the scan
+    samples: np.ndarray  # (samples, 4, channels)
+    scales: Float[np.ndarray, "4 channels"]  # zero where flagged, as are the next
+    offsets: Float[np.ndarray, "4 channels"]
+    usable: np.ndarray  # (channels,)
+
+
+def _after(first: Search, second: Search) -> float:
+    """Seconds from the start of one file to that of another."""
+    return 86400 * (second.start[0] - first.start[0]) + second.start[1] - first.start[1]
+
+
+def _continues(before: Search, after: Search) -> bool:
+    same = all(
+        before.primary.word(x) == after.primary.word(x) for x in ("SRC_NAME", "IBEAM", "RA", "DEC")
+    )
+    same &= before.interval == after.interval and np.array_equal(before.frequency, after.frequency)
+    return same and abs(_after(before, after) - before.seconds) < before.row_seconds / 2
+
+
+def split_scans(files: Sequence[Search]) -> list[list[Search]]:
+    """The files of each scan, in order."""
+    scans: list[list[Search]] = []
+    for file in sorted(files, key=lambda file: file.times[0]):
+        scan = next((scan for scan in scans if _continues(scan[-1], file)), None)
+        if scan is None:
+            scans.append(scan := [])
+        scan.append(file)
+    return scans
+
+
+def whole_scan(file: Search) -> list[Search]:
+    """With the files beside it that are of the same scan, and named alike but for a number."""
+    numbered = re.fullmatch(r"(.*?)\d+(\D*)", file.path.name)
+    pattern = rf"{re.escape(numbered[1])}\d+{re.escape(numbered[2])}" if numbered else ""
+    files = [file]
+    for path in file.path.parent.iterdir():
+        if path != file.path and re.fullmatch(pattern, path.name):
+            with suppress(CalibrationError):
+                if isinstance(other := open_scan(path, file.overrides), Search):
+                    files.append(checked_search(other))
+    return next(scan for scan in split_scans(files) if file in scan)
+
+
+def checked_search(search: Search) -> Search:
+    """Reads all that does not grow with the file, so that any damage shows early."""
+    search.require_full_polarization()
+    for part in ("times", "frequency", "to_receptors", "position", "signed"):
+        getattr(search, part)
+    search.conversion(slice(1)), search.weighted(slice(1))
+    return search
+
+
+def _pieces(scan: Sequence[Search], start: float, stop: float) -> Iterator[_Piece]:
+    for file in scan:
+        begins = _after(scan[0], file)
+        if begins < stop and start < begins + file.seconds:
+            rows = file.rows_between(start - begins - file.interval, stop - begins + file.interval)
+            for parts in file.blocks(rows):
+                for block in parts:
+                    yield from _rows_of(file, block, begins)
+
+
+def _rows_of(file: Search, block: Block, begins: float) -> Iterator[_Piece]:
+    middles = (np.arange(block.samples.start, block.samples.stop) + 0.5) * file.interval
+    conversions = file.conversion(block.rows).swapaxes(0, 1)
+    rows = file.read(block), file.filled(block), conversions, file.weighted(block.rows)
+    for start, samples, filled, conversion, usable in zip(file.row_starts[block.rows], *rows):
+        if not filled.any():
+            continue
+        samples, usable = samples[: filled.sum()], usable & np.isfinite(conversion).all((0, 1))
+        if samples.dtype.kind == "f":
+            usable &= np.isfinite(samples).all((0, 1))
+            samples = np.where(usable, samples, 0)
+        scales, offsets = np.where(usable, conversion, 0)
+        yield _Piece(begins + start + middles[filled], samples, scales, offsets, usable)
+
+
+def _total_power(scan: Sequence[Search], interval: float) -> Iterator[np.ndarray]:
+    """The series from the start, each time that it has doubled, and at the end."""
+    products = np.flatnonzero(scan[0].to_stokes[0])
+    totals, counts = np.zeros((2, int(min(LONGEST, _length(scan)) / interval + 0.5)))
+    look, weights, baseline = _FIRST_LOOK, None, None
+    for seconds, samples, scales, offsets, usable in _pieces(scan, 0, LONGEST):
+        if weights is None and usable.any():  # so that a channel with interference has little say
+            values = samples[:_WEIGHED_ON, products] * scales[products] + offsets[products]
+            spread = values.std(0) if len(values) >= FEWEST_SAMPLES else np.abs(values.mean(0))
+            weights, baseline = (spread > 0) / or_one(spread), values.mean(0)
+        if weights is not None and usable.any():
+            factors = (weights * scales[products]).astype(np.float32)
+            power = sum(samples[:, k].astype(np.float32) @ x for k, x in zip(products, factors))
+            power = power + np.sum(weights * usable * (offsets[products] - baseline), dtype=float)
+            index = (seconds / interval).astype(int)
+            np.add.at(totals, index[index < len(totals)], power[index < len(totals)])
+            np.add.at(counts, index[index < len(totals)], 1)
+        if look <= seconds[-1] < (len(totals) - 1) * interval:
+            yield (totals / np.where(counts > 0, counts, np.nan))[: int(seconds[-1] / interval)]
+            look = 2 * seconds[-1]
+    yield totals / np.where(counts > 0, counts, np.nan)
+
+
+def _length(scan: Sequence[Search]) -> float:
+    return _after(scan[0], scan[-1]) + scan[-1].seconds
+
+
+def _find_diode(scan: Sequence[Search]) -> Cycles | None:
+    """Stops reading once the diode has run and stopped."""
+    first, cycles = scan[0], None
+    stated = max(first.primary.number("CAL_FREQ") or 0, 0)
+    longest = min(_RESOLUTION, 1 / (4 * FEWEST_SAMPLES * stated)) if stated else _RESOLUTION
+    interval = first.interval * max(int(longest / first.interval), 1)
+    for power in _total_power(scan, interval):
+        cycles = find_cycles(power, interval, stated)
+        if cycles and cycles.end + _ENDED * cycles.period < len(power) * interval:
+            break
+    if cycles and stated and abs(cycles.period * stated - 1) > 0.02:
+        log.warning(f"{first.path}: its diode switches at {1 / cycles.period:.6g} Hz, not CAL_FREQ")
+    return cycles
+
+
+def fold(scan: Sequence[Search]) -> Archive:
+    """At the diode's period; or else, on a known quasar, into short stretches of time."""
+    first = scan[0]
+    for file in scan:
+        checked_search(file).require_raw()
+    if cycles := _find_diode(scan):
+        start = cycles.used.argmax() * cycles.period
+        log.info(
+            f"{first.path}: folded the diode at {cycles.period:.9g} s, from {start:.2f} to "
+            f"{cycles.end:.2f} s"
+        )
+        bins, rows = cycles.bins(first.interval), min(_SUBINTEGRATIONS, cycles.used.sum())
+        row_of = np.where(cycles.used, (np.cumsum(cycles.used) - 1) * rows // cycles.used.sum(), -1)
+
+        def place(seconds: np.ndarray) -> np.ndarray:
+            cycle, phase = np.divmod((seconds / cycles.period * bins).astype(int), bins)
+            row = np.append(row_of, -1)[np.minimum(cycle, len(row_of))]
+            return np.where(row < 0, -1, row * bins + phase)
+
+        return _archive(scan, place, (rows, bins), (start, cycles.end), cycles.period)
+    length = min(_length(scan), LONGEST)
+    rows = min(_STRETCHES, int(length / first.interval) // (2 * _STRETCH_BINS))
+    if not (rows and quasar_of(first)):
+        raise WrongKind(
+            f"{first.path}: this search-mode scan shows no switched diode in its first "
+            f"{length:.3g} s, so it is no calibrator"
+        )
+    size, step = rows * _STRETCH_BINS, int(length / first.interval) // (rows * _STRETCH_BINS)
+
+    def in_turn(seconds: np.ndarray) -> np.ndarray:
+        index = (seconds / first.interval).astype(int) // step
+        return np.where(index < size, index, -1)
+
+    return _archive(scan, in_turn, (rows, _STRETCH_BINS), (0, length), length / rows)
+
+
+def _archive(
+    scan: Sequence[Search],
+    place: Placing,
+    shape: tuple[int, int],
+    stretch: tuple[float, float],
+    period: float,
+) -> Archive:
+    first, (rows, bins) = scan[0], shape
+    totals, counts = (
+        np.zeros((rows * bins, 4, first.channels)),
+        np.zeros((rows * bins, first.channels), "i4"),
+    )
+    times, spectra = np.zeros((2, rows))
+    for seconds, samples, scales, offsets, usable in _pieces(scan, *stretch):
+        index = place(seconds)
+        np.add.at(times, index[index >= 0] // bins, seconds[index >= 0])
+        np.add.at(spectra, index[index >= 0] // bins, 1)
+        edges = [0, *np.flatnonzero(np.diff(index)) + 1, len(index)]
+        for start, stop in zip(edges, edges[1:]):
+            if index[start] >= 0:
+                total = samples[start:stop].sum(0, dtype=float)
+                totals[index[start]] += total * scales + (stop - start) * offsets
+                counts[index[start]] += (stop - start) * usable
+    totals /= np.maximum(counts, 1)[:, None]
+    profiles = totals.reshape(rows, bins, 4, -1).transpose(0, 2, 3, 1)
+
+    day, begins = first.start
+    primary = plain_cards(first.primary.text)
+    primary |= {"STT_IMJD": day, "STT_SMJD": 0, "STT_OFFS": float(begins), "CAL_NPHS": 2}
+    primary["OBS_MODE"] = primary["OBS_MODE"] if first.kind != "pulsar" else "CAL"
+    middles = times / or_one(spectra)
+    columns = {
+        "TSUBINT": spectra * first.interval,
+        "OFFS_SUB": middles,
+        "PERIOD": np.full(rows, period),
+        "DAT_FREQ": np.tile(first.frequency, (rows, 1)),
+        "DAT_WTS": counts.reshape(rows, bins, -1).all(1).astype("f4"),
+    }
+    for name in ("PAR_ANG", "POS_ANG", "FD_ANG"):
+        if all(name in file.table for file in scan):
+            starts = np.concatenate([_after(first, file) + file.row_starts for file in scan])
+            angles = np.concatenate([file.table.column(name)[:, 0] for file in scan])
+            columns[name] = angles[np.searchsorted(starts[1:], middles)]
+    cards = {"POL_TYPE": first.products, "CHAN_BW": first.bandwidth / first.channels}
+    history = with_a_row(first, {"NBIN": bins, "NSUB": rows})
+    content = archive_bytes(primary, cards, columns, profiles, history)
+    return Archive(FitsFile(first.path, content), first.overrides.for_folded())
