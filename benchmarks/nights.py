@@ -248,7 +248,7 @@ class Night:
         }
         tables = table_bytes("POLYCO", predictor) if mode == "PSR" else b""
         columns = self._columns(middles - start, seconds)
-        (path).write_bytes(
+        path.write_bytes(
             archive_bytes(self._cards(mode, start), cards, columns, np.stack(list(rows)), tables)
         )
 
@@ -260,6 +260,6 @@ class Night:
         done = dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR", "DEDISP"], 1)
         history = history_bytes({**cards, **done, "CAL_MTHD": "van04e18"})
         columns = self._columns(np.zeros(1), 1200)
-        (path).write_bytes(
+        path.write_bytes(
             archive_bytes(self._cards("PSR", _TRANSIT), cards, columns, profiles, history)
         )

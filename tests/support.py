@@ -152,7 +152,7 @@ def set_columns(units, **columns):
     for name, values in columns.items():
         if values is not None:
             values = np.asarray(values).reshape(len(table), -1)
-            code = {"f4": "E", "f8": "D", "i2": "I"}[values.dtype.str[1:]]
+            code = {"f4": "E", "f8": "D", "i2": "I", "u1": "B"}[values.dtype.str[1:]]
             kept.append(fits.Column(name, f"{values.shape[1]}{code}", array=values))
     cards = [c for c in header.cards if not c.keyword.startswith(("TDIM", "TTYPE", "TFORM"))]
     units["SUBINT"] = fits.BinTableHDU.from_columns(kept, fits.Header(cards))

@@ -42,9 +42,9 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
                 break
         except CalibrationError as error:
             failures.append(str(error))
-    if selected is None and (quasars := _quasar_entries(catalogue, data, scan)):
+    if selected is None:
         try:
-            selected = _from_quasar(library, quasars, feeds[0] if feeds else None)
+            selected = _from_quasar(catalogue, library, scan, feeds[0] if feeds else None)
         except CalibrationError as error:
             failures.append(str(error))
     failures = list(dict.fromkeys(failures))
@@ -69,28 +69,29 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
     return selected
 
 
-def _quasar_entries(catalogue: Catalogue, data: Entry, scan: Scan) -> list[Entry]:
-    """The nearest visit to a quasar of known polarization, if its gains can still hold."""
+def _from_quasar(
+    catalogue: Catalogue, library: Library, scan: Scan, feed: Entry | None
+) -> Selected | None:
+    """From the nearest visit to a quasar of known polarization, if there is any."""
 
     def name(entry: Entry) -> str:
         return candle.name if (candle := nearest_candle(entry.position)) else ""
 
-    entries = [
-        x for x in catalogue.suitable(_CANDLES, data) if name(x) in QUASARS or scan.overrides.quasar
-    ]
-    if not entries or (
-        24 * abs(entries[0].mjd - data.mjd) > FRESH and "time" not in catalogue.ignore
-    ):
-        return []
-    return [
-        x for x in entries if name(x) == name(entries[0]) and 24 * abs(x.mjd - entries[0].mjd) < 1
-    ]
-
-
-def _from_quasar(library: Library, entries: Sequence[Entry], feed: Entry | None) -> Selected:
-    paths = tuple(sorted(entry.path for entry in entries))
-    names, own = " ".join(path.name for path in paths), feed.path if feed else None
-    how = f"the feed of {own.name}" if own else "an ideal feed"
+    data, given = archive_entry(scan), scan.overrides.quasar
+    entries = [x for x in catalogue.suitable(_CANDLES, data) if given or name(x) in QUASARS]
+    if not entries:
+        return None
+    nearest, hours = entries[0], 24 * abs(entries[0].mjd - data.mjd)
+    if hours > FRESH and "time" not in catalogue.ignore:
+        raise CalibrationError(
+            f"the quasar in {nearest.path.name} is {hours:.1f} hours away (--ignore time uses it)"
+        )
+    visit = [x for x in entries if name(x) == name(nearest) and 24 * abs(x.mjd - nearest.mjd) < 1]
+    paths, own = tuple(sorted(x.path for x in visit)), feed.path if feed else None
+    names, how = (
+        " ".join(x.name for x in paths),
+        f"the feed of {own.name}" if own else "an ideal feed",
+    )
     return Selected(
         names, library.from_quasar(paths, own), f"chose the quasar in {names}, with {how}"
     )

@@ -32,7 +32,7 @@ def in_doubt(attempt: Attempt) -> Bool[np.ndarray, " channels"]:
     fit, problem, values = attempt.fit, attempt.data.problem, attempt.data.values
     tried = (attempt.guess.max_iterations > 1) & ~attempt.plan.suspect
     if not problem.tracks:
-        return tried & bool(attempt.plan.run.angles)
+        return tried & bool(attempt.plan.run.angles and not attempt.plan.run.known)
     kept, turning = fit.weight > 0, np.zeros(len(tried))
     for track, rows in zip(problem.tracks, problem.slices[1:]):
         power = (fit.turning * kept)[:, rows] / 4

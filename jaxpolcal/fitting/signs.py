@@ -70,11 +70,12 @@ def wrong_signs(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
 
 def mirror_images(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
     """With linear feeds, φ off by 90° reverses V and the sense in which the source turns. Only
-    that sense tells the two apart, unless there is a diode or a template."""
+    that sense tells the two apart, unless there is a diode, a quasar or a template."""
     run, fit, solved = attempt.plan.run, attempt.fit, status == Status.OK
     if (
         run.receiver.circular
         or run.named("diode")
+        or run.known
         or attempt.plan.assumptions.include(Assumption.TEMPLATE)
     ):
         return ()

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.arrays import or_one
+from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.rows import Rows
@@ -17,6 +17,7 @@ from jaxpolcal.model.names import DIODE_POLARIZATION, gain_names
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.regrid import Regridded
 from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solver.problem import Common, Effect, Fit, Guess, Problem
 
@@ -54,6 +55,7 @@ def starting_values(
     values = np.where(guess.own, 0, guess.values)
     variations = slice(count, count + len(common.basis))
     backend = np.tile([1.0, 0.0, 0.0], (len(values), 1))
+    stored, feed = _parts(plan.start, len(values))
     if run.named("diode"):
         values[:, variations] += _own_phase_drift(problem, common, values, guess.own, variations)
         steady = _undone(problem, common, values[:, variations])
@@ -66,20 +68,15 @@ def starting_values(
                 change = np.column_stack([own[:, 0] / backend[:, 0] - 1, (own - backend)[:, 1:]])
                 values[:, plan.index(gain_names(source.name))] = change
         backend[:, 2] += np.radians(run.receiver.diode_phase) / 2
-    elif run.known:
-        expected = (projection(levels.setting)[:, 0] @ run.known.stokes[..., None])[..., 0]
+    elif run.known:  # whose polarization may be less than the feed's leakage
+        path = mueller(feed) @ projection(levels.setting)[:, 0]
+        expected = (path @ run.known.stokes[..., None])[..., 0]
         seen, ideal = _ideal_feed(levels.data[:, 0]), _ideal_feed(expected)
         backend = np.column_stack([seen[:, 0] / ideal[:, 0], (seen - ideal)[:, 1:]])
     elif matched := [track for track in problem.tracks if track.template is not None]:
         backend[:, 0] = _template_gain(matched[0])
-    feed = np.tile(np.eye(2, dtype=complex), (len(values), 1, 1))
-    if plan.start:
-        known = np.isfinite(plan.start.jones).all((1, 2))
-        stored = plan.start.jones[known]
-        own = decompositions.phenomenological(stored)[:, :3]
-        feed[known] = np.linalg.solve(amplifiers(own), stored)
-        if not (run.named("diode") or run.known):
-            backend[known, 1:] = own[:, 1:]
+    if plan.start and not (run.named("diode") or run.known):
+        backend[:, 1:] = stored[:, 1:]
     backend[:, 2] += offset
     jones = amplifiers(backend) @ feed
     setting = problem.tracks[0].setting if problem.tracks else levels.setting
@@ -92,6 +89,15 @@ def starting_values(
     paths = mueller(jones)[:, None] @ projection(levels.setting)
     values[:, variations.stop :] = _sources(plan, steady, paths)
     return plan.constrain(np.where((plan.prior_weight > 0) & guess.own, plan.prior_mean, values))
+
+
+def _parts(stored: Regridded | None, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stored response's G, γ and φ, and its feed's Jones matrices. They are ideal if unknown."""
+    jones = np.tile(np.eye(2, dtype=complex), (channels, 1, 1))
+    if stored:
+        jones = where_leading(np.isfinite(stored.jones).all((1, 2)), stored.jones, jones)
+    backend = decompositions.phenomenological(jones)[:, :3]
+    return backend, np.linalg.solve(amplifiers(backend), jones)
 
 
 def _changes(

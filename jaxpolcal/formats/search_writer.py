@@ -20,6 +20,7 @@ from jaxpolcal.parallel import in_parallel
 log = logging.getLogger(__name__)
 
 _THREADS = 4  # each holds a few blocks in memory
+_EXPECTED = "OBSERVER PROJID FRONTEND BACKEND SRC_NAME BMIN TRK_MODE BE_DELAY TCYCLE BECONFIG"
 _MJD_ZERO = datetime(1858, 11, 17)
 # The lowest level and the number of steps. Some are spare at each end, against rounding.
 # Wider samples stay below their sign bit, since readers disagree on what that means.
@@ -58,10 +59,11 @@ def write_search(
         "ZERO_OFF": 0.0,
         "SCALE": history["SCALE"],
     }
-    primary: dict[str, Any] = {}
+    cards |= {key: search.table.count(key, 0) for key in ("NCHNOFFS", "NSUBOFFS")}
+    cards["NSTOT"] = min(search.count, rows.stop * search.length) - rows.start * search.length
+    primary = _missing_cards(search)
     if len(rows) < search.table.rows:
-        count = min(search.count, rows.stop * search.length) - rows.start * search.length
-        primary, cards = _later_start(search, rows), cards | {"NSUBOFFS": 0, "NSTOT": count}
+        primary, cards = primary | _later_start(search, rows), cards | {"NSUBOFFS": 0}
     cells = {"NBIN": 1, "NSUB": len(rows), "TBIN": search.interval, **history}
     with copying(search, path, cells, primary) as target:
         target.write(edited(search.table.text, tuple(cards.items())))
@@ -80,6 +82,14 @@ def write_search(
             f"signal is too bright for {8 * kind.itemsize} bits to hold the noise to 1% as well. "
             "Nothing is clipped"
         )
+
+
+def _missing_cards(search: Search) -> dict[str, Any]:
+    """Other readers fail without these, although they may be unset."""
+    cards: dict[str, Any] = dict.fromkeys(_EXPECTED.split(), "*")
+    cards |= {"OBSFREQ": search.centre_frequency, "OBSBW": search.bandwidth, "FITSTYPE": "PSRFITS"}
+    cards |= {"OBSNCHAN": search.channels, "DATE-OBS": _later_start(search, range(1))["DATE-OBS"]}
+    return {key: value for key, value in cards.items() if search.primary.card(key) is None}
 
 
 def _later_start(search: Search, rows: range) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from jaxpolcal.formats.copies import with_a_row
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.headers import plain_cards
 from jaxpolcal.formats.search import Block, Search, open_scan
-from jaxpolcal.observing.periods import FEWEST_SAMPLES, Cycles, find_cycles
+from jaxpolcal.observing.periods import FEWEST_SAMPLES, MOST_BINS, NARROWEST, Cycles, find_cycles
 from jaxpolcal.observing.quasar import quasar_of
 
 log = logging.getLogger(__name__)
@@ -115,26 +115,31 @@ def _rows_of(file: Search, block: Block, begins: float) -> Iterator[_Piece]:
 
 
 def _total_power(scan: Sequence[Search], interval: float) -> Iterator[np.ndarray]:
-    """The series from the start, each time that it has doubled, and at the end."""
-    products = np.flatnonzero(scan[0].to_stokes[0])
-    totals, counts = np.zeros((2, int(min(LONGEST, _length(scan)) / interval + 0.5)))
-    look, weights, baseline = _FIRST_LOOK, None, None
+    """The series (2, n) in each half of the band, each time that it has doubled, and at the end."""
+    products, channels = np.flatnonzero(scan[0].to_stokes[0]), scan[0].channels
+    halves = np.eye(2, dtype="f4")[2 * np.arange(channels) // channels]
+    size, look, weights = int(min(LONGEST, _length(scan)) / interval + 0.5), _FIRST_LOOK, None
+    totals, counts = np.zeros((size + 1, 2), "f4"), np.zeros(size + 1, "f4")
+
+    def series(stop: int) -> np.ndarray:
+        return totals[:stop].T / np.where(counts[:stop] > 0, counts[:stop], np.nan)[None]
+
     for seconds, samples, scales, offsets, usable in _pieces(scan, 0, LONGEST):
         if weights is None and usable.any():  # so that a channel with interference has little say
             values = samples[:_WEIGHED_ON, products] * scales[products] + offsets[products]
             spread = values.std(0) if len(values) >= FEWEST_SAMPLES else np.abs(values.mean(0))
             weights, baseline = (spread > 0) / or_one(spread), values.mean(0)
         if weights is not None and usable.any():
-            factors = (weights * scales[products]).astype(np.float32)
-            power = sum(samples[:, k].astype(np.float32) @ x for k, x in zip(products, factors))
-            power = power + np.sum(weights * usable * (offsets[products] - baseline), dtype=float)
-            index = (seconds / interval).astype(int)
-            np.add.at(totals, index[index < len(totals)], power[index < len(totals)])
-            np.add.at(counts, index[index < len(totals)], 1)
-        if look <= seconds[-1] < (len(totals) - 1) * interval:
-            yield (totals / np.where(counts > 0, counts, np.nan))[: int(seconds[-1] / interval)]
+            factors = (weights * scales[products]).astype("f4")[..., None] * halves
+            power = sum(samples[:, k].astype("f4") @ x for k, x in zip(products, factors))
+            power = power + np.sum(weights * usable * (offsets[products] - baseline), 0) @ halves
+            index = np.minimum((seconds / interval).astype(int), size)
+            np.add.at(totals, index, power)
+            np.add.at(counts, index, 1)
+        if look <= seconds[-1] < (size - 1) * interval:
+            yield series(int(seconds[-1] / interval))
             look = 2 * seconds[-1]
-    yield totals / np.where(counts > 0, counts, np.nan)
+    yield series(size)
 
 
 def _length(scan: Sequence[Search]) -> float:
@@ -147,9 +152,10 @@ def _find_diode(scan: Sequence[Search]) -> Cycles | None:
     stated = max(first.primary.number("CAL_FREQ") or 0, 0)
     longest = min(_RESOLUTION, 1 / (4 * FEWEST_SAMPLES * stated)) if stated else _RESOLUTION
     interval = first.interval * max(int(longest / first.interval), 1)
+    narrow = 0 < (first.primary.number("CAL_DCYC") or 0) < NARROWEST
     for power in _total_power(scan, interval):
-        cycles = find_cycles(power, interval, stated)
-        if cycles and cycles.end + _ENDED * cycles.period < len(power) * interval:
+        cycles = find_cycles(power, interval, stated, narrow)
+        if cycles and cycles.end + _ENDED * cycles.period < power.shape[1] * interval:
             break
     if cycles and stated and abs(cycles.period * stated - 1) > 0.02:
         log.warning(f"{first.path}: its diode switches at {1 / cycles.period:.6g} Hz, not CAL_FREQ")
@@ -162,20 +168,7 @@ def fold(scan: Sequence[Search]) -> Archive:
     for file in scan:
         checked_search(file).require_raw()
     if cycles := _find_diode(scan):
-        start = cycles.used.argmax() * cycles.period
-        log.info(
-            f"{first.path}: folded the diode at {cycles.period:.9g} s, from {start:.2f} to "
-            f"{cycles.end:.2f} s"
-        )
-        bins, rows = cycles.bins(first.interval), min(_SUBINTEGRATIONS, cycles.used.sum())
-        row_of = np.where(cycles.used, (np.cumsum(cycles.used) - 1) * rows // cycles.used.sum(), -1)
-
-        def place(seconds: np.ndarray) -> np.ndarray:
-            cycle, phase = np.divmod((seconds / cycles.period * bins).astype(int), bins)
-            row = np.append(row_of, -1)[np.minimum(cycle, len(row_of))]
-            return np.where(row < 0, -1, row * bins + phase)
-
-        return _archive(scan, place, (rows, bins), (start, cycles.end), cycles.period)
+        return _at_its_period(scan, cycles)
     length = min(_length(scan), LONGEST)
     rows = min(_STRETCHES, int(length / first.interval) // (2 * _STRETCH_BINS))
     if not (rows and quasar_of(first)):
@@ -190,6 +183,26 @@ def fold(scan: Sequence[Search]) -> Archive:
         return np.where(index < size, index, -1)
 
     return _archive(scan, in_turn, (rows, _STRETCH_BINS), (0, length), length / rows)
+
+
+def _at_its_period(scan: Sequence[Search], cycles: Cycles) -> Archive:
+    """Noise is measured between bins, so where a cycle has few, cycles take turns to fill more."""
+    first, start, count = scan[0], cycles.used.argmax() * cycles.period, cycles.used.sum()
+    log.info(
+        f"{first.path}: folded the diode at {cycles.period:.9g} s, from {start:.2f} to "
+        f"{cycles.end:.2f} s"
+    )
+    phases, rank = cycles.bins(first.interval), np.cumsum(cycles.used) - 1
+    turns = min(MOST_BINS // phases, count)
+    rows, bins = min(_SUBINTEGRATIONS, count // turns), phases * turns
+    first_bin = np.append(np.where(cycles.used, rank * rows // count * bins + rank % turns, -1), -1)
+
+    def place(seconds: np.ndarray) -> np.ndarray:
+        cycle, phase = np.divmod((seconds / cycles.period * phases).astype(int), phases)
+        index = first_bin[np.minimum(cycle, len(rank))]
+        return np.where(index < 0, -1, index + phase * turns)
+
+    return _archive(scan, place, (rows, bins), (start, cycles.end), cycles.period)
 
 
 def _archive(

@@ -10,13 +10,17 @@ from scipy import fft, signal
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.switching import find_switching
 
-FEWEST_SAMPLES = 16  # in a cycle, which give it eight bins
+FEWEST_SAMPLES = 16  # in a cycle
 _FEWEST_CYCLES = 3
 _PADDING = 4  # of the Fourier transform, after which a peak is a parabola
 _CANDIDATES = 3  # peaks that are tried, since the mains or a pulsar may be stronger
 _DETECTION = 30  # times the median power nearby, which noise reaches once in a billion
 _STATED_WITHIN = 0.01  # the fraction by which CAL_FREQ may be rounded
-_MOST_BINS = 128
+MOST_BINS = 128
+_MOSTLY = 0.6  # of the cycles in its stretch; at twice a pulsar's rate, only half have a pulse
+_OVERTONES = 0.03  # the least power in harmonics 2 and 3, over the first's; a square wave has 0.11
+_FLAT = 0.05  # of the step, by which the high level may vary beyond the noise
+NARROWEST = 1 / 8  # the duty cycle below which flat levels cannot be told from a pulsar's pulse
 _DIM = 0.1, 5  # the share of the step, and σ, by which a cycle must fall short to be left out
 
 
@@ -29,27 +33,31 @@ class Cycles(NamedTuple):
         return self.period * (np.flatnonzero(self.used)[-1] + 1)
 
     def bins(self, interval: float) -> int:
-        """As many as leave two samples of each cycle in each."""
-        return int(np.clip(self.period / interval / 2, FEWEST_SAMPLES // 2, _MOST_BINS))
+        """As many as leave a sample of each cycle in each."""
+        return min(int(self.period / interval), MOST_BINS)
 
 
 def find_cycles(
-    power: Float[np.ndarray, " n"], interval: float, stated: float | None
+    halves: Float[np.ndarray, "2 n"], interval: float, stated: float | None, narrow: bool
 ) -> Cycles | None:
-    """`power` is NaN where it is not known, and `stated` is CAL_FREQ."""
-    if np.isfinite(power).sum() < _FEWEST_CYCLES * FEWEST_SAMPLES:
+    """From the power in each half of the band, which is NaN where it is not known.
+
+    `stated` is CAL_FREQ, and `narrow` says that the diode is on for less than `NARROWEST`.
+    """
+    if np.isfinite(halves[0]).sum() < _FEWEST_CYCLES * FEWEST_SAMPLES:
         return None
-    power = np.nan_to_num(power - np.nanmedian(power))
+    halves = np.nan_to_num(halves - np.nanmedian(halves, axis=1, keepdims=True))
+    power = halves.sum(0)
     for rate in _candidates(power, interval, stated):
         # The stretch and the period each sharpen the other.
         if first := _running(power, interval, 1 / rate):
             start, stop = np.flatnonzero(first.used)[[0, -1]] + [0, 1]
             inside = power[int(start / rate / interval) : int(stop / rate / interval)]
             rate = _peak(*_spectrum(inside, interval), rate, rate / (stop - start))
-            if (cycles := _running(power, interval, 1 / rate)) and _is_square(
-                power, interval, cycles
-            ):
-                return cycles
+            if cycles := _running(power, interval, 1 / rate):
+                waves = [_folded(x, interval, cycles)[cycles.used].mean(0) for x in halves]
+                if _is_a_diode(np.array(waves), narrow):
+                    return cycles
     return None
 
 
@@ -121,9 +129,21 @@ def _running(power: np.ndarray, interval: float, period: float) -> Cycles | None
     blur = 1 + int((3 * noise / step) ** 2) if step > 0 else count
     used = np.convolve(np.pad(~used, blur), np.ones(2 * blur + 1), "valid") == 0
     used &= sizes > step - max(_DIM[0] * step, _DIM[1] * noise)
-    return Cycles(period, used) if used.sum() >= _FEWEST_CYCLES - 1 else None
+    enough = max(_FEWEST_CYCLES - 1, _MOSTLY * np.ptp(np.flatnonzero(used)) if used.any() else 0)
+    return Cycles(period, used) if used.sum() >= enough else None
 
 
-def _is_square(power: np.ndarray, interval: float, cycles: Cycles) -> bool:
-    wave = _folded(power, interval, cycles)[cycles.used].mean(0)
-    return not find_switching(wave[None], three_phases=False).fault
+def _is_a_diode(waves: Float[np.ndarray, "2 bins"], narrow: bool) -> bool:
+    """The mains is a sine. A pulsar is peaked or narrow; or else dispersion has spread it into
+    a flat pulse, and then the halves of the band are high at different times."""
+    wave = waves.sum(0)
+    power = np.abs(fft.rfft(wave)) ** 2
+    whole, *halves = (find_switching(x[None], three_phases=False) for x in (wave, *waves))
+    if whole.fault or power[2:4].sum() < _OVERTONES * power[1]:
+        return False
+    high, low = wave[whole.high], wave[whole.low]
+    if high.std() > _FLAT * (high.mean() - low.mean()) + 2 * low.std():
+        return False
+    if len(high) < NARROWEST / 2 * len(wave) and not narrow:  # its edges take the other half
+        return False
+    return all(x.fault or np.isin(whole.high, x.high).mean() > 0.7 for x in halves)

@@ -54,15 +54,17 @@ def quasar_scans(archives: Sequence[Archive]) -> list[Archive]:
     return [] if any(map(_shows_a_diode, scans)) else scans
 
 
-def _step(archive: Archive) -> Plateau:
+def _step(archive: Archive) -> Plateau | None:
+    """High less low, if most sub-integrations switch. A slew or noise makes a few seem to."""
     high, low = measure_plateaus([archive], quiet=True)
-    return high.minus(low)
+    return high.minus(low) if 2 * high.bins.any(0).sum() > archive.usable.any(1).sum() else None
 
 
 def _shows_a_diode(archive: Archive) -> bool:
-    step = _step(archive).averaged()
-    stokes = step.stokes[step.bins > 0]
-    return bool(len(stokes) and np.median(np.hypot(*stokes[:, 2:].T) - _DIODE * stokes[:, 0]) > 0)
+    if not (step := _step(archive)):
+        return False
+    stokes = step.averaged().stokes[step.bins.any(1), 0]
+    return bool(np.median(np.hypot(*stokes[:, 2:].T) - _DIODE * stokes[:, 0]) > 0)
 
 
 def measure_quasar(archives: Sequence[Archive], epoch: float) -> Known:
@@ -77,8 +79,8 @@ def measure_quasar(archives: Sequence[Archive], epoch: float) -> Known:
         raise turned.table.error("a quasar's scan must not be corrected for Faraday rotation")
 
     steps = list(map(_step, archives))
-    if switched := [x for x, step in zip(archives, steps) if step.bins.any()]:
-        rows = Plateau.joined([step for step in steps if step.bins.any()])
+    if switched := [x for x, step in zip(archives, steps) if step]:
+        rows = Plateau.joined([step for step in steps if step])
         archives, on = switched, np.ones(rows.bins.shape[1], bool)
         step = _mean(rows, on)
     else:

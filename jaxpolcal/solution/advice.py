@@ -120,6 +120,8 @@ def for_errors(solution: SolutionRecord, error: float) -> str:
         return "The file does not say how it was observed. Solve its data again to learn why."
     if statements(solution, Assumption.TEMPLATE):
         remedy = "match more of the data at once, or use a template with less noise."
+    elif statements(solution, Assumption.QUASAR) and not solution.profiles:
+        remedy = "observe the quasar for longer, and with a linear feed at 45° to its polarization."
     elif solution.tracked:
         remedy = "observe a brighter or more polarized source, or through more parallactic angle."
     elif statements(solution, Assumption.FEED):
