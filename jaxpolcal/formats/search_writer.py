@@ -78,9 +78,9 @@ def write_search(
         target.seek(copy.start + len(rows) * layout.itemsize)
     if coarse:
         log.warning(
-            f"{search.path}: in {coarse} of {len(rows) * search.channels} rows and channels, the "
-            f"signal is too bright for {8 * kind.itemsize} bits to hold the noise to 1% as well. "
-            "Nothing is clipped"
+            f"{search.path}: in {coarse} of {len(rows) * search.channels} rows and channels, a "
+            f"burst or interference is too bright for {8 * kind.itemsize} bits to hold the noise "
+            "to 1% as well. Nothing is clipped"
         )
 
 

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import binary_dilation
 
 from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.search import Search
-from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.pulsar import DISPERSION
 
 _BINS = 256  # in time, at the most
+_BRIGHT = 4  # σ over the band, above which a bin is left out of the baseline
 
 
 class Burst(NamedTuple):
@@ -42,17 +43,24 @@ def cut_burst(
     to_sky = search.receiver.projection(basis=False).T @ search.to_receptors
     angle = 0 if search.corrected("RM_CORR") else rotation * (LIGHT / frequency) ** 2
     turn = Receiver().projection(angle + 0 * frequency)
-    stokes = np.ma.masked_invalid(np.einsum("cij,jk,kcb->icb", turn, to_sky, products))
-    stokes -= np.ma.median(stokes, axis=2, keepdims=True)
-    # From the differences, so that a burst which fills a channel does not count as its noise.
-    noise = (
-        np.ma.median(np.abs(np.ma.diff(stokes[0])), axis=1) * SIGMA_PER_MEDIAN_DEVIATION / 2**0.5
-    )
-    noise = np.where(noise.filled(0) > 0, noise.filled(0), np.inf)
-    if np.isinf(noise).all():
-        raise search.table.error(f"has no usable samples around {time:g} s")
+    stokes = np.einsum("cij,jk,kcb->icb", turn, to_sky, products)
     middles = (np.arange(bins) + 0.5) * width - bins * each // 2 * search.interval
-    return Burst(middles, frequency, stokes.filled(np.nan), noise)
+    burst = Burst(middles, frequency, *_less_baseline(stokes, np.ones(bins, bool)))
+    if np.isinf(burst.noise).all():
+        raise search.table.error(f"has no usable samples around {time:g} s")
+    (intensity, *_), noise = band_mean(burst)
+    bright = intensity > np.nanmedian(intensity) + _BRIGHT * noise
+    quiet = ~binary_dilation(bright, iterations=max(bright.sum() // 2, 1))  # and its wings
+    if quiet.sum() < max(bins // 4, 2):
+        return burst
+    return Burst(middles, frequency, *_less_baseline(stokes, quiet))
+
+
+def _less_baseline(stokes: np.ndarray, quiet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With each channel's noise. Medians would not do for samples that have only a few levels."""
+    values = np.ma.masked_invalid(stokes[..., quiet])
+    noise = (np.ma.diff(values[0]).std(1) / np.sqrt(2)).filled(0)
+    return stokes - values.mean(2, keepdims=True).filled(np.nan), np.where(noise > 0, noise, np.inf)
 
 
 def _gathered(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from copy import copy
 from typing import NamedTuple
 
+import erfa
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -22,6 +23,7 @@ from jaxpolcal.observing.geometry import find_geometry
 from jaxpolcal.observing.settings import join_settings, projection
 
 _DIODE = 0.5  # the least of a diode's power that is in the cross products; no quasar has so much
+_BESIDE = 15  # degrees, beyond which a scan is of another source, and not one off the quasar
 _DISTINCT = 6  # σ between on and off, over the band
 _SETTLED = 0.03, 5  # the share of the step, and σ, by which a stretch may be off its level
 
@@ -36,11 +38,12 @@ class Known(NamedTuple):
 
 
 def quasar_of(scan: Scan) -> Quasar | None:
-    """The user's own; or a built-in one, by the scan's name or a calibrator's position."""
+    """The user's own; or a built-in one, by the scan's name or position."""
     if scan.overrides.quasar:
         return scan.overrides.quasar
     named = named_candle(scan.source)
-    candle = named[0] if named else None if scan.kind == "pulsar" else nearest_candle(scan.position)
+    folded_pulsar = isinstance(scan, Archive) and scan.kind == "pulsar"
+    candle = named[0] if named else None if folded_pulsar else nearest_candle(scan.position)
     return QUASARS.get(candle.name) if candle else None
 
 
@@ -67,17 +70,25 @@ def _shows_a_diode(archive: Archive) -> bool:
     return bool(np.median(np.hypot(*stokes[:, 2:].T) - _DIODE * stokes[:, 0]) > 0)
 
 
-def measure_quasar(archives: Sequence[Archive], epoch: float) -> Known:
-    quasars = [quasar_of(x) for x in archives]
-    first, quasar = archives[0], quasars[0]
+def _one_quasar(archives: Sequence[Archive]) -> Quasar:
+    first, quasar = archives[0], quasar_of(archives[0])
     assert quasar
-    if other := next((x for x, own in zip(archives, quasars) if own is not quasar), None):
-        raise CalibrationError(
-            f"{other.path}: is of {other.source}, but {first.path} of {first.source}"
-        )
-    if turned := next((x for x in archives if x.corrected("RM_CORR") and x.measure("RM")), None):
-        raise turned.table.error("a quasar's scan must not be corrected for Faraday rotation")
+    for other in archives:
+        apart = 0.0
+        if first.position and other.position:
+            apart = np.degrees(erfa.seps(*first.position, *other.position))
+        if quasar_of(other) is not quasar or apart > _BESIDE:
+            raise CalibrationError(
+                f"{other.path}: is of {other.source}, {apart:.0f}° from {first.source} in "
+                f"{first.path.name}. Give the scans on and beside one quasar alone"
+            )
+        if other.corrected("RM_CORR") and other.measure("RM"):
+            raise other.table.error("a quasar's scan must not be corrected for Faraday rotation")
+    return quasar
 
+
+def measure_quasar(archives: Sequence[Archive], epoch: float) -> Known:
+    first, quasar = archives[0], _one_quasar(archives)
     steps = list(map(_step, archives))
     if switched := [x for x, step in zip(archives, steps) if step]:
         rows = Plateau.joined([step for step in steps if step])

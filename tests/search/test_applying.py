@@ -143,7 +143,7 @@ def test_a_bright_burst_is_kept_whole_and_its_cost_is_said(scans, tmp_path, capl
     files = [raw, as_floats(raw, tmp_path / "b.sf")]
     rounded, exact = map(read_stokes, jaxpolcal.apply(scans[0], files, tmp_path / "out"))
     assert np.abs(rounded[1500] - exact[1500]).max() < 0.2 and exact[1500, :, 0].min() > 40
-    assert "in 8 of 16 rows and channels, the signal is too bright for 8 bits" in caplog.text
+    assert "in 8 of 16 rows and channels, a burst or interference is too bright" in caplog.text
     assert np.max((rounded - exact)[:1024].var(0) / exact[:1024].var(0)) < 0.01
 
 

@@ -1,11 +1,23 @@
 """A quasar of known polarization in place of a diode. The files are simulated."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from searching import Recorder, read_stokes, square_wave
-from support import NAMES, pulls, rms
+from support import (
+    NAMES,
+    editing,
+    mueller_error,
+    profiles,
+    pulls,
+    rms,
+    set_columns,
+    set_profiles,
+    to_mueller,
+    turn,
+)
 
 import jaxpolcal
 from jaxpolcal import CalibrationError
@@ -103,6 +115,35 @@ def test_a_folder_names_a_quasar_that_is_too_old(tmp_path):
     with pytest.raises(CalibrationError, match=r"on.fits is 4.0 hours away .--ignore time"):
         burst_error(scans, tmp_path)
     assert burst_error(scans, tmp_path / "again", ignore="time") < 0.01
+
+
+def test_the_scan_beside_it_is_known_by_its_position(tmp_path):
+    RECORDER.write(tmp_path / "on.sf", 8, polarized(*AT_1450["3C286"]), source="3C286")
+    beside = {"SRC_NAME": "BLANK", "DEC": "32:00:00"}
+    RECORDER.write(tmp_path / "off.sf", 8, source="3C286", hours=-0.9, cards=beside, seed=1)
+    RECORDER.write(tmp_path / "science.sf", 2, seed=2)
+    assert rms(gain_pulls(jaxpolcal.solve(tmp_path)[0])) < 1.4
+    with pytest.raises(CalibrationError, match="beside one quasar alone"):
+        jaxpolcal.solve(tmp_path, quasar="3C286")
+
+
+@pytest.mark.slow
+def test_a_quasar_fixes_what_a_track_cannot(copy, truth, tmp_path):
+    """It is put into a scan of the diode, with the projection that makes a turn of 20°."""
+    for path in copy.glob("*.cf"):
+        path.rename(tmp_path / path.name)
+    seen = truth["jones"] @ turn(3, np.radians(20))
+    stokes = to_mueller(seen) @ polarized(0.3, 33)[0]
+    products = np.linalg.solve([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]], stokes.T)
+    with editing(shutil.copy(tmp_path / "1341MHz_cal2.cf", copy / "quasar.cf")) as units:
+        noise = np.random.default_rng(0).normal(1, 1e-3, profiles(units).shape) * products.max()
+        set_profiles(units, noise + products[..., None] * (np.arange(noise.shape[-1]) < 100))
+        units[0].header.update(FD_MODE="CPA", FA_REQ=20.0)
+        set_columns(units, POS_ANG=None)
+    (solution,) = jaxpolcal.solve(copy, quasar=(0.3, 33))
+    assert solution.valid.all() and solution.errors["orientation_0"].all()
+    assert [x.split(":")[0] for x in solution.assumptions if "-v" in x or "angle" in x] == []
+    assert mueller_error(solution.mueller(truth["epoch"]), to_mueller(truth["jones"])).max() < 0.02
 
 
 def test_a_band_beyond_the_table_is_said(tmp_path):

@@ -39,6 +39,7 @@ def test_the_figure_has_the_bursts_polarization(circular, bandwidth, tmp_path):
     for label, height in {"$I$": 2, "$L$": 1.4, "$V$": -0.6}.items():
         time, values = curves[label]
         assert np.abs(values - height * np.exp(-0.5 * (time / 8) ** 2)).max() < 0.15
+    assert abs(curves["$I$"][1][:80].mean()) < 0.01
     time, degrees = angle.lines[0].get_data()
     assert np.abs(degrees - ANGLE - 2 * time)[np.abs(time) < 8].max() < 3
     image = spectrum.images[0].get_array()
