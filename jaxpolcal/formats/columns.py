@@ -1,7 +1,9 @@
 """The named columns of a text table. astropy reads ECSV, and `delimited` the rest."""
 
+import logging
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +12,8 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.delimited import find_table, read_text
 from jaxpolcal.formats.numerals import read_numbers
+
+log = logging.getLogger(__name__)
 
 _ALIASES = {
     **dict.fromkeys(["parallacticangle", "parang", "parangle"], "parallactic_angle"),
@@ -110,3 +114,12 @@ def numbers(path: Path, column: Column, units: dict[str, float]) -> np.ndarray:
             )
         values.append(reading)
     return np.array(values, float) * units[column.unit]
+
+
+def complete_rows(path: Path, columns: Sequence[np.ndarray]) -> np.ndarray:
+    """The columns without the rows that lack a number, in order of the first."""
+    table = np.array(columns)
+    complete = np.isfinite(table).all(0)
+    if not complete.all():
+        log.warning(f"{path}: left out {np.sum(~complete)} incomplete row(s)")
+    return table[:, complete][:, np.argsort(table[0, complete])]

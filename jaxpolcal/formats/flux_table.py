@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.errors import CalibrationError, WrongKind
-from jaxpolcal.formats.columns import MEGAHERTZ, Column, numbers, read_columns
+from jaxpolcal.formats.columns import MEGAHERTZ, Column, complete_rows, numbers, read_columns
 from jaxpolcal.formats.delimited import read_text
 
 log = logging.getLogger(__name__)
@@ -44,11 +44,15 @@ def read_flux_table(path: Path) -> FluxTable:
     if not all(columns[name].unit for name in names):
         log.warning(f"{path}: is taken to be in mJy; a title such as 'flux (Jy)' gives the unit")
     frequency = numbers(path, columns["frequency"], MEGAHERTZ)
-    diode = np.array([numbers(path, columns[name], _MILLIJANSKYS) for name in names])
-    order = [k for k in np.argsort(frequency) if frequency[k] > 0 and np.all(diode[:, k] > 0)]
-    if not order:
+    table = complete_rows(
+        path, [frequency, *(numbers(path, columns[x], _MILLIJANSKYS) for x in names)]
+    )
+    table = table[
+        :, np.all(table > 0, axis=0)
+    ]  # an observatory gives 0 for a channel that it flagged
+    if not table.size:
         raise CalibrationError(f"{path}: has no row with a positive frequency and flux density")
-    return FluxTable(path, frequency[order], diode[:, order])
+    return FluxTable(path, table[0], table[1:])
 
 
 def _untitled(path: Path) -> dict[str, Column]:

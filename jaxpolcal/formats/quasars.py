@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import LIGHT
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.columns import MEGAHERTZ, RADIANS, numbers, read_columns
+from jaxpolcal.formats.columns import MEGAHERTZ, RADIANS, complete_rows, numbers, read_columns
 from jaxpolcal.formats.standards import named_candle
 
 
@@ -110,12 +110,12 @@ def _from_table(path: Path) -> Quasar:
     if not {"fraction", "angle"} <= set(columns):
         raise CalibrationError(f"{path}: needs the columns frequency, fraction and angle")
     units = {"frequency": MEGAHERTZ, "fraction": {"": 1.0, "%": 0.01}, "angle": RADIANS}
-    table = np.column_stack([numbers(path, columns[name], units[name]) for name in units])
-    table = table[np.isfinite(table).all(1)]
-    if not len(table) or not np.all((table[:, 0] > 0) & (table[:, 1] > 0) & (table[:, 1] <= 1)):
+    frequency, fraction, angle = complete_rows(
+        path, [numbers(path, columns[x], units[x]) for x in units]
+    )
+    if not len(angle) or not np.all((frequency > 0) & (fraction > 0) & (fraction <= 1)):
         raise CalibrationError(
             f"{path}: needs rows with a positive frequency and a fraction from 0 to 1; for "
             "percentages, title the column 'fraction (%)'"
         )
-    frequency, fraction, angle = table[np.argsort(table[:, 0])].T
     return Quasar("quasar", frequency, fraction, angle, 0.0)

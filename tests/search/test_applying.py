@@ -199,9 +199,10 @@ def test_a_table_of_the_diodes_flux_gives_millijanskys(scans, tmp_path, caplog):
         assert jaxpolcal.show(path)["scale"] == "Jansky"
         assert ("taken to be in mJy" in caplog.text) == bool(k)
 
-    (tmp_path / "flux.txt").write_text("1380 1\n1400 1\n1420 1\n")
+    (tmp_path / "flux.txt").write_text("1380 1\n1390 inf\n1400 1\n1420 1\n")
     (path,) = jaxpolcal.apply(cal, raw, tmp_path / "part", flux=tmp_path / "flux.txt")
     assert jaxpolcal.show(path)["valid_channels"] == 2 and "6 channel(s) outside" in caplog.text
+    assert "left out 1 incomplete row" in caplog.text
     for text, cause in [("400 1\n500 1\n", "covers 400 to 500"), ("freq,T\n1,1\n", "column flux")]:
         (tmp_path / "flux.txt").write_text(text)
         with pytest.raises(CalibrationError, match=cause):
