@@ -57,10 +57,15 @@ class Coordinates(Circumstances):
         hour_angle: AnyArray = math.nan,
         elevation: AnyArray = math.nan,
         feed_angle: AnyArray = 0.0,
-        declination: AnyArray = math.nan,
+        declination: AnyArray = None,
     ) -> Self:
         angles = parallactic_angle, hour_angle, elevation, feed_angle, declination
         return tuple.__new__(cls, (time, frequency, *angles))
+
+    @property
+    def declination(self) -> AnyArray:
+        """One that is not given is no leaf, so that `vmap` still maps over the other six."""
+        return math.nan if self[-1] is None else self[-1]
 
     def __iter__(self) -> Iterator[AnyArray]:
         return iter(self[: len(self)])

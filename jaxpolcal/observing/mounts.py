@@ -28,7 +28,7 @@ def pointing(antenna: np.ndarray, position: tuple[float, float], times: np.ndarr
     longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, antenna)
     right_ascension, declination, _ = erfa.atci13(*position, 0, 0, 0, 0, erfa.DJM0, times)
     hour_angle = erfa.anpm(erfa.era00(erfa.DJM0, times) + longitude - right_ascension)
-    return _pointing(hour_angle, declination, latitude)
+    return pointing_at(hour_angle, declination, latitude)
 
 
 def psrchive_pointing(
@@ -37,10 +37,10 @@ def psrchive_pointing(
     """The pointing as PSRCHIVE has it: without precession, and at the geocentric latitude."""
     longitude, latitude = erfa.c2s(antenna)
     hour_angle = erfa.anpm(erfa.gmst82(erfa.DJM0, times) + longitude - position[0])
-    return _pointing(hour_angle, position[1] + 0 * hour_angle, latitude)
+    return pointing_at(hour_angle, position[1] + 0 * hour_angle, latitude)
 
 
-def _pointing(hour_angle: np.ndarray, declination: Any, latitude: float) -> Pointing:
+def pointing_at(hour_angle: np.ndarray, declination: Any, latitude: float) -> Pointing:
     _, elevation = erfa.hd2ae(hour_angle, declination, latitude)
     angle = erfa.hd2pa(hour_angle, declination, latitude)
     return Pointing(angle, hour_angle, elevation, declination, latitude)

@@ -11,7 +11,8 @@ from jaxpolcal.model.loading import find_response
 from jaxpolcal.model.matrices import linearized, match, probe, pseudo_inverse
 from jaxpolcal.model.names import JONES_PARAMETERS
 from jaxpolcal.model.responses import RESPONSES, Response
-from jaxpolcal.solution.evaluate import at_epoch, response_of
+from jaxpolcal.solution.evaluate import response_of
+from jaxpolcal.solution.pointing import at_epoch
 from jaxpolcal.solution.record import AnySolution, columns_of
 
 _ROUNDING = 1e-13  # smaller derivatives are made zero, so that a held parameter stays held

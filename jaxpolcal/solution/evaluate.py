@@ -12,15 +12,14 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.loading import find_response
-from jaxpolcal.model.matrices import follows_pointing, lacking, linearized, probe, response_matrices
+from jaxpolcal.model.matrices import lacking, linearized, probe, response_matrices
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.solution.drift import drift_time, variation_basis
+from jaxpolcal.solution.pointing import ANGLES, at_epoch, circumstances, following
 from jaxpolcal.solution.record import AnySolution, SolutionRecord, columns_of
 
-_ANGLES = ("parallactic_angle", "hour_angle", "elevation", "feed_angle", "declination")
 _SAME = 1e-8  # of matrices from one code on two machines
-_INSTANT = 1e-3  # hours
 
 
 def response_of(solution: SolutionRecord) -> Response:
@@ -70,59 +69,24 @@ def evaluate(solution: SolutionRecord, at: Circumstances) -> Float[np.ndarray, "
     return drift @ response_matrices(response, values, at)
 
 
-def circumstances(
-    solution: SolutionRecord, hours: Float[np.ndarray, " n"], pointing: Mapping[str, Any] = {}
-) -> Circumstances:
-    """(channels, n). The angles that are not given follow the track, or else are the epoch's."""
-    angles: dict[str, Any] = dict(zip(_ANGLES, (*solution.pointing, np.nan)))
-    if (track := solution.track) is not None:
-        known = {name: getattr(track, name) for name in _ANGLES}
-        angles = {name: _interpolated(hours, track.time, x) for name, x in known.items()}
-    own = {"time": hours, "frequency": solution.frequency[:, None], **angles, **pointing}
-    return Circumstances(*np.broadcast_arrays(*Circumstances(**own)))
-
-
-def _interpolated(hours: np.ndarray, times: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    found = np.interp(hours, times, np.unwrap(angles))
-    nearest = angles[np.searchsorted((times[1:] + times[:-1]) / 2, hours)]
-    return nearest + (found - nearest + np.pi) % (2 * np.pi) - np.pi
-
-
-def at_epoch(solution: SolutionRecord) -> Circumstances:
-    """The circumstances (channels, 1) to which a solution refers."""
-    return circumstances(solution, np.zeros(1), dict(zip(_ANGLES, solution.pointing)))
-
-
 def mueller_at(
     solution: SolutionRecord, mjd: ArrayLike | None, pointing: Mapping[str, Any] | None = None
 ) -> Float[np.ndarray, "*times channels 4 4"]:
     """The response at those times, or else at the epoch."""
     hours = 24 * (np.asarray(solution.epoch if mjd is None else mjd, float) - solution.epoch)
-    if unknown := set(pointing or {}) - set(_ANGLES):
-        raise CalibrationError(f"a pointing has no {min(unknown)!r}, only: {', '.join(_ANGLES)}")
+    if unknown := set(pointing or {}) - set(ANGLES):
+        raise CalibrationError(f"a pointing has no {min(unknown)!r}, only: {', '.join(ANGLES)}")
     if pointing:
         hours, *values = np.broadcast_arrays(hours, *pointing.values())
-        given = dict.fromkeys(_ANGLES, np.nan) | dict(zip(pointing, map(np.ravel, values)))
+        given = dict.fromkeys(ANGLES, np.nan) | dict(zip(pointing, map(np.ravel, values)))
         at = circumstances(solution, hours.ravel(), given)
         if names := lacking(response_of(solution), at):
             raise CalibrationError(f"the model {solution.model!r} needs {' and '.join(names)} too")
     elif mjd is None:
         at = at_epoch(solution)
     else:
-        _require_track(solution, hours)
-        at = circumstances(solution, hours.ravel())
+        at = following(solution, response_of(solution), hours.ravel())
     return evaluate(solution, at).swapaxes(0, 1).reshape(*hours.shape, -1, 4, 4)
-
-
-def _require_track(solution: SolutionRecord, hours: np.ndarray) -> None:
-    known = np.abs(hours) < _INSTANT
-    for start, stop in solution.spans if solution.track is not None else ():
-        known |= (hours > start - _INSTANT) & (hours < stop + _INSTANT)
-    if not known.all() and follows_pointing(response_of(solution)):
-        raise CalibrationError(
-            f"the model {solution.model!r} depends on the pointing, which the solution does not "
-            'hold for all of those times. Give it, as in pointing={"elevation": radians}'
-        )
 
 
 def mueller_covariance(solution: SolutionRecord) -> Float[np.ndarray, "channels 4 4 4 4"]:

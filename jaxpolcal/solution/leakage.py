@@ -6,7 +6,8 @@ from jaxtyping import Float
 from jaxpolcal.arrays import where_leading
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.matrices import linearized
-from jaxpolcal.solution.evaluate import at_epoch, response_of
+from jaxpolcal.solution.evaluate import response_of
+from jaxpolcal.solution.pointing import at_epoch
 from jaxpolcal.solution.record import SolutionRecord, columns_of
 
 

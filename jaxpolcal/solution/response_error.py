@@ -113,7 +113,8 @@ def _own_model(
 ) -> tuple[list[int], np.ndarray, np.ndarray]:
     """The same at one time, with the pointing that it had."""
     from jaxpolcal.model.matrices import linearized
-    from jaxpolcal.solution.evaluate import circumstances, response_of
+    from jaxpolcal.solution.evaluate import response_of
+    from jaxpolcal.solution.pointing import circumstances
 
     response = response_of(solution)
     columns, at = columns_of(solution, response.names), circumstances(solution, np.array([time]))

@@ -81,8 +81,8 @@ class Solution(SolutionRecord):
     ) -> Float[np.ndarray, "*times channels 4 4"]:
         """The response at the epoch, or with its drift at those times.
 
-        A model that depends on the pointing follows that of its own track. For other times or
-        sources, `pointing` gives the angles of `Coordinates` that it needs.
+        A model that depends on the pointing follows that of its own source. For another,
+        `pointing` gives the angles of `Coordinates` that it needs.
         """
         from jaxpolcal.solution.evaluate import mueller_at
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpolcal.arrays import or_one
+from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting import driver
 from jaxpolcal.fitting.attempt import Start, begin
@@ -70,7 +70,8 @@ class Prepared:
             with on_the_host():
                 problem = jax.tree.map(np.asarray, unpack(measurements)[0])
         once, never = np.minimum(state.max_iterations, 1), np.zeros(len(state.values), bool)
-        guess = state._replace(max_iterations=once, reweigh=never)
+        weight = where_leading(once > 0, state.weight, start.guess.weight)  # flagged, not rejected
+        guess = state._replace(max_iterations=once, reweigh=never, weight=weight)
         start = start.changed(plan=plan, guess=guess, tolerance=np.float64(_AT_THE_MINIMUM))
         attempt = start.for_problem(problem).fitted()
         converged = attempt.fit.converged & (np.asarray(fitted.converged) | ~attempt.fit.determined)

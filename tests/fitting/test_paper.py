@@ -57,7 +57,7 @@ def test_small_invariants_are_discarded():
 @pytest.mark.parametrize(("bins", "states"), [(40, 40), ([120, 126, 128, 133], 4)])
 @pytest.mark.slow
 def test_chosen_bins_with_fitted_flux(night, truth, bins, states):
-    (found,) = jaxpolcal.solve(night, bins=bins, drift="phi:3")
+    (found,) = jaxpolcal.solve(night, bins=bins, drift="phi:3", assume="candle-v")
     assert set(found.free_parameters) == {18 + 4 * states + 23}
     assert_recovers(found, truth)
     profile = np.mean(found.profiles["J0437-4715"], axis=0)

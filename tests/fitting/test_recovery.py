@@ -137,7 +137,7 @@ def test_ideal_feed(tmp_path, solution):
     parameters = solution.values[:, :7] * [1, 1, 1, 0, 0, 0, 0]
     truth = jaxpolcal.simulate(tmp_path, **SMALL, solution=instrument(parameters, solution))
     (found,) = jaxpolcal.solve(tmp_path, model="single")
-    assert found.assumptions == ()
+    assert [x.split(":")[0] for x in found.assumptions] == ["cross-phase"]
     assert_recovers(found, truth, [*NAMES[:3], "diode.Q", "diode.V"])
 
 

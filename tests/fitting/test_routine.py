@@ -79,7 +79,15 @@ def test_two_pulsars_on_two_nights(copy, solution, truth, tmp_path):
             set_profiles(units, delayed(profiles(units), 236 * 173.687946))
         amplify(units, 1.2, -0.05, 0.7)
     (found,) = jaxpolcal.solve([copy, tmp_path / "b"], tmp_path / "s.fits")
-    assert found.sources == ("diode", "candle1", "candle2", "J0437-4715", "J0438-4715")
+    assert found.sources == (
+        "diode",
+        "candle1",
+        "candle2",
+        "off1",
+        "off2",
+        "J0437-4715",
+        "J0438-4715",
+    )
     expected = dict(zip([f"segment2.{name}" for name in NAMES[:3]], [0.2, -0.05, 0.7]))
     expected["night2.drift1.differential_phase"] = truth["drift"][1]
     assert_recovers(found, truth | expected, [*NAMES, *expected])
@@ -117,9 +125,9 @@ def test_on_minus_off_allows_a_polarized_system(copy, truth):
             drift = np.polyval(truth["drift"][::-1], 24 * (epochs(units).mean() - truth["epoch"]))
             i, q, u, v = (system @ to_mueller(turn(1, drift)).T).T
         set_profiles(units, profiles(units) + np.stack([i + q, i - q, u, v])[..., None] / 2)
-    (biased,) = jaxpolcal.solve(copy)
+    (biased,) = jaxpolcal.solve(copy, assume="candle-v")
     assert np.median(biased.parameters["diode.V"]) < 0.02
-    assert_recovers(jaxpolcal.solve(copy, assume="on-off-v")[0], truth, [*NAMES, "diode.V"])
+    assert_recovers(jaxpolcal.solve(copy)[0], truth, [*NAMES, "diode.V"])
 
 
 @pytest.mark.slow

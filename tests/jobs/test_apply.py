@@ -100,7 +100,7 @@ def test_a_failed_write_leaves_nothing(night, solution, tmp_path, monkeypatch):
         target.write(b"half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("jaxpolcal.formats.archive_writer._write_subint", fail)
+    monkeypatch.setattr("jaxpolcal.formats.archive_writer._write_rows", fail)
     (tmp_path / FIRST).write_text("earlier")
     with pytest.raises(CalibrationError, match=f"{FIRST}: cannot be written: No space"):
         jaxpolcal.apply(solution, night / FIRST, tmp_path, overwrite=True)

@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import erfa
 import numpy as np
 import pytest
 from released.interface import flatten
@@ -64,8 +66,20 @@ def test_a_solution_loads_whole(name):
     loaded = load(name)
     assert_whole(name, loaded)
     response = loaded.mueller(loaded.epoch + np.array([-0.1, 0, 0.1]))
-    np.testing.assert_allclose(response, recorded(name)[f"{name}/mueller()"], atol=1e-12)
+    times = [1] if name == "own-model" else [0, 1, 2]  # that release froze the pointing
+    np.testing.assert_allclose(
+        response[times], recorded(name)[f"{name}/mueller()"][times], atol=1e-12
+    )
     assert_contains(jaxpolcal.show(RELEASE / f"{name}.fits"), SHOWN[name]["show"])
+
+
+def test_a_stored_model_follows_its_source():
+    loaded = replace(load("own-model"), variations=())
+    latitude, declination, hour = np.radians([-32.9984, -47.245, 36.1])
+    elevation = erfa.hd2ae(hour, declination, latitude)[1]
+    expected = loaded.mueller(loaded.epoch, pointing={"elevation": elevation})
+    moved = np.abs(expected - loaded.mueller()).max()
+    assert np.abs(loaded.mueller(loaded.epoch + 0.1) - expected).max() < 0.02 * moved
 
 
 @pytest.mark.parametrize("name", SOLUTIONS)

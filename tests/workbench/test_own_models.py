@@ -71,7 +71,7 @@ def test_a_simulated_model_is_recovered(sag):
     assert_recovers(solution, truth, [f"feed.{name}" for name in NAMES] + ["sag"])
 
 
-def test_the_response_follows_the_pointing(sag):
+def test_the_response_follows_the_pointing(sag, caplog):
     folder, model, truth, _ = sag
     loaded = replace(jaxpolcal.load_solution(folder / "s.fits", model), variations=())
     hour = 2 * np.pi * 1.0027379 * (truth["times"][0] - truth["epoch"])
@@ -83,8 +83,11 @@ def test_the_response_follows_the_pointing(sag):
     expected = to_mueller(equation_18(1, size * np.sqrt(1 - sine**2), 0) @ equation_18(*feed))
     np.testing.assert_allclose(loaded.mueller(truth["times"][0])[3], expected, atol=5e-4)
     later = loaded.epoch + 3
-    with pytest.raises(CalibrationError, match="depends on the pointing"):
-        loaded.mueller(later)
+    next_day = truth["times"][0] + 1 / 1.0027379
+    np.testing.assert_allclose(loaded.mueller(next_day)[3], expected, atol=5e-4)
+    assert not caplog.text
+    replace(loaded, header=b"").mueller(later)
+    assert "depends on the pointing" in caplog.text
     with pytest.raises(CalibrationError, match="needs elevation too"):
         loaded.mueller(later, pointing={"hour_angle": hour})
     found = loaded.mueller(later, pointing={"elevation": np.arcsin(sine)})
@@ -187,3 +190,10 @@ def test_evaluation_keeps_off_the_default_device(solution, monkeypatch):
     with jax.default_device("gpu"):
         assert np.isfinite(solution.mueller()).all()
     assert [device.platform for device in seen] == ["cpu"]
+
+
+def test_six_coordinates_are_still_mapped_over():
+    at = jaxpolcal.Coordinates(*np.arange(18.0).reshape(6, 3))
+    elevation, declination = jax.vmap(lambda x: (x.elevation, x.declination))(at)
+    assert list(elevation) == [12, 13, 14] and np.isnan(declination).all()
+    assert list(jax.vmap(lambda x: x.declination)(at._replace(declination=at.time))) == [0, 1, 2]

@@ -296,10 +296,10 @@ def test_the_objective_refuses_32_bits():
 @pytest.mark.slow
 def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
     (solution,) = jaxpolcal.solve(night, drift="phi:3")
-    found = jaxpolcal.Objective(night).minimize(optax.lbfgs(), steps=100)
+    found = jaxpolcal.Objective(night).minimize(optax.lbfgs())
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)
     assert_same(found, solution)
-    assert jaxpolcal.Objective(night, smooth=True).minimize(optax.lbfgs(), steps=100).smoothed
+    assert jaxpolcal.Objective(night, smooth=True).minimize(optax.lbfgs()).smoothed
 
 
 @pytest.mark.slow
