@@ -4,13 +4,16 @@ Each row, product and channel gets a scale that spans all of its values, so noth
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-_IN_CACHE = 2**17  # values that are transformed at a time
-_SAMPLED = 65  # spectra, from which the noise is measured to a tenth
+from jaxpolcal.model.matrices import on_the_host
+
+_SAMPLED = 65  # spectra, from which the noise is measured to an eighth
 _SIGMA_PER_MEAN_DIFFERENCE = 0.886  # √π / 2, between neighbours in Gaussian noise
 # A step of x σ adds x²/12 to the variance. The first is 1%; the second is safely under that.
 _COARSE, _FINE = 12**0.5 / 10, 0.17
@@ -24,25 +27,20 @@ class Affine(NamedTuple):
     matrix: Float[np.ndarray, "rows 4 4 channels"]
     offset: Float[np.ndarray, "rows 4 channels"]
 
-    def pieces(self, samples: Samples) -> Iterator[tuple[slice, Samples]]:
-        """The results for a few spectra at a time."""
-        step, precision = max(_IN_CACHE // samples[:, 0].size, 1), np.result_type(samples, "f4")
-        matrix, offset = (np.ascontiguousarray(x, precision) for x in self)
-        for first in range(0, samples.shape[1], step):
-            piece = samples[:, first : first + step].astype(precision)
-            values = np.einsum("rijc,rsjc->rsic", matrix, piece)
-            values += offset[:, None]
-            yield slice(first, first + step), values
-
-    def __call__(self, samples: Samples, kind: np.dtype | None = None) -> Samples:
-        result = np.empty(samples.shape, kind or np.float32)
-        with np.errstate(invalid="ignore", over="ignore"):
-            for place, values in self.pieces(samples):
-                result[:, place] = values
-        return result
+    def __call__(self, samples: Samples, kind: str = "f4") -> Samples:
+        precision = np.result_type(samples, "f4")
+        with on_the_host():
+            return np.asarray(_transformed(*(x.astype(precision) for x in self), samples, kind))
 
     def then(self, scale: np.ndarray, offset: np.ndarray) -> "Affine":
         return Affine(self.matrix * scale[:, :, None], self.offset * scale + offset)
+
+
+@partial(jax.jit, static_argnames="kind", compiler_options={"xla_cpu_prefer_vector_width": 512})
+def _transformed(matrix: jax.Array, offset: jax.Array, samples: jax.Array, kind: str) -> jax.Array:
+    """Written as a sum, which compiles to one pass over the samples."""
+    terms = (matrix[:, None, :, k] * samples[:, :, None, k].astype(matrix.dtype) for k in range(4))
+    return sum(terms, offset[:, None]).astype(kind)
 
 
 class Span(NamedTuple):
@@ -67,9 +65,11 @@ def noise_of(transform: Affine, samples: Samples) -> Float[np.ndarray, "rows 4 c
     """Zero where it cannot be told."""
     if samples.shape[1] < 2:
         return np.zeros(transform.offset.shape)
-    changes = np.diff(samples[:, :_SAMPLED].astype(np.result_type(samples, "f4")), axis=1)
-    unmoved = transform._replace(offset=0 * transform.offset)
-    return _SIGMA_PER_MEAN_DIFFERENCE * np.abs(unmoved(changes)).mean(1)
+    first = samples[:, :_SAMPLED]
+    values = transform._replace(offset=0 * transform.offset)(
+        first, np.result_type(first, "f4").name
+    )
+    return _SIGMA_PER_MEAN_DIFFERENCE * np.abs(np.diff(values, axis=1)).mean(1)
 
 
 def is_fine(span: Span, noise: np.ndarray, levels: int) -> Bool[np.ndarray, "rows 4 channels"]:

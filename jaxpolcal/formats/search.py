@@ -14,9 +14,10 @@ from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan, is_search
 
-BLOCK_VALUES = 2**24  # read at a time, which is one row of FAST's
+BLOCK_BYTES = 2**24  # of unpacked samples at a time, which is one row of FAST's
 _BLOCK_CELLS = 2**15  # rows times channels, each of which may need a matrix
 _STORED = {1: ("u1",), 2: ("u1",), 4: ("u1",), 8: ("u1",), 16: ("i2",), 32: ("i4", "f4")}
+_ALIGNMENT = 64  # bytes
 _SLOWEST = 3600  # seconds for one sample, beyond which TBIN is damaged
 _SAMPLED = 64  # spectra, from which a sign is told
 
@@ -121,11 +122,9 @@ class Search(Scan):
 
     def blocks(self, rows: range) -> Iterator[list[Block]]:
         """Each is of one or more whole rows, in as many parts as memory calls for."""
-        spectrum = self.polarizations * self.channels
-        together = max(
-            min(BLOCK_VALUES // (spectrum * self.length), _BLOCK_CELLS // self.channels), 1
-        )
-        step = max(BLOCK_VALUES // spectrum // 8, 1) * 8  # so that a part starts on a whole byte
+        spectra = BLOCK_BYTES // (self.polarizations * self.channels * self.stored.itemsize)
+        together = max(min(spectra // self.length, _BLOCK_CELLS // self.channels), 1)
+        step = max(spectra // 8, 1) * 8  # so that a part starts on a whole byte
         for first in rows[::together]:
             own = slice(first, min(first + together, rows.stop))
             starts = range(0, self.length, step)
@@ -137,7 +136,7 @@ class Search(Scan):
             self.polarizations * self.channels * self.bits,
         )
         first, last = block.samples.start * size // 8, -(-block.samples.stop * size // 8)
-        data = np.empty((len(rows), last - first), "u1")
+        data = _aligned(len(rows) * (last - first)).reshape(len(rows), -1)
         start, width = self.table.data_start + self.table.offset("DATA"), self.table.dtype.itemsize
         self.file.fill([(start + k * width + first, row) for k, row in zip(rows, data)])
         return data
@@ -202,6 +201,12 @@ class Search(Scan):
         """Which are samples, and not the padding of the last row."""
         rows, samples = np.ogrid[block.rows, block.samples]
         return rows * self.length + samples < self.count
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Empty bytes that JAX can use where they are, without a copy."""
+    space = np.empty(size + _ALIGNMENT, "u1")
+    return space[-space.ctypes.data % _ALIGNMENT :][:size]
 
 
 def as_scan(file: FitsFile, overrides: Overrides | None) -> Archive | Search:

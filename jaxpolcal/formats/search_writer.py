@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime, timedelta
 from functools import lru_cache
+from math import ceil, log2
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,9 @@ from jaxpolcal.parallel import in_parallel
 log = logging.getLogger(__name__)
 
 _THREADS = 4  # each holds a few blocks in memory
+# Bytes at a time. Larger writes make Linux take huge pages, which a virtual machine is slow to get.
+_WRITTEN = 2**18
+_MOMENT = 0.25  # seconds, in which a source 1° from the zenith turns by 0.06°
 _EXPECTED = "OBSERVER PROJID FRONTEND BACKEND SRC_NAME BMIN TRK_MODE BE_DELAY TCYCLE BECONFIG"
 _MJD_ZERO = datetime(1858, 11, 17)
 # The lowest level and the number of steps. Some are spare at each end, against rounding.
@@ -68,7 +72,7 @@ def write_search(
     with copying(search, path, cells, primary) as target:
         target.write(edited(search.table.text, tuple(cards.items())))
         target.flush()
-        copy = _Copy(search, path, rows, kind, layout, target.tell(), matrices)
+        copy = _Copy(search, path, rows, kind, layout, target.tell(), _shared(search, matrices))
         blocks = list(search.blocks(rows))
         coarse = sum(
             in_parallel(
@@ -82,6 +86,21 @@ def write_search(
             f"burst or interference is too bright for {8 * kind.itemsize} bits to hold the noise "
             "to 1% as well. Nothing is clipped"
         )
+
+
+def _shared(
+    search: Search, matrices: Callable[[slice], np.ndarray]
+) -> Callable[[slice], np.ndarray]:
+    """Rows that are read one at a time, and are a moment apart, use the same matrices."""
+    moments = search.row_starts // _MOMENT
+    of_row = lru_cache(_THREADS)(lambda row: matrices(slice(row, row + 1)))
+
+    def of_rows(rows: slice) -> np.ndarray:
+        if rows.stop > rows.start + 1:
+            return matrices(rows)
+        return of_row(int(np.searchsorted(moments, moments[rows.start])))
+
+    return of_rows
 
 
 def _missing_cards(search: Search) -> dict[str, Any]:
@@ -127,7 +146,8 @@ def _write_rows(copy: _Copy, parts: list[Block]) -> int:
                     target.seek(start)
                     target.write(before[k])
                 target.seek(start + len(before[k]) + part.samples.start * spectrum)
-                target.write(stored[k].view("u1").data)
+                data = stored[k].reshape(-1).view("u1").data
+                target.writelines(data[j : j + _WRITTEN] for j in range(0, len(data), _WRITTEN))
                 if part is parts[-1]:
                     target.write(after[k])
     return coarse
@@ -173,10 +193,12 @@ def _levels(
     span = requantizing.bound(transform, requantizing.span_of(samples()))
     wide = ~requantizing.is_fine(span, noise, levels) & (span.high > span.low)
     if len(channels := np.flatnonzero(wide.any((0, 1)))):
-        own = Affine(transform.matrix[..., channels], 0 * transform.offset[..., channels])
-        found = requantizing.span_of(
-            x for part in samples() for _, x in own.pieces(part[..., channels])
+        # Repeated to a power of four, since each number of channels is compiled anew.
+        channels = np.resize(
+            channels, min(4 ** max(ceil(log2(len(channels)) / 2), 2), wide.shape[2])
         )
+        own = Affine(transform.matrix[..., channels], 0 * transform.offset[..., channels])
+        found = requantizing.span_of(own(part[..., channels]) for part in samples())
         for ours, exact in zip(span, found):
             ours[..., channels] = exact + transform.offset[..., channels]
     coarse = requantizing.is_coarse(span, noise, levels).any(1).sum()
@@ -188,10 +210,10 @@ def _levels(
 
 def _stored(copy: _Copy, transform: Affine, samples: Samples) -> Samples:
     if copy.kind.kind == "f":
-        return np.nan_to_num(transform(samples), copy=False).astype(copy.kind)
+        return np.nan_to_num(transform(samples)).astype(copy.kind)
     if _name(copy.kind) == "i1":
-        return transform(samples, np.dtype("u1")) + np.uint8(_LEVELS["i1"][0] % 256)
-    return transform(samples, copy.kind)
+        return transform(samples, "u1") + np.uint8(_LEVELS["i1"][0] % 256)
+    return transform(samples, copy.kind.name).astype(copy.kind, copy=False)
 
 
 def _other_columns(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import fft, signal
+from scipy import fft
 
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.switching import find_switching
@@ -63,7 +63,9 @@ def find_cycles(
 
 def _spectrum(power: np.ndarray, interval: float) -> tuple[np.ndarray, np.ndarray]:
     size = fft.next_fast_len(_PADDING * len(power), real=True)
-    return fft.rfftfreq(size, interval), np.abs(fft.rfft(signal.detrend(power), size)) ** 2
+    ramp = np.linspace(-1, 1, len(power))
+    level = power - power.mean() - ramp * (power @ ramp) / (ramp @ ramp)
+    return fft.rfftfreq(size, interval), np.abs(fft.rfft(level, size)) ** 2
 
 
 def _peak(rates: np.ndarray, spectrum: np.ndarray, near: float, within: float) -> float:
@@ -83,7 +85,7 @@ def _candidates(power: np.ndarray, interval: float, stated: float | None) -> Ite
     if stated and lowest <= stated <= highest:
         yield _peak(rates, spectrum, stated, _STATED_WITHIN * stated)
     left = np.where((rates >= lowest) & (rates <= highest * (1 + _STATED_WITHIN)), spectrum, 0)
-    peaks, _ = signal.find_peaks(left)
+    peaks = 1 + np.flatnonzero((left[1:-1] > left[:-2]) & (left[1:-1] >= left[2:]))
     for _ in range(_CANDIDATES):
         if not len(peaks):
             return

@@ -152,7 +152,7 @@ def test_the_size_of_a_block_changes_nothing(width, scans, tmp_path, monkeypatch
     raw = Recorder(**WIDTHS[width]).write(tmp_path / "a.sf", 3)
     (solution,) = jaxpolcal.solve(scans[0])
     (whole,) = jaxpolcal.apply(solution, raw, tmp_path / "whole")
-    monkeypatch.setattr(search, "BLOCK_VALUES", 10_000)  # under a third of a row
+    monkeypatch.setattr(search, "BLOCK_BYTES", 10_000)  # under a third of a row
     (parts,) = jaxpolcal.apply(solution, raw, tmp_path / "parts")
     assert np.abs(read(parts) - read(whole)).max() < 1e-5
 
