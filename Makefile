@@ -28,6 +28,7 @@ benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/many_runs.py
+	$(BIN)/python benchmarks/many_calibrators.py
 	$(BIN)/python benchmarks/search.py
 
 $(VENV)/installed: pyproject.toml
