@@ -14,7 +14,7 @@ test-all: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-quick: $(VENV)/installed
-	$(BIN)/pip install --quiet hypothesis pytest pytest-timeout your "sigpyproc; python_version >= '3.12'"
+	$(BIN)/pip install --quiet hypothesis pytest pytest-timeout "sigpyproc; python_version >= '3.12'"
 	$(BIN)/pytest -m quick tests/fitting tests/search tests/solver
 
 lint: $(VENV)/installed-dev

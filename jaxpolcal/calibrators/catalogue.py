@@ -26,20 +26,21 @@ class Catalogue:
         if unknown := set(ignore) - set(IGNORABLE):
             raise CalibrationError(f"cannot ignore {min(unknown)!r}, only: {', '.join(IGNORABLE)}")
         self.entries, self.ignore = [x for x in entries if x.kind != "pulsar"], ignore
-        self._kind, self._backend, self._frontend = (
+        self._kind, self._backend, self._frontend, self._beam = (
             np.array([getattr(x, name) for x in self.entries], str)
-            for name in ("kind", "backend", "frontend")
+            for name in ("kind", "backend", "frontend", "beam")
         )
         self._mjd = np.array([x.mjd for x in self.entries])
         self._band = np.reshape([x.band for x in self.entries], (-1, 2))
         self._position = np.reshape([x.position or (np.nan,) * 2 for x in self.entries], (-1, 2))
 
     def suitable(self, kinds: Sequence[str], data: Entry) -> list[Entry]:
-        """Those of these kinds that suit: the widest in band first, then the nearest in time."""
+        """Those of these kinds that suit: of its own beam, the widest in band, then the nearest."""
         index = np.flatnonzero(np.isin(self._kind, kinds))
         index = index[~np.any(list(self._faults(index, data).values()), axis=0)]
         covered = self._covered(index, data).round(_COVERAGE_DECIMALS)
-        order = np.lexsort([np.abs(self._mjd[index] - data.mjd), -covered])
+        other_beam = ~np.isin(self._beam[index], ["", data.beam]) & bool(data.beam)
+        order = np.lexsort([np.abs(self._mjd[index] - data.mjd), -covered, other_beam])
         return [self.entries[k] for k in index[order]]
 
     def objections(self, kinds: Sequence[str], data: Entry, any_band: bool = True) -> list[str]:

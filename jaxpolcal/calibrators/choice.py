@@ -26,7 +26,7 @@ from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.regrid import Paired, best_band
-from jaxpolcal.solution.response_error import has_covariance
+from jaxpolcal.solution.response_error import has_covariance, is_precise
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.statements import Assumption, statements
 from jaxpolcal.solution.verdict import judge
@@ -55,7 +55,8 @@ class Calibrators:
 
     def __init__(self, request: Request, overrides: Overrides):
         self._request, self._overrides = request, overrides
-        self._library, self._warn = Library(request.model, overrides), cache(_warn_if_unusable)
+        self._library = Library(request.model, overrides)
+        self._warn, self._is_precise = cache(_warn_if_unusable), cache(is_precise)
         given = request.calibrator, request.diode, request.flux
         self.paths = [path for x in given if (path := _path(x))]
         self.errors: list[CalibrationError] = []
@@ -139,7 +140,7 @@ class Calibrators:
         paired = _paired(responses, scan)
         check_receiver(scan.path, scan.receiver, paired.label, paired.record.receiver)
         self._warn(paired.label, paired.record)
-        return Solved(scan, paired), account
+        return Solved(scan, paired, self._is_precise(paired.record)), account
 
     def _scale(self, scan: Scan, response: Ideal) -> Paired | None:
         obstacle, scales = _obstacle_to_flux(scan, response), self._scales

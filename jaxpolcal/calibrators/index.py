@@ -5,6 +5,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -115,7 +116,14 @@ def archive_entry(archive: Scan) -> Entry:
         band_edges(archive.frequency, channel_width(archive.frequency, archive.bandwidth)),
         archive.primary.word("BACKEND"),
         archive.primary.word("FRONTEND"),
+        _beam(archive),
     )
+
+
+def _beam(scan: Scan) -> str:
+    """FAST has it in the file's name, as in FRB_tracking-M01_0001.fits."""
+    named = re.search(r"M(\d\d)_\d{4}\.fits", scan.path.name)
+    return (named[1] if named else scan.primary.word("IBEAM")).lstrip("0")
 
 
 def _role(scan: Scan) -> str:

@@ -74,11 +74,12 @@ class Tabulated(Ideal):
 
 
 class Solved(Ideal):
-    def __init__(self, scan: Scan, paired: Paired):
+    def __init__(self, scan: Scan, paired: Paired, precise: bool):
         super().__init__(scan)
         self.paired, self.solution, self.label = paired, paired.record, paired.label
         self.method = calibration_method(self.solution.model)
         self.in_diode_units, self.epoch = self.solution.in_diode_units, self.solution.epoch
+        self._precise = precise
         self._for_diode: np.ndarray | None = None
 
     def use_diode_of(self, scale: Paired) -> None:
@@ -107,7 +108,7 @@ class Solved(Ideal):
                 hours // _TESTED_EVERY, return_index=True, return_inverse=True
             )
             hours = hours[firsts]
-        cells = unknown(solution, hours)
+        cells = unknown(solution, hours, self._precise)
         if count := np.sum(np.compress(cells.any(0), np.bincount(index))):
             log.warning(
                 f"{scan.path}: flagged {count} sub-integration(s) whose response is unknown"

@@ -39,6 +39,10 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
     for feed, gains in _candidates(feeds, fresh):
         try:
             if selected := _try(library, scan, feed, gains, "time" in catalogue.ignore, fresh):
+                if data.beam and (other := {x.beam for x in (feed, gains) if x} - {"", data.beam}):
+                    log.warning(
+                        f"{scan.path}: is of beam {data.beam}, but its calibrator of {min(other)}"
+                    )
                 break
         except CalibrationError as error:
             failures.append(str(error))

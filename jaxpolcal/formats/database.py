@@ -33,6 +33,7 @@ class Entry(NamedTuple):
     band: tuple[float, float]  # its edges, in MHz
     backend: str
     frontend: str
+    beam: str = ""  # of a receiver with several, if it is known
 
 
 def is_database(path: Path) -> bool:

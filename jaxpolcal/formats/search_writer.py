@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from datetime import datetime, timedelta
 from functools import lru_cache
 from math import ceil, log2
 from pathlib import Path
@@ -16,6 +15,7 @@ from jaxpolcal.formats.copies import copying, subint_layout
 from jaxpolcal.formats.headers import edited
 from jaxpolcal.formats.requantizing import Affine, Samples
 from jaxpolcal.formats.search import Block, Search
+from jaxpolcal.formats.search_cards import primary_cards, subint_cards
 from jaxpolcal.parallel import in_parallel
 
 log = logging.getLogger(__name__)
@@ -24,8 +24,6 @@ _THREADS = 4  # each holds a few blocks in memory
 # Bytes at a time. Larger writes make Linux take huge pages, which a virtual machine is slow to get.
 _WRITTEN = 2**18
 _MOMENT = 0.25  # seconds, in which a source 1° from the zenith turns by 0.06°
-_EXPECTED = "OBSERVER PROJID FRONTEND BACKEND SRC_NAME BMIN TRK_MODE BE_DELAY TCYCLE BECONFIG"
-_MJD_ZERO = datetime(1858, 11, 17)
 # The lowest level and the number of steps. Some are spare at each end, against rounding.
 # Wider samples stay below their sign bit, since readers disagree on what that means.
 _LEVELS = {"u1": (1, 253), "i1": (-127, 253), ">i2": (64, 32_640), ">i4": (2**16, 2**24)}
@@ -55,21 +53,9 @@ def write_search(
         kind = np.dtype("i1" if search.bits == 8 and search.signed.all() else "u1")
     values = search.length * search.polarizations * search.channels
     layout, cards = subint_layout(search, values if search.bits <= 8 else None)
-    cards |= {
-        f"TDIM{search.table.columns.index('DATA') + 1}": f"({search.channels},4,{search.length})",
-        "NAXIS2": len(rows),
-        "NBITS": 8 * kind.itemsize,
-        "SIGNINT": int(kind.kind == "i" and search.signed.all()),
-        "ZERO_OFF": 0.0,
-        "SCALE": history["SCALE"],
-    }
-    cards |= {key: search.table.count(key, 0) for key in ("NCHNOFFS", "NSUBOFFS")}
-    cards["NSTOT"] = min(search.count, rows.stop * search.length) - rows.start * search.length
-    primary = _missing_cards(search)
-    if len(rows) < search.table.rows:
-        primary, cards = primary | _later_start(search, rows), cards | {"NSUBOFFS": 0}
+    cards |= subint_cards(search, rows, kind) | {"SCALE": history["SCALE"]}
     cells = {"NBIN": 1, "NSUB": len(rows), "TBIN": search.interval, **history}
-    with copying(search, path, cells, primary) as target:
+    with copying(search, path, cells, primary_cards(search, rows)) as target:
         target.write(edited(search.table.text, tuple(cards.items())))
         target.flush()
         copy = _Copy(search, path, rows, kind, layout, target.tell(), _shared(search, matrices))
@@ -101,23 +87,6 @@ def _shared(
         return of_row(int(np.searchsorted(moments, moments[rows.start])))
 
     return of_rows
-
-
-def _missing_cards(search: Search) -> dict[str, Any]:
-    """Other readers fail without these, although they may be unset."""
-    cards: dict[str, Any] = dict.fromkeys(_EXPECTED.split(), "*")
-    cards |= {"OBSFREQ": search.centre_frequency, "OBSBW": search.bandwidth, "FITSTYPE": "PSRFITS"}
-    cards |= {"OBSNCHAN": search.channels, "DATE-OBS": _later_start(search, range(1))["DATE-OBS"]}
-    return {key: value for key, value in cards.items() if search.primary.card(key) is None}
-
-
-def _later_start(search: Search, rows: range) -> dict[str, Any]:
-    """The primary cards that make those rows a scan of their own."""
-    day, seconds = search.start
-    days, seconds = divmod(seconds + search.row_starts[rows.start], 86400)
-    date = _MJD_ZERO + timedelta(days=day + days, seconds=int(seconds))
-    cards = {"STT_IMJD": day + int(days), "STT_SMJD": int(seconds), "STT_OFFS": float(seconds % 1)}
-    return cards | {"DATE-OBS": date.isoformat()}
 
 
 def _write_rows(copy: _Copy, parts: list[Block]) -> int:
@@ -194,9 +163,8 @@ def _levels(
     wide = ~requantizing.is_fine(span, noise, levels) & (span.high > span.low)
     if len(channels := np.flatnonzero(wide.any((0, 1)))):
         # Repeated to a power of four, since each number of channels is compiled anew.
-        channels = np.resize(
-            channels, min(4 ** max(ceil(log2(len(channels)) / 2), 2), wide.shape[2])
-        )
+        count = 4 ** max(ceil(log2(len(channels)) / 2), 2)
+        channels = np.resize(channels, min(count, copy.search.channels))
         own = Affine(transform.matrix[..., channels], 0 * transform.offset[..., channels])
         found = requantizing.span_of(own(part[..., channels]) for part in samples())
         for ours, exact in zip(span, found):

@@ -23,9 +23,9 @@ from jaxpolcal.formats.search_writer import write_search
 from jaxpolcal.model.calibration import calibrate
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing import settings
-from jaxpolcal.observing.folding import checked_search
 from jaxpolcal.observing.geometry import Geometry, find_geometry
 from jaxpolcal.observing.inputs import checked, list_files
+from jaxpolcal.observing.scans import checked_search
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.regrid import Paired

@@ -11,7 +11,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model import decompositions
-from jaxpolcal.model.measurements import Circumstances
+from jaxpolcal.model.algebra import mueller
+from jaxpolcal.model.measurements import Circumstances, Coordinates
 from jaxpolcal.model.paths import response_matrix
 from jaxpolcal.model.responses import RESPONSES, Response
 
@@ -68,6 +69,10 @@ def _linearized(response: Response, values: Array, at: Circumstances) -> tuple[A
 def response_matrices(
     response: Response, values: Float[np.ndarray, "channels p"], at: Circumstances
 ) -> Float[np.ndarray, "channels n 4 4"]:
+    if response is RESPONSES.get(response.name):  # which NumPy can run, with nothing to compile
+        parameters = response.ideal._make(values.T[..., None] + np.zeros(np.shape(at.time)))
+        with np.errstate(all="ignore"):  # flagged channels hold NaN
+            return mueller(response.function(parameters, Coordinates(*at)))
     with on_the_host():
         return np.asarray(_matrices(response, values, at))
 

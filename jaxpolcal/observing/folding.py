@@ -1,24 +1,21 @@
 """Folds a search-mode scan of a calibrator into an archive, which is then used as any other is."""
 
 import logging
-import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxpolcal.arrays import or_one
-from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.errors import WrongKind
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.copies import with_a_row
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.headers import plain_cards
-from jaxpolcal.formats.search import Block, Search, open_scan
+from jaxpolcal.formats.search import Search
 from jaxpolcal.observing.periods import FEWEST_SAMPLES, MOST_BINS, NARROWEST, Cycles, find_cycles
 from jaxpolcal.observing.quasar import quasar_of
+from jaxpolcal.observing.scans import checked_search, duration, pieces, seconds_between
 
 log = logging.getLogger(__name__)
 
@@ -33,98 +30,17 @@ _WEIGHED_ON = 1024  # spectra, which set each channel's share in the total power
 Placing = Callable[[np.ndarray], np.ndarray]  # from seconds to a bin among all the rows', or −1
 
 
-class _Piece(NamedTuple):
-    """Consecutive spectra of one row."""
-
-    seconds: Float[np.ndarray, " samples"]  # of their middles, from the start of the scan
-    samples: np.ndarray  # (samples, 4, channels)
-    scales: Float[np.ndarray, "4 channels"]  # zero where flagged, as are the next
-    offsets: Float[np.ndarray, "4 channels"]
-    usable: np.ndarray  # (channels,)
-
-
-def _after(first: Search, second: Search) -> float:
-    """Seconds from the start of one file to that of another."""
-    return 86400 * (second.start[0] - first.start[0]) + second.start[1] - first.start[1]
-
-
-def _continues(before: Search, after: Search) -> bool:
-    same = all(
-        before.primary.word(x) == after.primary.word(x) for x in ("SRC_NAME", "IBEAM", "RA", "DEC")
-    )
-    same &= before.interval == after.interval and np.array_equal(before.frequency, after.frequency)
-    return same and abs(_after(before, after) - before.seconds) < before.row_seconds / 2
-
-
-def split_scans(files: Sequence[Search]) -> list[list[Search]]:
-    """The files of each scan, in order."""
-    scans: list[list[Search]] = []
-    for file in sorted(files, key=lambda file: file.times[0]):
-        scan = next((scan for scan in scans if _continues(scan[-1], file)), None)
-        if scan is None:
-            scans.append(scan := [])
-        scan.append(file)
-    return scans
-
-
-def whole_scan(file: Search) -> list[Search]:
-    """With the files beside it that are of the same scan, and named alike but for a number."""
-    numbered = re.fullmatch(r"(.*?)\d+(\D*)", file.path.name)
-    pattern = rf"{re.escape(numbered[1])}\d+{re.escape(numbered[2])}" if numbered else ""
-    files = [file]
-    for path in file.path.parent.iterdir():
-        if path != file.path and re.fullmatch(pattern, path.name):
-            with suppress(CalibrationError):
-                if isinstance(other := open_scan(path, file.overrides), Search):
-                    files.append(checked_search(other))
-    return next(scan for scan in split_scans(files) if file in scan)
-
-
-def checked_search(search: Search) -> Search:
-    """Reads all that does not grow with the file, so that any damage shows early."""
-    search.require_full_polarization()
-    for part in ("times", "frequency", "to_receptors", "position", "signed"):
-        getattr(search, part)
-    search.conversion(slice(1)), search.weighted(slice(1))
-    return search
-
-
-def _pieces(scan: Sequence[Search], start: float, stop: float) -> Iterator[_Piece]:
-    for file in scan:
-        begins = _after(scan[0], file)
-        if begins < stop and start < begins + file.seconds:
-            rows = file.rows_between(start - begins - file.interval, stop - begins + file.interval)
-            for parts in file.blocks(rows):
-                for block in parts:
-                    yield from _rows_of(file, block, begins)
-
-
-def _rows_of(file: Search, block: Block, begins: float) -> Iterator[_Piece]:
-    middles = (np.arange(block.samples.start, block.samples.stop) + 0.5) * file.interval
-    conversions = file.conversion(block.rows).swapaxes(0, 1)
-    rows = file.read(block), file.filled(block), conversions, file.weighted(block.rows)
-    for start, samples, filled, conversion, usable in zip(file.row_starts[block.rows], *rows):
-        if not filled.any():
-            continue
-        samples, usable = samples[: filled.sum()], usable & np.isfinite(conversion).all((0, 1))
-        if samples.dtype.kind == "f":
-            usable &= np.isfinite(samples).all((0, 1))
-            samples = np.where(usable, samples, 0)
-        scales, offsets = np.where(usable, conversion, 0)
-        yield _Piece(begins + start + middles[filled], samples, scales, offsets, usable)
-
-
 def _total_power(scan: Sequence[Search], interval: float) -> Iterator[np.ndarray]:
     """The series (2, n) in each half of the band, each time that it has doubled, and at the end."""
     products, channels = np.flatnonzero(scan[0].to_stokes[0]), scan[0].channels
     halves = np.eye(2, dtype="f4")[2 * np.arange(channels) // channels]
-    size, look, weights = int(min(LONGEST, _length(scan)) / interval + 0.5), _FIRST_LOOK, None
+    size, look, weights = int(min(LONGEST, duration(scan)) / interval + 0.5), _FIRST_LOOK, None
     totals, counts = np.zeros((size + 1, 2), "f4"), np.zeros(size + 1, "f4")
 
     def series(stop: int) -> np.ndarray:
         return totals[:stop].T / np.where(counts[:stop] > 0, counts[:stop], np.nan)[None]
 
-    for seconds, samples, scales, offsets, usable in _pieces(scan, 0, LONGEST):
+    for seconds, samples, scales, offsets, usable in pieces(scan, 0, LONGEST):
         if weights is None and usable.any():  # so that a channel with interference has little say
             values = samples[:_WEIGHED_ON, products] * scales[products] + offsets[products]
             spread = values.std(0) if len(values) >= FEWEST_SAMPLES else np.abs(values.mean(0))
@@ -140,10 +56,6 @@ def _total_power(scan: Sequence[Search], interval: float) -> Iterator[np.ndarray
             yield series(int(seconds[-1] / interval))
             look = 2 * seconds[-1]
     yield series(size)
-
-
-def _length(scan: Sequence[Search]) -> float:
-    return _after(scan[0], scan[-1]) + scan[-1].seconds
 
 
 def _find_diode(scan: Sequence[Search]) -> Cycles | None:
@@ -169,7 +81,7 @@ def fold(scan: Sequence[Search]) -> Archive:
         checked_search(file).require_raw()
     if cycles := _find_diode(scan):
         return _at_its_period(scan, cycles)
-    length = min(_length(scan), LONGEST)
+    length = min(duration(scan), LONGEST)
     rows = min(_STRETCHES, int(length / first.interval) // (2 * _STRETCH_BINS))
     if not (rows and quasar_of(first)):
         raise WrongKind(
@@ -213,12 +125,10 @@ def _archive(
     period: float,
 ) -> Archive:
     first, (rows, bins) = scan[0], shape
-    totals, counts = (
-        np.zeros((rows * bins, 4, first.channels)),
-        np.zeros((rows * bins, first.channels), "i4"),
-    )
+    totals = np.zeros((rows * bins, 4, first.channels))
+    counts = np.zeros((rows * bins, first.channels), "i4")
     times, spectra = np.zeros((2, rows))
-    for seconds, samples, scales, offsets, usable in _pieces(scan, *stretch):
+    for seconds, samples, scales, offsets, usable in pieces(scan, *stretch):
         index = place(seconds)
         np.add.at(times, index[index >= 0] // bins, seconds[index >= 0])
         np.add.at(spectra, index[index >= 0] // bins, 1)
@@ -245,7 +155,9 @@ def _archive(
     }
     for name in ("PAR_ANG", "POS_ANG", "FD_ANG"):
         if all(name in file.table for file in scan):
-            starts = np.concatenate([_after(first, file) + file.row_starts for file in scan])
+            starts = np.concatenate(
+                [seconds_between(first, file) + file.row_starts for file in scan]
+            )
             angles = np.concatenate([file.table.column(name)[:, 0] for file in scan])
             columns[name] = angles[np.searchsorted(starts[1:], middles)]
     cards = {"POL_TYPE": first.products, "CHAN_BW": first.bandwidth / first.channels}

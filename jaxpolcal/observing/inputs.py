@@ -12,7 +12,8 @@ from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.search import Search, open_scan
 from jaxpolcal.formats.standards import named_candle
 from jaxpolcal.formats.table import StokesTable, read_table
-from jaxpolcal.observing.folding import checked_search, fold, split_scans, whole_scan
+from jaxpolcal.observing.folding import fold
+from jaxpolcal.observing.scans import checked_search, split_scans, whole_scan
 
 log = logging.getLogger(__name__)
 

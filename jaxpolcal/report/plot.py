@@ -19,9 +19,9 @@ from jaxpolcal.formats.overrides import Overrides, make_overrides
 from jaxpolcal.formats.search import Search
 from jaxpolcal.observing.bands import split_bands
 from jaxpolcal.observing.bursts import cut_burst
-from jaxpolcal.observing.folding import checked_search
 from jaxpolcal.observing.inputs import list_files
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
+from jaxpolcal.observing.scans import checked_search
 from jaxpolcal.report import figures as draw
 from jaxpolcal.report.burst import burst_figure
 from jaxpolcal.solution.flux_scale import FluxScale

@@ -38,12 +38,20 @@ def unmodelled(solution: SolutionRecord) -> float:
     return float(np.linalg.norm([x.details.get("beyond", 0) for x in statements(solution)]))
 
 
+def is_precise(solution: SolutionRecord) -> bool:
+    """Whether its drift leaves the response well known at all times."""
+    if not (solution.variations and has_covariance(solution)):
+        return True
+    return not np.any(_standard_errors(solution, telling_times(solution)) > LARGEST_ERROR / 2)
+
+
 def unknown(
-    solution: SolutionRecord, hours: Float[np.ndarray, " n"]
+    solution: SolutionRecord, hours: Float[np.ndarray, " n"], precise: bool
 ) -> Bool[np.ndarray, "channels n"]:
-    """Where the response has changed in a way that the fit could not follow."""
+    """Where the response has changed in a way that the fit could not follow. `precise` is from
+    `is_precise`, which saves working that out for each of many files."""
     found = np.zeros((len(solution.frequency), len(hours)), bool)
-    if solution.variations and has_covariance(solution):
+    if not precise:
         found = _standard_errors(solution, drift_time(solution.spans, hours)) > LARGEST_ERROR
     for _, step, _ in statements(solution, Finding.UNPLACED_STEP):
         mjd = solution.epoch + hours / 24

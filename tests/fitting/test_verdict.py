@@ -16,7 +16,7 @@ from support import (
     to_mueller,
     worst_errors,
 )
-from verdicts import invented, solve
+from verdicts import draw, invented, solve
 
 import jaxpolcal
 from jaxpolcal import Status
@@ -99,6 +99,12 @@ def test_a_fault_is_named_and_covered_and_is_no_step(tmp_path, settings, words):
     assert says(found, words)
     assert not steps_of(found)
     assert_covered(night.errors(found), found)
+
+
+@pytest.mark.slow
+def test_a_step_in_gain_that_only_the_last_diode_scan_sees_settles(tmp_path):
+    night = draw(3080)[0]
+    assert night.jump and solve(night, tmp_path).verdict == "Usable"
 
 
 def test_a_pattern_of_no_known_cause_is_named(tmp_path):

@@ -148,3 +148,18 @@ def test_a_flux_scale_from_search_mode(marked, tmp_path):
     assert np.mean(read_stokes(path)[4096:, :, 0].mean(0) / hydra) == pytest.approx(
         10 / 12, rel=0.02
     )
+
+
+@pytest.mark.parametrize("in_name", [True, False])
+def test_each_beam_gets_its_own_diode(in_name, tmp_path, caplog):
+    recorder, beams = replace(RECORDER, noise=0.1), (1, 2)
+    for k in beams:
+        path = tmp_path / (f"a/FRB-M0{k}_0001.fits" if in_name else f"a/{k}.sf")
+        cards = {} if in_name else {"IBEAM": k}
+        with_diode(path, 8, 0.25, 0, 4, replace(recorder, gains=k), sky=BURST, cards=cards)
+    first, second = sorted(tmp_path.glob("a/*"))
+    for path in jaxpolcal.apply(tmp_path / "a", [first, second], tmp_path / "out"):
+        assert read_stokes(path)[4096:, :, 1:].mean((0, 1)) == pytest.approx(BURST[1:], abs=0.01)
+    second = second.rename(tmp_path / second.name)
+    jaxpolcal.apply(first.parent, second, tmp_path / "other")
+    assert caplog.text.count("is of beam 2, but its calibrator of 1") == 1

@@ -7,17 +7,22 @@ from astropy.coordinates import Angle
 from astropy.io import fits
 from searching import Recorder, read
 from support import to_mueller, turn
-from your.formats.psrfits import PsrfitsFile
 
 import jaxpolcal
 
-pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore")]  # of those programs
+pytestmark = pytest.mark.filterwarnings("ignore")  # of those programs
 UNTURNED = {"projection": False, "cards": {"BE_PHASE": 1, "BE_DCC": 1}}
+
+
+def opened_by_your(path):
+    from your.formats.psrfits import PsrfitsFile
+
+    return PsrfitsFile([str(path)])
 
 
 def with_your(path):
     """(samples, 4, channels). It gives each product the first one's scale, so that is undone."""
-    file, (table, header) = PsrfitsFile([str(path)]), fits.getdata(path, "SUBINT", header=True)
+    file, (table, header) = opened_by_your(path), fits.getdata(path, "SUBINT", header=True)
     stored = [file.read_subint(k, False, False, False, npoln=4) for k in range(len(table))]
     file.fits.close()
     shape = len(table), 1, -1, header["NCHAN"]
@@ -31,6 +36,9 @@ def with_sigpyproc(path):
     assert pytest.importorskip("sigpyproc.readers").PFITSReader(str(path)).header.nchans
     rows = range(fits.getval(path, "NAXIS2", "SUBINT"))
     return np.concatenate([file.read_subint(k, weights=False) for k in rows])
+
+
+SIGPYPROC = pytest.param(with_sigpyproc, marks=pytest.mark.quick)  # to run on the newest Python
 
 
 def with_astropy(path):
@@ -60,7 +68,7 @@ def turned(stokes, path, site, feed_angle):
     return np.einsum("ij,sjc->sic", to_mueller(turn(3, -angle)), stokes)
 
 
-@pytest.mark.parametrize("reader", [with_sigpyproc, with_astropy])
+@pytest.mark.parametrize("reader", [SIGPYPROC, with_astropy])
 def test_the_parkes_file(reader, data, tmp_path):
     raw = data / "real/search/parkes_4bit.sf"
     samples = reader(raw)
@@ -97,13 +105,13 @@ def test_the_vla_file(data, tmp_path, caplog):
 def test_your_reads_total_intensity(data, tmp_path):
     raw = data / "real/search/parkes_4bit.sf"
     (path,) = jaxpolcal.apply("none", raw, tmp_path)
-    file = PsrfitsFile([str(path)])
+    file = opened_by_your(path)
     found, expected = file.get_data(0, 4096)[:, 0], with_astropy(raw)[:, :2].mean(1)
     file.fits.close()
     assert np.median(np.abs(found - expected).max(0) / expected.std(0)) < 0.1
 
 
-@pytest.mark.parametrize("reader", [with_sigpyproc, with_your])
+@pytest.mark.parametrize("reader", [SIGPYPROC, with_your])
 @pytest.mark.parametrize("bits", [1, 2, 4, 8, 16])
 def test_each_width_and_a_cut_can_be_read(bits, reader, tmp_path):
     raw = Recorder(bits=bits).write(tmp_path / "a.sf", 4)

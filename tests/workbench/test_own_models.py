@@ -179,7 +179,8 @@ def test_boosts_and_rotations_broadcast(library):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-def test_evaluation_keeps_off_the_default_device(solution, monkeypatch):
+def test_evaluation_keeps_off_the_default_device(sag, monkeypatch):
+    *_, solution = sag
     seen, evaluate = [], matrices._matrices
 
     def watched(*arguments):

@@ -139,6 +139,7 @@ def test_the_implicit_derivative_is_that_of_whole_fits(observations):
     np.testing.assert_allclose(backward, forward.sum(1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_fit_from_files_to_a_solution_is_solve(night, solution, truth):
     prepared = jaxpolcal.prepare(night, drift="auto", reject=True, sky_rotation=True)
     result = fit(prepared.measurements, {"ellipticity_0": 0.0, "differential_gain": 0.1})

@@ -89,7 +89,9 @@ def _with_or_without_diode(
     freest = searched(Loose.WANDERING)
     any_gain = Term(Effect.GAIN, courses.matrices[Effect.GAIN])  # which that model had no need of
     likeliest = min(candidates, key=lambda loose: beside(freest, loose, any_gain).score)
-    others = (searched(x) for x in Loose if x in {likeliest, Loose.DRIFTING} - {Loose.WANDERING})
+    # The present one is among them, or equivalent models would take turns for ever.
+    tried = {likeliest, Loose.DRIFTING, attempt.loose} - {Loose.WANDERING, Loose.NOT}
+    others = (searched(x) for x in Loose if x in tried)
     return min(plain, freest, *others, key=lambda model: model.score)
 
 
