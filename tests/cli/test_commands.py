@@ -39,6 +39,7 @@ def test_an_error_is_one_line(tmp_path):
     assert (result.returncode, result.stderr) == (1, "error: absent.fits: no such file\n")
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     result = run("demo", cwd=tmp_path)
     assert result.returncode == 0, result.stderr

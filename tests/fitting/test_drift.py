@@ -14,6 +14,7 @@ def terms(solution):
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param(JITTER, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_twenty_steady_runs_get_no_steps(tmp_path, options):
     chosen = []
     for seed in range(20):

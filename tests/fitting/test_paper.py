@@ -67,6 +67,7 @@ def test_chosen_bins_with_fitted_flux(night, truth, bins, states):
     np.testing.assert_allclose(*scaled, atol=0.005)
 
 
+@pytest.mark.slow
 def test_bins_without_a_predictor(copy, truth):
     for units in each(copy, "*.ar"):
         del units["POLYCO"]
@@ -92,6 +93,7 @@ def test_trimmed_edges(night):
     assert found.valid.sum() == 12
 
 
+@pytest.mark.slow
 def test_algebraic_fit_is_the_phenomenological_one_converted(night, tmp_path):
     (plain,) = jaxpolcal.solve(night, assume="diode-angle")
     (found,) = jaxpolcal.solve(night, tmp_path / "s.fits", model="algebraic", assume="diode-angle")

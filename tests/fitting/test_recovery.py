@@ -121,6 +121,7 @@ def test_pulsar_without_circular_polarization(tmp_path, night, solution):
     assert not found.profiles["J0437-4715"][:, 3].any()
 
 
+@pytest.mark.slow
 def test_pulsar_alone(tmp_path, solution):
     parameters = random_instruments(32, np.random.default_rng(0))
     parameters[:, 4], parameters[:, 5] = 0, parameters[:, 3]

@@ -101,6 +101,7 @@ def test_two_pulsars_on_two_nights(copy, solution, truth, tmp_path):
 
 
 @pytest.mark.parametrize("step", ["mjd", "diode"])
+@pytest.mark.slow
 def test_steps(copy, truth, step):
     when = epochs(fits.HDUList.fromstring((copy / "1341MHz_cal3.cf").read_bytes()))[0] - 31 / 86400
     for units in each(copy, "*[0-9].[ac][rf]"):

@@ -96,6 +96,7 @@ def test_the_ionosphere_is_measured(tmp_path, settings):
     assert f"RM changes by {np.ptp(sky.rotation_measure):.3f} rad/m²" in str(found)
 
 
+@pytest.mark.slow
 def test_apply_removes_it_from_the_tracks_own_files(tmp_path):
     raw, path = tmp_path / "raw", tmp_path / "s.fits"
     truth = jaxpolcal.simulate(raw, **LOW, ionosphere=[0, 2])
@@ -193,7 +194,6 @@ def test_jumps_resets_winding_and_nulls(tmp_path, settings, steps):
     assert not warnings_of(found)
 
 
-@pytest.mark.quick
 def test_several_jumps_in_all_three(copy, truth):
     jumps = {-2.3: [1.2, -0.04, 1.0], 1.0: [0.7, 0.1, -0.7], 2.7: [1, 0, 0.2]}
     times, history = history_of(truth)

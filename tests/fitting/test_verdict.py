@@ -55,7 +55,7 @@ def real(data, name, **options):
         {"circular": True},
         {"mode_depth": 0.5},
         {"mode_depth": 0.05},
-        {"mode_depth": 0.3, "switches": 8, "circular": True},
+        pytest.param({"mode_depth": 0.3, "switches": 8, "circular": True}, marks=pytest.mark.slow),
         {"amplifier_noise": 0.7},
         {"scintillation": 2.5, "signal_to_noise": 300},
         {"jitter": 0.05, "signal_to_noise": 500},
@@ -136,6 +136,7 @@ def test_the_reference_noise_after_the_feed(data):
     assert "candle.V" in found.names
 
 
+@pytest.mark.slow
 def test_candle_v_admits_the_noise_after_the_feed(tmp_path):
     night = Night(amplifier_noise=0.7)
     (found,) = jaxpolcal.solve(night.write(tmp_path), assume="candle-v")
@@ -169,6 +170,7 @@ def test_a_real_change_of_shape_is_not_drift(data):
     assert_covered(errors, found, times=2)
 
 
+@pytest.mark.slow
 def test_a_real_track_has_no_modes(data):
     found, errors = real(data, "track")
     assert (found.verdict, found.concerns) == ("Usable", ())

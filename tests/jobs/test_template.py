@@ -71,6 +71,7 @@ def test_a_whole_track_against_a_template(night, solution, truth, tmp_path):
     assert_recovers(found, truth, NAMES[:3])
 
 
+@pytest.mark.slow
 def test_a_template_shows_a_wrong_cross_phase(night, solution, tmp_path):
     standard = jaxpolcal.make_template(solution, tmp_path / "standard.fits")
     (found,) = jaxpolcal.solve(night, template=standard, cards={"BE_PHASE": -1})

@@ -76,6 +76,7 @@ def test_in_a_browser(tmp_path):
         assert "jaxpolcal solve raw -o s.fits" in result["text"]
 
 
+@pytest.mark.slow
 def test_poor_solutions_are_called_so_with_a_remedy(night, solution, tmp_path):
     text = page(replace(solution, covariance=25 * solution.covariance), tmp_path)
     assert "<h1>Usable with care</h1>" in text

@@ -32,10 +32,11 @@ def with_your(path):
 
 def with_sigpyproc(path):
     reader = pytest.importorskip("sigpyproc.io.pfits", reason="sigpyproc needs Python 3.12")
-    file = reader.PFITSFile(str(path))
-    assert pytest.importorskip("sigpyproc.readers").PFITSReader(str(path)).header.nchans
-    rows = range(fits.getval(path, "NAXIS2", "SUBINT"))
-    return np.concatenate([file.read_subint(k, weights=False) for k in rows])
+    with pytest.importorskip("sigpyproc.readers").PFITSReader(str(path)) as whole:
+        assert whole.header.nchans == fits.getval(path, "NCHAN", "SUBINT")
+    with reader.PFITSFile(str(path)) as file:
+        rows = range(fits.getval(path, "NAXIS2", "SUBINT"))
+        return np.concatenate([file.read_subint(k, weights=False) for k in rows])
 
 
 SIGPYPROC = pytest.param(with_sigpyproc, marks=pytest.mark.quick)  # to run on the newest Python

@@ -26,6 +26,7 @@ def test_a_smooth_instrument(tmp_path):
     assert np.sqrt(np.mean(np.square(values))) < 1.15
 
 
+@pytest.mark.slow
 def test_channels_too_faint_to_solve_alone_contribute(tmp_path):
     truth = jaxpolcal.simulate(tmp_path, **SMALL | {"channels": 256, "signal_to_noise": 0.7})
     (smooth,) = jaxpolcal.solve(tmp_path, smooth=True)

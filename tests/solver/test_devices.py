@@ -28,6 +28,7 @@ jaxpolcal.solve(sys.argv[1], sys.argv[2], device="cpu")
 """
 
 
+@pytest.mark.slow
 def test_sharding_over_three_devices_changes_nothing(night, solution, tmp_path):
     command = [sys.executable, "-c", SHARDED, night, tmp_path / "s.fits"]
     result = subprocess.run(command, capture_output=True, text=True)
@@ -62,6 +63,7 @@ def test_the_fit_lowers_for_cuda_without_calling_the_host(night, monkeypatch, op
     assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)|callback", text)
 
 
+@pytest.mark.slow
 def test_similar_runs_reuse_compiled_code_across_processes(copy, tmp_path):
     def cached():
         result = run("solve", copy, "-o", tmp_path / "s.fits", "--overwrite", env=env)
@@ -103,6 +105,7 @@ def test_data_go_to_the_device_once(tmp_path, monkeypatch):
     assert sent.count((6, 48)) > 2  # what the band shares, for each refit
 
 
+@pytest.mark.slow
 def test_a_band_that_is_streamed_gives_the_same(night, solution, monkeypatch):
     monkeypatch.setattr("jaxpolcal.solver.devices._HOST_RESIDENT", 0)
     monkeypatch.setattr("jaxpolcal.solver.devices._CPU_GROUPS", 1)

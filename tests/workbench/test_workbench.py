@@ -120,6 +120,7 @@ def test_a_depolarizing_mueller_response():
     assert found.bic == pytest.approx(found.chi_squared + found.free_parameters * np.log(values))
 
 
+@pytest.mark.slow
 def test_a_parameter_that_the_band_shares():
     def response(p, at):
         sag = jaxpolcal.boost(jaxpolcal.S1, p["sag"] * jnp.cos(at.elevation))
@@ -239,6 +240,7 @@ def test_different_data_are_not_compared(night, solution):
         jaxpolcal.compare([solution, fewer])
 
 
+@pytest.mark.slow
 def test_the_objective_under_jit_grad_and_vmap(x64):
     objective = jaxpolcal.Objective(observe(2))
     value, gradient = jax.jit(jax.vmap(jax.value_and_grad(objective)))(
