@@ -103,7 +103,7 @@ WORDING: dict[Kind, str] = {
         "template-gain: without a diode, G² is the mean flux over the template's"
     ),
     Assumption.UNIT_GAIN: "unit-gain: without a diode there is no flux scale, so G is 1",
-    Assumption.QUASAR: "quasar: {source} has its tabulated polarization, and is the unit of flux",
+    Assumption.QUASAR: "quasar: {source}.Q and {source}.U are as given, and its flux is the unit",
     Finding.QUASAR_RANGE: "the polarization of {source} is extrapolated to {count} channel(s)",
     Finding.QUASAR_MISMATCH: (
         "the cross products of {source} are {ratio:.2f} times what its polarization gives"
