@@ -11,6 +11,7 @@ from jaxpolcal.fitting.changes.placing import unplaced_steps
 from jaxpolcal.fitting.changes.sky import turned_template
 from jaxpolcal.fitting.checks import templates
 from jaxpolcal.fitting.checks.cells import Cells, weighted_cells
+from jaxpolcal.fitting.checks.cross_noise import wrong_cross_scale
 from jaxpolcal.fitting.checks.patterns import Pattern, find_patterns
 from jaxpolcal.fitting.checks.scatter import measure_scatter
 from jaxpolcal.solution.statements import Finding, state
@@ -32,7 +33,8 @@ class Diagnosis(NamedTuple):
 def diagnose(attempt: Attempt) -> Diagnosis:
     sources, plan = weighted_cells(attempt), attempt.plan
     inner = [cells.within_pulse() for cells in sources]
-    patterns, scatter = find_patterns(plan, inner), measure_scatter(inner)
+    patterns = find_patterns(plan, inner, wrong_cross_scale(attempt))
+    scatter = measure_scatter(inner)
     patterns += [*disagreement(attempt), *unplaced_steps(attempt), *turned_template(attempt)]
     matched = list(templates.check(attempt, sources))
     patterns += [pattern for _, pattern in matched if pattern]

@@ -31,6 +31,7 @@ class Advice(NamedTuple):
 _FINE, _CARE, _BAD = Grade
 _RIGHT_CARD = Advice(_BAD, "Solve again with the card that is right.", Evidence.STOKES)
 _LOWER_LEVELS = "Observe with more attenuation or more bits."
+_KNOWN_SOURCE = "Check the degree of polarization of a source for which that is known."
 _OWN_MODEL = "A model of your own can fit it (solve --model FILE.py:NAME)"
 
 ADVICE: dict[Kind, Advice] = {
@@ -67,9 +68,8 @@ ADVICE: dict[Kind, Advice] = {
         _FINE,
         f"Use narrower channels or shorter sub-integrations. {_OWN_MODEL}, as a Mueller matrix.",
     ),
-    Finding.DOUBTFUL_CROSS: Advice(
-        _CARE, "Check the degree of polarization of a source for which that is known."
-    ),
+    Finding.DOUBTFUL_CROSS: Advice(_CARE, _KNOWN_SOURCE),
+    Finding.CROSS_NOISE: Advice(_CARE, _KNOWN_SOURCE),
     Finding.ELEVATION_LEAKAGE: Advice(_FINE, f"{_OWN_MODEL}; or leave out the lowest elevations."),
     Finding.DIODE_DISAGREES: Advice(
         _FINE, "Do not take gain and phase from this diode alone; use solve --template instead."

@@ -62,6 +62,7 @@ class Finding(StrEnum):
     COMPRESSION = "compression"
     CROSS_LOSS = "cross-loss"
     DOUBTFUL_CROSS = "doubtful-cross-products"
+    CROSS_NOISE = "cross-noise"
     ELEVATION_LEAKAGE = "elevation-leakage"
     DIODE_DISAGREES = "diode-disagrees"
     TEMPLATE_MISMATCH = "template-mismatch"
@@ -193,6 +194,10 @@ WORDING: dict[Kind, str] = {
     Finding.DOUBTFUL_CROSS: (
         "the cross products may be wrong by {size:.1%}, from compression or loss, though that is "
         "near the least that these data can show"
+    ),
+    Finding.CROSS_NOISE: (
+        "the noise in the cross products differs by {size:+.1%} from what the powers imply, as "
+        "from compression or a wrong scale, and the pulsar cannot rule that out"
     ),
     Finding.ELEVATION_LEAKAGE: (
         "the feed's leakage changes with elevation by ±{size:.1%}, as when the dish sags or the "

@@ -83,6 +83,8 @@ def test_what_is_fitted_is_usable(tmp_path, settings):
         ({"compression": 0.03}, "compression in the amplifiers"),
         ({"cross_loss": 0.05}, "of the cross products is lost"),
         ({"cross_loss": 0.05, "circular": True}, "of the cross products is lost"),
+        ({"cross_loss": 0.03, "circular": True, "jitter": 0.03}, "products differs by -"),
+        ({"compression": 0.03, "circular": True, "jitter": 0.03}, "products differs by +"),
         ({"diode_phase": 20}, "its own phase"),
         ({"diode_phase": 6, "circular": True}, "its own phase"),
         ({"elevation_leakage": 2}, "changes with elevation"),

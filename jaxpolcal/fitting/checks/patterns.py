@@ -23,6 +23,7 @@ from jaxpolcal.fitting.checks.cells import (
     less,
     less_steady,
 )
+from jaxpolcal.fitting.checks.cross_noise import CrossScale
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.statements import Finding, Statement, state
@@ -33,6 +34,7 @@ _CHANCE = 1e-4  # of a false alarm from any one smooth pattern
 _SUSPECT_CHANCE, _CHANCE_IN_SCATTER = 5e-4, 3e-3
 # Circular feeds show their cross products so faintly that a hint of a large fault is reported too.
 _HINT, _GRAVE = 0.04, (0.02, 0.1)  # its chance, and the sizes that lower the verdict
+_RULED_OUT = 3  # σ
 DIRECTIONS = 6  # of the fit, among which what it absorbs of a pattern is taken to be shared
 _FEWEST = 3  # observations that must be left over to measure that scatter
 _PLAUSIBLE = 0.1  # a prior on each suspect, which keeps what the data cannot tell near zero
@@ -67,12 +69,15 @@ class _Stubborn(NamedTuple):
     share: float  # of the source's power that is left after the brightest cells were held back
 
 
-def find_patterns(plan: Plan, sources: Sequence[Cells]) -> list[Pattern]:
-    """`sources` have the fit's weights, and are on the pulse's own four shapes."""
+def find_patterns(
+    plan: Plan, sources: Sequence[Cells], noise: CrossScale | None = None
+) -> list[Pattern]:
+    """`sources` have the fit's weights, and are on the pulse's own four shapes. What the `noise`
+    says of the cross products is reported if they neither show it nor rule it out."""
     parts = [_stubborn(plan, cells) for cells in sources]
     if not parts:
         return []
-    sizes, patterns = _suspects(plan, parts)
+    sizes, patterns = _suspects(plan, parts, noise)
     left = [x._replace(residual=x.residual - sizes @ x.suspects) for x in parts]
     others = [found for part in left for found in _smooth_patterns(part)]
     return patterns + [pattern for _, pattern in sorted(others, key=lambda x: x[0])[-1:]]
@@ -94,7 +99,9 @@ def _stubborn(plan: Plan, original: Cells) -> _Stubborn:
     return _Stubborn(cells, tested[:, :, 0], tested[:, :, 1:], suspects, float(share))
 
 
-def _suspects(plan: Plan, parts: Sequence[_Stubborn]) -> tuple[np.ndarray, list[Pattern]]:
+def _suspects(
+    plan: Plan, parts: Sequence[_Stubborn], noise: CrossScale | None
+) -> tuple[np.ndarray, list[Pattern]]:
     """Fits the known causes to the whole band. Gives the sizes of those that are significant."""
     grams = np.concatenate([np.sum(x.suspects @ x.suspects.swapaxes(2, 3), axis=0) for x in parts])
     scores = np.concatenate([np.einsum("cnkd,cnd->nk", x.suspects, x.residual) for x in parts])
@@ -122,11 +129,20 @@ def _suspects(plan: Plan, parts: Sequence[_Stubborn]) -> tuple[np.ndarray, list[
             sizes += own
             trend = _suspect_trend(parts, own, finding, against)
             patterns.append(Pattern(finding, _absorbed(parts, own), trend))
+        elif which == _CROSS and noise and _allowed(noise, best[0], covariance[0, 0], scatter):
+            finding = state(Finding.CROSS_NOISE, size=noise.size, beyond=abs(noise.size))
+            patterns.append(Pattern(finding, 0, noise.trend))
         elif which == _CROSS and max(of_noise, of_scatter) < _HINT and size > _GRAVE[0]:
             grade = int(np.searchsorted(_GRAVE, size))
             finding = state(Finding.DOUBTFUL_CROSS, size=size, grade=grade)
             patterns.append(Pattern(finding, 0, _suspect_trend(parts, own, finding, against)))
     return sizes, patterns
+
+
+def _allowed(noise: CrossScale, best: float, variance: float, scatter: float) -> bool:
+    """Whether the residuals could hide it. They may show only half of a compression."""
+    reach = _RULED_OUT * np.sqrt(variance * max(scatter, 1))
+    return bool(np.sign(noise.size) * best + reach > abs(noise.size) / 2)
 
 
 def _cross_products(plan: Plan, _: Sequence[_Stubborn], sizes: np.ndarray) -> _Named:
