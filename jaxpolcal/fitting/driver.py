@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import Attempt, Start, begin, prepare
-from jaxpolcal.fitting.changes import choice, lags, placing, tracing
+from jaxpolcal.fitting.changes import choice, lags, noise, placing, tracing
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.courses import Loose, is_complete
@@ -54,6 +54,7 @@ class Settled(NamedTuple):
     findings: tuple[Statement, ...] = ()
     final: bool = False  # whether it is of no use to go on
     trends: tuple[Trend, ...] = ()
+    scatter: np.ndarray | float = 1.0  # the least that the next choice must allow for
 
 
 def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
@@ -74,11 +75,12 @@ def settled_fit(plan: Plan, progress: bool = False) -> Settled:
     if plan.automatic or plan.rotating:  # outliers that are kept must not choose the model
         plan = replace(plan, options=replace(options, reject=True))
     measured = _bins_aligned(measure(plan, progress))
-    attempt, findings, final, trends = _solve(measured)
+    attempt, findings, final, trends, _ = _solve(measured)
     if not final and plan.options.reject and (split := in_modes(measured, attempt)):
+        earlier = tracing.Earlier(attempt.data.rows, attempt.effects)
         del attempt
         measured, trends = split
-        attempt, findings, _, _ = _solve(measured)
+        attempt, findings, *_ = _solve(measured, earlier)
     if plan.options.reject and not options.reject:
         attempt = _unweighted(replace(attempt, plan=replace(attempt.plan, options=options)))
     return Settled(attempt, (*measured.findings, *findings), trends=trends)
@@ -97,7 +99,7 @@ def fit_band(plan: Plan, progress: bool = False) -> Solution:
 
 def concluded(settled: Settled) -> Solution:
     """The solution of a fit: checked, and smoothed if that was asked for."""
-    attempt, findings, _, trends = settled
+    attempt, findings, _, trends, _ = settled
     del settled  # a wide band has room for only one fit
     plan = attempt.plan
     status = band_status(
@@ -135,14 +137,14 @@ def _bins_aligned(measured: Measured) -> Measured:
     return Measured(plan.with_tracks(tracks), tuple(map(reduce, tracks)), measured.findings)
 
 
-def _roughly(measured: Measured) -> Settled:
+def _roughly(measured: Measured, earlier: tracing.Earlier | None) -> Settled:
     """A fit that is near enough to be linearized."""
     attempt = _first_start(measured).fitted()
     attempt = replace(attempt, **vars(_thorough(attempt)))
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
         return Settled(attempt, final=True)  # its channels would only fit their noise
     attempt = _with_phase_checked(attempt)
-    return _traced(attempt) if tracing.is_lost(attempt) else Settled(attempt)
+    return _traced(attempt, earlier) if tracing.is_lost(attempt) else Settled(attempt)
 
 
 def _with_phase_checked(attempt: Attempt) -> Attempt:
@@ -153,8 +155,8 @@ def _with_phase_checked(attempt: Attempt) -> Attempt:
     return attempt.fitted() if improved else attempt
 
 
-def _solve(measured: Measured) -> Settled:
-    attempt, findings, final, _ = _settle(_roughly(measured))
+def _solve(measured: Measured, earlier: tracing.Earlier | None = None) -> Settled:
+    attempt, findings, final, *_ = _settle(_roughly(measured, earlier))
     if final:
         return Settled(attempt, findings, final)
     attempt, improved = retried(attempt)
@@ -213,14 +215,17 @@ def _thorough(start: Start) -> Start:
     )
 
 
-def _traced(attempt: Attempt) -> Settled:
+def _traced(attempt: Attempt, earlier: tracing.Earlier | None) -> Settled:
     """The fit from courses that were found without linearizing, if that is better. If they show a
     source that does not turn, the fit is left as it was, with that finding."""
     plan, rows = attempt.plan, attempt.data.rows
     everything = np.ones(len(attempt.data.status), bool)
     effects = attempt.common.effects.copy()
     backend = backend_at(plan, attempt.fit, attempt.data.problem, attempt.common, attempt.guess)
-    traced = tracing.trace(attempt, backend, effects[Effect.DIFFERENTIAL_PHASE])
+    if earlier:
+        traced = earlier.at(rows)
+    else:
+        traced = tracing.trace(attempt, backend, effects[Effect.DIFFERENTIAL_PHASE])
     if findings := [x for x in geometry_findings(attempt, traced) if x.kind is Finding.NOT_TURNING]:
         return Settled(canonical(attempt.alone()), tuple(findings), final=True)
     effects[Effect.DIFFERENTIAL_PHASE :] = traced[Effect.DIFFERENTIAL_PHASE :]
@@ -238,7 +243,9 @@ def _traced(attempt: Attempt) -> Settled:
     for _ in range(_FREE_MOVES):
         other = choice.free_move(other, free).fitted()
     good = attempt.channels.trusted
-    return Settled(other if np.median((misfit(other) - misfit(attempt))[good]) < 0 else attempt)
+    if np.median((misfit(other) - misfit(attempt))[good]) < 0:
+        return Settled(other, scatter=noise.scatter(other, free=True))
+    return Settled(attempt)
 
 
 def _settle(begun: Settled) -> Settled:
@@ -246,7 +253,7 @@ def _settle(begun: Settled) -> Settled:
     one fit, so each is let go before the next is made."""
     if begun.final:
         return begun
-    attempt = begun.attempt
+    attempt, scatter = begun.attempt, begun.scatter
     del begun
     if not attempt.common.effects.size or not (attempt.curvature.size or len(attempt.curves.owner)):
         return Settled(
@@ -258,8 +265,9 @@ def _settle(begun: Settled) -> Settled:
         attempt = start.fitted()
     for round in range(_MAX_ROUNDS):
         attempt = _without_the_wild(attempt)
-        move = choice.choose(attempt)
-        trusted, leeway = _trusted(attempt, strict=round >= _MAX_ROUNDS // 3), attempt.common.leeway
+        move, strict = choice.choose(attempt, scatter), round >= _MAX_ROUNDS // 3
+        scatter = move.scatter if strict else 1.0  # or two models could each favour the other
+        trusted, leeway = _trusted(attempt, strict), attempt.common.leeway
         unchanged = round and not move.new_model and np.array_equal(trusted, attempt.guess.trusted)
         if unchanged and move.gain < _SETTLED:
             leeway = np.ones(len(leeway))

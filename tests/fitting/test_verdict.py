@@ -109,6 +109,29 @@ def test_a_step_in_gain_that_only_the_last_diode_scan_sees_settles(tmp_path):
     assert night.jump and solve(night, tmp_path).verdict == "Usable"
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(20116, id="jitter beside a large jump"),
+        pytest.param(20259, id="a mode that begins beside a reset of 90°", marks=pytest.mark.slow),
+        pytest.param(5121, id="two models of gain that favour each other", marks=pytest.mark.slow),
+    ],
+)
+def test_a_mixture_gets_its_own_terms_and_no_others(tmp_path, seed):
+    night = draw(seed)[0]
+    found = solve(night, tmp_path)
+    assert (found.verdict, list(invented(night, found))) == ("Usable", [])
+    assert_covered(night.errors(found), found, times=2)
+
+
+@pytest.mark.slow
+def test_a_jump_among_nulls_is_not_taken_for_the_reset_after_them(tmp_path):
+    night = draw(20184)[0]
+    found = solve(night, tmp_path)
+    assert found.verdict == "Not usable" and says(found, "3 sub-integration(s) have too little")
+    assert_covered(night.errors(found), found)
+
+
 def test_a_pattern_of_no_known_cause_is_named(tmp_path):
     """The pulse's V fades smoothly, at a rate that differs across the pulse."""
     night = Night()

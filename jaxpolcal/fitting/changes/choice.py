@@ -33,15 +33,16 @@ class Move(NamedTuple):
     gain: float  # of χ² for each channel, over the scatter, as far as the problem is linear
     largest: float  # radians: the most that an observation's γ, φ or rotation moves
     new_model: bool
+    scatter: Float[np.ndarray, " effects"]  # that it allowed for
 
 
-def choose(attempt: Attempt) -> Move:
+def choose(attempt: Attempt, least_scatter: np.ndarray | float) -> Move:
     plan, courses, band = attempt.plan, attempt.courses, attempt.band_for(attempt.curves)
     present, lagging = attempt.effects, lags.lagging(attempt)
     evidence = _from_nothing(attempt, band)
     of_lags = lags.lag_terms(attempt, lagging)
     searched = courses.given(evidence, of_lags, *Effect) if of_lags else evidence
-    scatter = noise.scatter(attempt)
+    scatter = np.maximum(noise.scatter(attempt), least_scatter)
 
     model = best_model(attempt, searched, scatter)
     drifting = drift_of(attempt, model.changes)
@@ -73,6 +74,7 @@ def choose(attempt: Attempt) -> Move:
         gain=gain,
         largest=_largest(attempt, start.effects - present),
         new_model=unwound or not same or bool(own) or any(lagging != attempt.lagging),
+        scatter=scatter,
     )
 
 

@@ -10,6 +10,7 @@ from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.flags import response_variance
 from jaxpolcal.solver.problem import Effect
 
+_AMPLIFIERS = [Effect.DIFFERENTIAL_GAIN, Effect.DIFFERENTIAL_PHASE]
 _MEDIAN_CHI_SQUARED_1 = 0.455
 _TRIMMED, _TRIMMED_MEAN = 0.9, 0.62  # the mean of that lowest share of χ² with one degree
 _FEWEST, _MANY = 4, 15  # differences: for any estimate, and for the trimmed mean
@@ -20,23 +21,34 @@ _BY_CHANCE, _GENEROUS = 2, 4
 _NONLINEAR = 0.15  # the error of a Mueller matrix at which its fit is far from linear
 
 
-def scatter(attempt: Attempt) -> Float[np.ndarray, " effects"]:
+def scatter(attempt: Attempt, free: bool = False) -> Float[np.ndarray, " effects"]:
     """The variance of each effect's evidence, over the radiometer's.
 
     Jitter is common to the channels, and does not average down over them as their noise does.
-    Differences between neighbours in time measure it without being moved by drift.
+    Differences between neighbours in time measure it without being moved by drift. `free` says
+    that each observation has had effects of its own, which have taken up its jitter.
     """
-    found = np.array([_scatter(attempt, effect) for effect in Effect])
-    amplifiers = [Effect.DIFFERENTIAL_GAIN, Effect.DIFFERENTIAL_PHASE]
-    worst = found[amplifiers].max()
+    taken = _taken(attempt) * free
+    found = np.array([_scatter(attempt, effect, taken[effect]) for effect in Effect])
+    worst = found[_AMPLIFIERS].max()
     generous = _GENEROUS * (worst - _BY_CHANCE)
-    found[amplifiers] = np.maximum(found[amplifiers], generous)
+    found[_AMPLIFIERS] = np.maximum(found[_AMPLIFIERS], generous)
     # Scatter in the rotation alone is the ionosphere's, and is to be fitted.
     found[list(ROTATIONS)] = max(min(found[Effect.FLAT_ROTATION], _GENEROUS * worst), generous)
     return found
 
 
-def _scatter(attempt: Attempt, effect: Effect) -> float:
+def _taken(attempt: Attempt) -> Float[np.ndarray, "effects rows"]:
+    """Each observation's γ and φ. With circular feeds a rotation is one in φ too."""
+    effects, receiver = attempt.common.effects, attempt.plan.run.receiver
+    taken = np.zeros(effects.shape)
+    taken[_AMPLIFIERS] = effects[_AMPLIFIERS]
+    if receiver.circular:
+        taken[Effect.DIFFERENTIAL_PHASE] += receiver.hand * effects[list(ROTATIONS)].sum(0)
+    return taken
+
+
+def _scatter(attempt: Attempt, effect: Effect, taken: np.ndarray) -> float:
     rows, information = attempt.data.rows, attempt.information[effect]
     by_diode = effect is Effect.GAIN and attempt.plan.options.flux != "constant"
     useful = rows.diode if by_diode or not rows.sky.any() else rows.sky
@@ -45,7 +57,7 @@ def _scatter(attempt: Attempt, effect: Effect) -> float:
     index = index[np.argsort(rows.times[index])]
     # Of estimates and not of pulls, or scintillation would turn a smooth change into scatter.
     variance = 1 / information[index]
-    changes = np.diff(attempt.evidence.descent[effect, index] * variance)
+    changes = np.diff(taken[index] + attempt.evidence.descent[effect, index] * variance)
     if len(changes) < _FEWEST:
         return 1.0
     errors = np.sqrt(variance[1:] + variance[:-1])

@@ -9,6 +9,7 @@ from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.selection import at_diode
 from jaxpolcal.fitting.checks.patterns import Pattern
 from jaxpolcal.fitting.minima import DECISIVE, misfit
+from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.solution.drift import variation_basis
 from jaxpolcal.solution.statements import Finding, state
 from jaxpolcal.solver.problem import Effect
@@ -45,10 +46,11 @@ def with_lost_rows_moved(attempt: Attempt) -> Attempt | None:
 
 def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
     plan, rows, good = attempt.plan, attempt.data.rows, attempt.channels.trusted
-    edges = np.unique([edge for name, edge in plan.changes.steps if name != "gain"])
+    edges = np.unique(
+        [*_free_edges(plan, "differential_gain"), *_free_edges(plan, "differential_phase")]
+    )
     if not len(edges) or not good.any():
         return
-    resets = at_diode(plan, edges)
     coefficients = np.median(
         attempt.fit.values[good][:, plan.index([x.name for x in plan.variations])], 0
     )
@@ -57,8 +59,7 @@ def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
         rows.times[order],
         (attempt.information[_TURNING] * _signal(attempt))[:, order],
     )
-    # A backend that is reset before several diode scans is taken to be reset just there.
-    for edge in edges[~resets] if resets.sum() > 1 else edges:
+    for edge in edges:
         before, after = (
             variation_basis(plan.variations, edge + np.array([-1, 1]) * _INSTANT) @ coefficients
         )
@@ -73,6 +74,13 @@ def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
             size = 2 * float(np.hypot(gamma, np.sin(phi)))
             details = {"start": ends[0] + margin, "stop": ends[1] - margin, "count": count}
             yield Pattern(state(Finding.UNPLACED_STEP, beyond=size, **details), 0)
+
+
+def _free_edges(plan: Plan, parameter: str) -> np.ndarray:
+    """A parameter that steps before several diode scans is taken to be reset just there."""
+    edges = np.array([edge for name, edge in plan.changes.steps if name == parameter])
+    resets = at_diode(plan, edges)
+    return edges[~resets] if resets.sum() > 1 else edges
 
 
 def _signal(attempt: Attempt) -> np.ndarray:

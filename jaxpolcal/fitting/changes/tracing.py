@@ -13,6 +13,7 @@ from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.posing import some_channels
+from jaxpolcal.fitting.rows import Rows
 from jaxpolcal.fitting.winding import unwrapped
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import mueller
@@ -47,6 +48,21 @@ class _Path(NamedTuple):
     phase: Float[np.ndarray, " n"]
     rotation: Float[np.ndarray, " n"]
     clarity: Float[np.ndarray, " n"]  # each observation's share of the score
+
+
+class Earlier(NamedTuple):
+    """The courses from before a track was split into modes. A mode that is traced by itself can
+    settle on its mirror image, so these stand in."""
+
+    rows: Rows
+    effects: Float[np.ndarray, "effects rows"]
+
+    def at(self, rows: Rows) -> Float[np.ndarray, "effects rows"]:
+        """For the same observations in another order."""
+        before, after = (np.lexsort((x.times, x.track >= 0)) for x in (self.rows, rows))
+        effects = np.zeros(self.effects.shape)
+        effects[: Effect.LAG, after] = self.effects[: Effect.LAG, before]
+        return effects
 
 
 def is_lost(attempt: Attempt) -> bool:
