@@ -113,6 +113,8 @@ def test_a_step_in_gain_that_only_the_last_diode_scan_sees_settles(tmp_path):
     "seed",
     [
         pytest.param(20116, id="jitter beside a large jump"),
+        pytest.param(6031, id="jitter that is like φ less a rotation"),
+        pytest.param(6481, id="a last reset after nulls", marks=pytest.mark.slow),
         pytest.param(20259, id="a mode that begins beside a reset of 90°", marks=pytest.mark.slow),
         pytest.param(5121, id="two models of gain that favour each other", marks=pytest.mark.slow),
     ],

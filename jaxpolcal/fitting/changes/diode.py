@@ -1,12 +1,16 @@
 """A diode that changes by itself, so that it disagrees with the pulsar about the drift."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool
 
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.selection import resets
 from jaxpolcal.fitting.checks.patterns import Pattern
 from jaxpolcal.fitting.courses import Loose, Term
 from jaxpolcal.fitting.drift import SCAN
+from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.rows import Rows
 from jaxpolcal.observing.run import split_at_gaps
 from jaxpolcal.solution.record import Trend
@@ -19,7 +23,7 @@ _THROUGH_LEAKAGE = 0.1  # of the diode's change reaches a response that assumes 
 _FEWEST_AGREEING = 2  # scans that must be left when others are taken to be beyond a step
 
 _STEADY_PRICE, _SCAN_PRICE = 1.5, 2  # in terms; drift must not lose to either
-
+_RESET_PRICE = 0.5
 
 _BEYOND = {Loose.FIRST: [0], Loose.LAST: [-1], Loose.ENDS: [0, -1]}
 
@@ -29,7 +33,12 @@ def _scans(rows: Rows) -> Bool[np.ndarray, "rows scans"]:
     return np.column_stack([np.isin(rows.times, x) & rows.diode for x in times])
 
 
-def candidates(rows: Rows) -> dict[Loose, float]:
+def is_reset(plan: Plan) -> bool:
+    """Whether φ is reset before diode scans, so that a last scan's step is no surprise."""
+    return bool(resets(plan, "differential_phase"))
+
+
+def candidates(plan: Plan, rows: Rows) -> dict[Loose, float]:
     """Each with its price, in terms. There are none unless a pulsar can stand in for the diode."""
     seen = rows.seen[Effect.DIFFERENTIAL_PHASE]
     if not (np.any(seen & rows.sky) and np.any(seen & rows.diode)):
@@ -41,6 +50,8 @@ def candidates(rows: Rows) -> dict[Loose, float]:
         for loose, ends in _BEYOND.items()
         if outside[ends].all() and len(starts) - len(ends) >= _FEWEST_AGREEING
     }
+    if Loose.LAST in prices and is_reset(plan):
+        prices[Loose.LAST] = _RESET_PRICE
     own = {Loose.DRIFTING: _STEADY_PRICE, Loose.WANDERING: _SCAN_PRICE * len(starts)}
     return prices | own if len(starts) > 1 else {}
 
@@ -57,6 +68,18 @@ def own_terms(rows: Rows, loose: Loose) -> list[Term]:
         effects = [Effect.DIFFERENTIAL_PHASE, Effect.DIFFERENTIAL_GAIN]
     columns = (columns - columns[rows.diode].mean(0)) * rows.diode[:, None]
     return [Term(effect, columns, _SIZES[effect] ** -2) for effect in effects]
+
+
+def outer_steps(attempt: Attempt) -> Iterator[tuple[float, np.ndarray]]:
+    """The time and the effects of each step between the track and a scan beyond it."""
+    rows = attempt.data.rows
+    for end in _BEYOND.get(attempt.loose, []):
+        if not (end and is_reset(attempt.plan)):
+            scan, track = _scans(rows)[:, end], np.sort(rows.times[rows.sky])
+            yield (
+                (rows.times[scan].mean() + track[end]) / 2,
+                attempt.common.effects[:, scan].mean(1),
+            )
 
 
 def disagreement(attempt: Attempt) -> list[Pattern]:

@@ -64,7 +64,7 @@ def _with_or_without_diode(
     """What the diode does by itself has no say in the drift."""
     courses, rows = attempt.courses, attempt.data.rows
     plain = _search(attempt, evidence, scatter, prices)
-    if not (candidates := diode.candidates(rows)):
+    if not (candidates := diode.candidates(attempt.plan, rows)):
         return plain
 
     def beside(model: Model, loose: Loose, *others: Term) -> Model:
@@ -91,6 +91,7 @@ def _with_or_without_diode(
     likeliest = min(candidates, key=lambda loose: beside(freest, loose, any_gain).score)
     # The present one is among them, or equivalent models would take turns for ever.
     tried = {likeliest, Loose.DRIFTING, attempt.loose} - {Loose.WANDERING, Loose.NOT}
+    tried |= {Loose.LAST} & candidates.keys() if diode.is_reset(attempt.plan) else set()
     others = (searched(x) for x in Loose if x in tried)
     return min(plain, freest, *others, key=lambda model: model.score)
 

@@ -4,13 +4,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxpolcal.arrays import telling
+from jaxpolcal.arrays import or_one, telling
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.flags import response_variance
 from jaxpolcal.solver.problem import Effect
 
-_AMPLIFIERS = [Effect.DIFFERENTIAL_GAIN, Effect.DIFFERENTIAL_PHASE]
+_PHASE = Effect.DIFFERENTIAL_PHASE
+_AMPLIFIERS = [Effect.DIFFERENTIAL_GAIN, _PHASE]
 _MEDIAN_CHI_SQUARED_1 = 0.455
 _TRIMMED, _TRIMMED_MEAN = 0.9, 0.62  # the mean of that lowest share of χ² with one degree
 _FEWEST, _MANY = 4, 15  # differences: for any estimate, and for the trimmed mean
@@ -28,28 +29,37 @@ def scatter(attempt: Attempt, free: bool = False) -> Float[np.ndarray, " effects
     Differences between neighbours in time measure it without being moved by drift. `free` says
     that each observation has had effects of its own, which have taken up its jitter.
     """
-    taken = _taken(attempt) * free
-    found = np.array([_scatter(attempt, effect, taken[effect]) for effect in Effect])
+    taken, receiver = attempt.common.effects * free, attempt.plan.run.receiver
+    pulls, information = attempt.evidence.descent, attempt.information
+    beside = _beside_rotation(attempt, taken[_PHASE])
+    if receiver.circular:  # a rotation is then one in φ too
+        taken[_PHASE] += receiver.hand * taken[list(ROTATIONS)].sum(0)
+    taken[~np.isin(list(Effect), _AMPLIFIERS)] = 0
+    pulls = pulls + taken * information
+    found = np.array([_scatter(attempt, x, pulls[x], information[x]) for x in Effect])
     worst = found[_AMPLIFIERS].max()
     generous = _GENEROUS * (worst - _BY_CHANCE)
     found[_AMPLIFIERS] = np.maximum(found[_AMPLIFIERS], generous)
+    found[_PHASE] = max(found[_PHASE], beside / _BY_CHANCE)
     # Scatter in the rotation alone is the ionosphere's, and is to be fitted.
     found[list(ROTATIONS)] = max(min(found[Effect.FLAT_ROTATION], _GENEROUS * worst), generous)
     return found
 
 
-def _taken(attempt: Attempt) -> Float[np.ndarray, "effects rows"]:
-    """Each observation's γ and φ. With circular feeds a rotation is one in φ too."""
-    effects, receiver = attempt.common.effects, attempt.plan.run.receiver
-    taken = np.zeros(effects.shape)
-    taken[_AMPLIFIERS] = effects[_AMPLIFIERS]
-    if receiver.circular:
-        taken[Effect.DIFFERENTIAL_PHASE] += receiver.hand * effects[list(ROTATIONS)].sum(0)
-    return taken
+def _beside_rotation(attempt: Attempt, taken: np.ndarray) -> float:
+    """The scatter in what tells φ from a rotation. With circular feeds that is only their leakage,
+    where jitter can be far stronger than in either alone."""
+    if not attempt.plan.rotating:
+        return 1.0
+    pulls, curvature, flat = attempt.evidence.descent, attempt.evidence.information, ROTATIONS[0]
+    slope = curvature[_PHASE, flat] / or_one(curvature[flat, flat])
+    left = curvature[_PHASE, _PHASE] - slope * curvature[_PHASE, flat]
+    left *= left > _INFORMATIVE * curvature[_PHASE, _PHASE]
+    return _scatter(attempt, _PHASE, pulls[_PHASE] - slope * pulls[flat] + taken * left, left)
 
 
-def _scatter(attempt: Attempt, effect: Effect, taken: np.ndarray) -> float:
-    rows, information = attempt.data.rows, attempt.information[effect]
+def _scatter(attempt: Attempt, effect: Effect, pulls: np.ndarray, information: np.ndarray) -> float:
+    rows = attempt.data.rows
     by_diode = effect is Effect.GAIN and attempt.plan.options.flux != "constant"
     useful = rows.diode if by_diode or not rows.sky.any() else rows.sky
     index = np.flatnonzero(useful & (information > _INFORMATIVE * information.max()))
@@ -57,7 +67,7 @@ def _scatter(attempt: Attempt, effect: Effect, taken: np.ndarray) -> float:
     index = index[np.argsort(rows.times[index])]
     # Of estimates and not of pulls, or scintillation would turn a smooth change into scatter.
     variance = 1 / information[index]
-    changes = np.diff(taken[index] + attempt.evidence.descent[effect, index] * variance)
+    changes = np.diff(pulls[index] * variance)
     if len(changes) < _FEWEST:
         return 1.0
     errors = np.sqrt(variance[1:] + variance[:-1])
@@ -66,9 +76,10 @@ def _scatter(attempt: Attempt, effect: Effect, taken: np.ndarray) -> float:
         plain = float(np.median(squares)) / _MEDIAN_CHI_SQUARED_1
     else:
         plain = squares[: int(_TRIMMED * len(squares))].mean() / _TRIMMED_MEAN
-    # A steep drift or many steps would pass for scatter, but not beside the neighbouring changes.
-    around = sliding_window_view(np.pad(changes, 2, "reflect"), 5)[:, [0, 1, 3, 4]]
-    bends = ((changes - np.median(around, axis=1)) / errors) ** 2
+    # A steep drift or many steps would pass for scatter, but not beside the neighbouring rates.
+    gaps = or_one(np.diff(rows.times[index]))
+    around = sliding_window_view(np.pad(changes / gaps, 2, "reflect"), 5)[:, [0, 1, 3, 4]]
+    bends = ((changes - gaps * np.median(around, axis=1)) / errors) ** 2
     return max(min(plain, _BY_CHANCE * float(np.median(bends)) / _MEDIAN_CHI_SQUARED_1), 1.0)
 
 

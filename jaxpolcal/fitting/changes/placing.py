@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.changes.selection import at_diode
+from jaxpolcal.fitting.changes.diode import outer_steps
+from jaxpolcal.fitting.changes.selection import resets
 from jaxpolcal.fitting.checks.patterns import Pattern
 from jaxpolcal.fitting.minima import DECISIVE, misfit
-from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.solution.drift import variation_basis
 from jaxpolcal.solution.statements import Finding, state
 from jaxpolcal.solver.problem import Effect
@@ -45,25 +45,14 @@ def with_lost_rows_moved(attempt: Attempt) -> Attempt | None:
 
 
 def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
-    plan, rows, good = attempt.plan, attempt.data.rows, attempt.channels.trusted
-    edges = np.unique(
-        [*_free_edges(plan, "differential_gain"), *_free_edges(plan, "differential_phase")]
-    )
-    if not len(edges) or not good.any():
+    plan, rows = attempt.plan, attempt.data.rows
+    if not attempt.channels.trusted.any():
         return
-    coefficients = np.median(
-        attempt.fit.values[good][:, plan.index([x.name for x in plan.variations])], 0
-    )
     order = np.flatnonzero(rows.drifting)[np.argsort(rows.times[rows.drifting], kind="stable")]
-    times, information = (
-        rows.times[order],
-        (attempt.information[_TURNING] * _signal(attempt))[:, order],
-    )
-    for edge in edges:
-        before, after = (
-            variation_basis(plan.variations, edge + np.array([-1, 1]) * _INSTANT) @ coefficients
-        )
-        gamma, phi = (after - before)[_TURNING]
+    times = rows.times[order]
+    for edge, change in [*_free_steps(attempt), *outer_steps(attempt)]:
+        information = (attempt.information[_TURNING] * _signal(attempt))[:, order]
+        gamma, phi = change[_TURNING]
         cost, place = np.square([gamma, np.sin(phi)]) @ information, np.searchsorted(times, edge)
         first = place - np.searchsorted(np.cumsum(cost[:place][::-1]), _EXCLUDED)
         stop = place + np.searchsorted(np.cumsum(cost[place:]), _EXCLUDED)
@@ -76,11 +65,16 @@ def unplaced_steps(attempt: Attempt) -> Iterator[Pattern]:
             yield Pattern(state(Finding.UNPLACED_STEP, beyond=size, **details), 0)
 
 
-def _free_edges(plan: Plan, parameter: str) -> np.ndarray:
-    """A parameter that steps before several diode scans is taken to be reset just there."""
-    edges = np.array([edge for name, edge in plan.changes.steps if name == parameter])
-    resets = at_diode(plan, edges)
-    return edges[~resets] if resets.sum() > 1 else edges
+def _free_steps(attempt: Attempt) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each step in γ or φ that is no reset, and its change in G, γ and φ."""
+    plan, values = attempt.plan, attempt.fit.values[attempt.channels.trusted]
+    edges = {
+        at for name, at in plan.changes.steps if name != "gain" and at not in resets(plan, name)
+    }
+    coefficients = np.median(values[:, plan.index([x.name for x in plan.variations])], 0)
+    for edge in sorted(edges):
+        basis = variation_basis(plan.variations, edge + np.array([-1, 1]) * _INSTANT)
+        yield edge, (basis[1] - basis[0]) @ coefficients
 
 
 def _signal(attempt: Attempt) -> np.ndarray:

@@ -110,10 +110,17 @@ def select(
 
 
 def _epoch_share(plan: Plan, edges: np.ndarray) -> np.ndarray:
-    return np.where(at_diode(plan, edges), _AT_DIODE, 1)
+    return np.where(_at_diode(plan, edges), _AT_DIODE, 1)
 
 
-def at_diode(plan: Plan, edges: np.ndarray) -> np.ndarray:
+def resets(plan: Plan, parameter: str) -> list[float]:
+    """A parameter that steps before several diode scans is taken to be reset just there."""
+    edges = np.array([edge for name, edge in plan.changes.steps if name == parameter])
+    edges = edges[_at_diode(plan, edges)]
+    return list(edges) if len(edges) > 1 else []
+
+
+def _at_diode(plan: Plan, edges: np.ndarray) -> np.ndarray:
     """Whether a scan of the diode is the first observation after each of those times."""
     starts = np.array([scan[0] for scan in split_at_gaps(plan.run.diode_times, SCAN) if len(scan)])
     times = np.unique(np.concatenate([plan.run.tracked_times, plan.run.diode_times]))
