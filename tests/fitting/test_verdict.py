@@ -134,6 +134,16 @@ def test_a_jump_among_nulls_is_not_taken_for_the_reset_after_them(tmp_path):
     assert_covered(night.errors(found), found)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "nulls"), [(5, slice(4)), (16, slice(20, None))])
+def test_a_jump_among_nulls_at_an_end_is_not_left_to_the_diode(tmp_path, seed, nulls):
+    night = Night(seed, jump=30)
+    night._fluxes[nulls] = 0
+    found = solve(night, tmp_path)
+    assert found.verdict == "Not usable" and says(found, "4 sub-integration(s) have too little")
+    assert_covered(night.errors(found), found)
+
+
 def test_a_pattern_of_no_known_cause_is_named(tmp_path):
     """The pulse's V fades smoothly, at a rate that differs across the pulse."""
     night = Night()
