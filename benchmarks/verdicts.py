@@ -21,7 +21,7 @@ from jaxpolcal.jobs.process import prepare_process
 from jaxpolcal.solution.statements import Finding, statements
 
 VERDICTS = ("Usable", "Usable with care", "Not usable")
-PUBLISHED = 20_000  # the first seed of docs/accuracy.md. Tune on seeds below it
+PUBLISHED = 30_000  # the first seed of docs/accuracy.md. Tune on seeds below it
 ENOUGH = 30  # S/N of the polarized pulse, over the square root of the share that is not null
 WITHIN, WRONG = 4, 0.12
 

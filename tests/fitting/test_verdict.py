@@ -127,6 +127,14 @@ def test_a_mixture_gets_its_own_terms_and_no_others(tmp_path, seed):
 
 
 @pytest.mark.slow
+def test_the_noise_shows_a_loss_that_too_few_pulses_could(tmp_path):
+    night = draw(7520)[0]
+    found = solve(night, tmp_path)
+    assert says(found, "products differs by -")
+    assert_covered(night.errors(found), found)
+
+
+@pytest.mark.slow
 def test_a_jump_among_nulls_is_not_taken_for_the_reset_after_them(tmp_path):
     night = draw(20184)[0]
     found = solve(night, tmp_path)

@@ -13,7 +13,7 @@ from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.states import OfPulsar
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding
+from jaxpolcal.solution.statements import Finding, Statement, state
 
 _TO_RECEPTORS = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _SYSTEMATIC = 0.003  # as from gains that change during the track
@@ -25,6 +25,10 @@ _FEWEST = 4  # channels, whose scatter gives the error
 class CrossScale(NamedTuple):
     size: float  # the fraction by which the cross products are too strong for the powers
     trend: Trend
+
+    @property
+    def finding(self) -> Statement:
+        return state(Finding.CROSS_NOISE, size=self.size, beyond=abs(self.size))
 
 
 def wrong_cross_scale(attempt: Attempt) -> CrossScale | None:
@@ -39,7 +43,7 @@ def wrong_cross_scale(attempt: Attempt) -> CrossScale | None:
     # makes them share some noise too, and that part shows in their covariance with CR and CI.
     leaked = np.sum(noise[:, 0, 2:] * noise[:, 1, 2:], axis=1) / powers
     shared, _ = _robust_moments((noise[:, 0, 1] - leaked) / powers / 2)
-    error = np.linalg.norm([scatter / np.sqrt(len(sizes)), shared, _SYSTEMATIC])
+    error = np.linalg.norm([scatter / np.sqrt(len(sizes)), shared * (size < 0), _SYSTEMATIC])
     if not _CLEAR * error < abs(size) < _FARTHEST:
         return None
     labels = "Frequency (MHz)", "Excess noise in CR and CI (%)"

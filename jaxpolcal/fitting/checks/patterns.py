@@ -115,7 +115,9 @@ def _suspects(
             "ij,nji->n", precision, (covariance @ grams @ covariance)[:, which, which]
         )
         count, rows = leverage.sum(), leverage.sum() ** 2 / or_one(leverage @ leverage)
+        witness = [Pattern(noise.finding, 0, noise.trend)] if noise and which == _CROSS else []
         if rows < _FEWEST + 1:
+            patterns += witness
             continue
         gain = best[which] @ precision @ best[which]
         scatter = np.sum(influence[:, which] @ precision * influence[:, which]) * rows / (rows - 2)
@@ -129,9 +131,8 @@ def _suspects(
             sizes += own
             trend = _suspect_trend(parts, own, finding, against)
             patterns.append(Pattern(finding, _absorbed(parts, own), trend))
-        elif which == _CROSS and noise and _allowed(noise, best[0], covariance[0, 0], scatter):
-            finding = state(Finding.CROSS_NOISE, size=noise.size, beyond=abs(noise.size))
-            patterns.append(Pattern(finding, 0, noise.trend))
+        elif witness and noise and _allowed(noise, best[0], covariance[0, 0], scatter):
+            patterns += witness
         elif which == _CROSS and max(of_noise, of_scatter) < _HINT and size > _GRAVE[0]:
             grade = int(np.searchsorted(_GRAVE, size))
             finding = state(Finding.DOUBTFUL_CROSS, size=size, grade=grade)
