@@ -221,10 +221,10 @@ def _traced(attempt: Attempt, earlier: tracing.Earlier | None) -> Settled:
     plan, rows = attempt.plan, attempt.data.rows
     everything = np.ones(len(attempt.data.status), bool)
     effects = attempt.common.effects.copy()
-    backend = backend_at(plan, attempt.fit, attempt.data.problem, attempt.common, attempt.guess)
     if earlier:
         traced = earlier.at(rows)
     else:
+        backend = backend_at(plan, attempt.fit, attempt.data.problem, attempt.common, attempt.guess)
         traced = tracing.trace(attempt, backend, effects[Effect.DIFFERENTIAL_PHASE])
     if findings := [x for x in geometry_findings(attempt, traced) if x.kind is Finding.NOT_TURNING]:
         return Settled(canonical(attempt.alone()), tuple(findings), final=True)

@@ -91,7 +91,8 @@ def _with_or_without_diode(
     likeliest = min(candidates, key=lambda loose: beside(freest, loose, any_gain).score)
     # The present one is among them, or equivalent models would take turns for ever.
     tried = {likeliest, Loose.DRIFTING, attempt.loose} - {Loose.WANDERING, Loose.NOT}
-    tried |= {Loose.LAST} & candidates.keys() if diode.is_reset(attempt.plan) else set()
+    if Loose.LAST in candidates and diode.is_reset(attempt.plan):
+        tried.add(Loose.LAST)
     others = (searched(x) for x in Loose if x in tried)
     return min(plain, freest, *others, key=lambda model: model.score)
 

@@ -131,7 +131,7 @@ def _suspects(
             sizes += own
             trend = _suspect_trend(parts, own, finding, against)
             patterns.append(Pattern(finding, _absorbed(parts, own), trend))
-        elif witness and noise and _allowed(noise, best[0], covariance[0, 0], scatter):
+        elif which == _CROSS and noise and _allowed(noise, best[0], covariance[0, 0], scatter):
             patterns += witness
         elif which == _CROSS and max(of_noise, of_scatter) < _HINT and size > _GRAVE[0]:
             grade = int(np.searchsorted(_GRAVE, size))
