@@ -16,7 +16,7 @@ from support import (
     to_mueller,
     worst_errors,
 )
-from verdicts import draw, invented, solve
+from verdicts import invented, solve
 
 import jaxpolcal
 from jaxpolcal import Status
@@ -105,22 +105,75 @@ def test_a_fault_is_named_and_covered_and_is_no_step(tmp_path, settings, words):
 
 @pytest.mark.slow
 def test_a_step_in_gain_that_only_the_last_diode_scan_sees_settles(tmp_path):
-    night = draw(3080)[0]
+    night = Night(
+        3080, signal_to_noise=208.47618755689592, drift=5.308557327058677, jump=65.41662954001146
+    )
     assert night.jump and solve(night, tmp_path).verdict == "Usable"
 
 
 @pytest.mark.parametrize(
-    "seed",
+    "night",
     [
-        pytest.param(20116, id="jitter beside a large jump"),
-        pytest.param(6031, id="jitter that is like φ less a rotation"),
-        pytest.param(6481, id="a last reset after nulls", marks=pytest.mark.slow),
-        pytest.param(20259, id="a mode that begins beside a reset of 90°", marks=pytest.mark.slow),
-        pytest.param(5121, id="two models of gain that favour each other", marks=pytest.mark.slow),
+        pytest.param(
+            Night(
+                20116,
+                signal_to_noise=345.5398533499521,
+                circular=True,
+                jitter=0.00582637992402123,
+                drift=4.35116619207727,
+                jump=-27.017351240145956,
+            ),
+            id="jitter beside a large jump",
+        ),
+        pytest.param(
+            Night(
+                6031,
+                signal_to_noise=341.76246653166663,
+                circular=True,
+                centre=800.0,
+                jitter=0.020052117799654035,
+                amplifier_noise=0.5709766277318737,
+            ),
+            id="jitter that is like φ less a rotation",
+        ),
+        pytest.param(
+            Night(
+                6481,
+                signal_to_noise=154.61629271901504,
+                centre=800.0,
+                bursts=0.03690311531684819,
+                nulling=0.5797778609832894,
+                resets=True,
+            ),
+            id="a last reset after nulls",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            Night(
+                20259,
+                signal_to_noise=42.9137161899985,
+                centre=800.0,
+                resets=True,
+                mode_depth=0.05281714429020529,
+            ),
+            id="a mode that begins beside a reset of 90°",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            Night(
+                5121,
+                signal_to_noise=33.959492334519304,
+                circular=True,
+                bursts=0.02974227995286268,
+                drift=4.176014813633738,
+                jump=-74.63889044127713,
+            ),
+            id="two models of gain that favour each other",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
-def test_a_mixture_gets_its_own_terms_and_no_others(tmp_path, seed):
-    night = draw(seed)[0]
+def test_a_mixture_gets_its_own_terms_and_no_others(tmp_path, night):
     found = solve(night, tmp_path)
     assert (found.verdict, list(invented(night, found))) == ("Usable", [])
     assert_covered(night.errors(found), found, times=2)
@@ -128,7 +181,15 @@ def test_a_mixture_gets_its_own_terms_and_no_others(tmp_path, seed):
 
 @pytest.mark.slow
 def test_the_noise_shows_a_loss_that_too_few_pulses_could(tmp_path):
-    night = draw(7520)[0]
+    night = Night(
+        7520,
+        signal_to_noise=146.95258007236563,
+        circular=True,
+        nulling=0.4953716141912099,
+        drift=6.777832739285175,
+        amplifier_noise=0.5393721254055487,
+        cross_loss=0.04551760385117074,
+    )
     found = solve(night, tmp_path)
     assert says(found, "products differs by -")
     assert_covered(night.errors(found), found)
@@ -136,7 +197,13 @@ def test_the_noise_shows_a_loss_that_too_few_pulses_could(tmp_path):
 
 @pytest.mark.slow
 def test_a_jump_among_nulls_is_not_taken_for_the_reset_after_them(tmp_path):
-    night = draw(20184)[0]
+    night = Night(
+        20184,
+        signal_to_noise=19.01251556364559,
+        nulling=0.23613872554914273,
+        jump=15.875347136523121,
+        resets=True,
+    )
     found = solve(night, tmp_path)
     assert found.verdict == "Not usable" and says(found, "3 sub-integration(s) have too little")
     assert_covered(night.errors(found), found)
