@@ -64,7 +64,9 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
         ),
         patch.object(jax, "device_put", counted),
     ):
-        whole = sum(timed(lambda plan=plan: driver.fit_band(plan)) for plan in plans)
+        whole = sum(
+            timed(lambda plan=plan: driver.concluded(driver.settled_fit(plan))) for plan in plans
+        )
     fit = whole - covered(reading) - covered(compiling)
     return {
         "stages": {
@@ -95,7 +97,9 @@ def solvers(folder: str) -> dict[str, float]:
 
     plan = make_plans(folder, Options(drift="phi:3", bins=65, sky_rotation=False))[0]
     attempt, channels = settled_fit(plan).attempt, len(plan.run.frequency)
-    once = attempt.changed(max_iterations=np.ones(channels, int), reweigh=np.zeros(channels, bool))
+    once = attempt.with_guess(
+        max_iterations=np.ones(channels, int), reweigh=np.zeros(channels, bool)
+    )
     blocks = min(timed(once.alone) for _ in range(3)) / channels
 
     problem, guess, (states,) = jax.tree.map(

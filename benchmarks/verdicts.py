@@ -24,6 +24,7 @@ from nights import DIODE_HOURS, Night
 
 import jaxpolcal
 from jaxpolcal.jobs.process import prepare_process
+from jaxpolcal.solution import advice
 from jaxpolcal.solution.statements import Finding, statements
 
 USABLE, WITH_CARE, NOT_USABLE, CRASHED = "Usable", "Usable with care", "Not usable", "Crashed"
@@ -214,7 +215,8 @@ class Trial(NamedTuple):
 
 
 def invented(night: Night, solution: jaxpolcal.Solution) -> Iterator[str]:
-    """Whether a solution has more steps in any parameter, or more modes, than its night has."""
+    """Whether a solution has more steps in any parameter, or more modes, than its night has, or a
+    rotation or a fault where there is none."""
     names = solution.parameters
     steps = Counter(name.split(".")[-1] for name in names if re.match(r"segment\d+\.", name))
     steps["differential_phase"] -= night.resets * len(DIODE_HOURS)
@@ -223,6 +225,13 @@ def invented(night: Night, solution: jaxpolcal.Solution) -> Iterator[str]:
     modes = statements(solution, Finding.MODES)
     if modes and modes[0].details["count"] > 1 + bool(night.mode_depth):
         yield "mode"
+    if solution.sky_rotation and not (night.ionosphere or night.clock):
+        yield "rotation"
+    if statements(solution, Finding.DIODE_DISAGREES) and not night.diode_phase:
+        yield "diode's change"
+    fitted = statements(solution, *advice.FAULTS)
+    if fitted and not (night.compression or night.cross_loss or night.elevation_leakage):
+        yield "fault"
 
 
 def solve(night: Night, folder: Path) -> jaxpolcal.Solution:
@@ -305,7 +314,7 @@ def print_targets(results: list[Trial]) -> None:
     row("Usable runs within 4 × `response_error`", "99%", share(covered))
     wrong = f"{sum(misleading)} of {len(misleading)}"
     row("Runs over 12% wrong that are Usable, or Usable with care", "None", wrong)
-    row("Sound runs that are Usable, with no invented step or mode", "95%", share(clean))
+    row("Sound runs that are Usable, with nothing invented", "95%", share(clean))
 
 
 def print_kinds(results: list[Trial]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 # For records that hold NumPy arrays on the way to the device, and JAX's while they are traced.
 AnyArray = Any
 LIGHT = 299.792458  # metres × MHz
-_FEWEST_TELLING, _FADED = 5, 0.05  # the rank of a bright observation, and a share of its weight
+_BRIGHT_RANK, _FADED = 5, 0.05  # the rank of a bright observation, and a share of its weight
 
 
 def namespace(array: Any) -> Any:
@@ -35,9 +35,9 @@ def wrap_phase(phase: np.ndarray) -> np.ndarray:
     return (phase + np.pi / 2) % np.pi - np.pi / 2
 
 
-def telling(weight: np.ndarray) -> np.ndarray:
+def informative(weight: np.ndarray) -> np.ndarray:
     """The observations that carry a fair part of the weight, unlike nulls and fades."""
     if not len(weight):
         return np.zeros(0, bool)
-    rank = min(max(_FEWEST_TELLING, len(weight) // 10), len(weight))
+    rank = min(max(_BRIGHT_RANK, len(weight) // 10), len(weight))
     return weight > _FADED * np.sort(weight)[-rank]

@@ -19,6 +19,7 @@ from jaxpolcal.observing.geometry import Geometry
 from jaxpolcal.observing.tables import check_coverage, table_mueller
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.evaluate import evaluate
+from jaxpolcal.solution.links import changing
 from jaxpolcal.solution.misfit import rejected_cells
 from jaxpolcal.solution.regrid import Paired, paired_mueller
 from jaxpolcal.solution.response_error import unknown
@@ -100,7 +101,7 @@ class Solved(Ideal):
     def unusable(self, rejected_too: bool) -> Unusable:
         scan, solution, pairing = self.scan, self.solution, self.paired.pairing
         hours = 24 * (scan.times - self.epoch)
-        if solution.variations and not within_spans(solution.spans, hours).all():
+        if changing(solution) and not within_spans(solution.spans, hours).all():
             log.warning(f"{scan.path}: lies outside the solution's track, so drift is not applied")
         index = np.arange(len(hours))
         if isinstance(scan, Search):  # whose rows are many and short

@@ -1,26 +1,26 @@
 """How far the fit of one band has got."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxpolcal.arrays import where_leading
+from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.courses import Courses, Loose, Sky, make_courses
 from jaxpolcal.fitting.flags import status_before
+from jaxpolcal.fitting.marginal.channels import OwnParts
+from jaxpolcal.fitting.marginal.families import Model
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.fitting.posing import first_common, first_guess, pose, row_values
+from jaxpolcal.fitting.posing import basis_of, first_common, first_guess, pose, row_values
 from jaxpolcal.fitting.rows import Rows, find_rows
 from jaxpolcal.model.matrices import lacking
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solver.band import Band, Channels, channel_terms, course_curvature
+from jaxpolcal.solver.band import Channels, channel_quadratics
 from jaxpolcal.solver.curves import Curves, no_curves
-from jaxpolcal.solver.problem import Common, Evidence, Fit, Guess, Problem
-from jaxpolcal.solver.quadratic import Quadratic
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 from jaxpolcal.solver.residence import Residence
 
 
@@ -46,8 +46,8 @@ def prepare(plan: Plan, reduced: tuple[Reduced, ...]) -> Data:
 
 def _require_coordinates(plan: Plan, problem: Problem) -> None:
     labels = [" or ".join(x.name for x in plan.run.sources), *(x.name for x in plan.run.tracks)]
-    for label, term in list(zip(labels, problem.terms))[::-1]:
-        if label and (names := lacking(plan.response, term.setting.coordinates)):
+    for label, part in list(zip(labels, problem.parts))[::-1]:
+        if label and (names := lacking(plan.response, part.setting.coordinates)):
             raise CalibrationError(
                 f"the model {plan.response.name!r} needs a coordinate, and this input has no "
                 f"{' or '.join(names)} for some observations of {label}"
@@ -60,30 +60,51 @@ class Start:
 
     plan: Plan
     data: Data
-    guess: Guess  # whose prior is the user's alone
+    guess: Guess
     common: Common
-    curves: Curves  # of the response's shared parameters, and of smoothing
+    curves: Curves  # of the shared parameters, and of smoothing
     curve: Float[np.ndarray, "channels p"]  # their values
-    sky: Sky
-    lagging: Bool[np.ndarray, " rows"]  # the observations whose lags are fitted
-    loose: Loose
+    model: Model = field(default_factory=lambda: Model({}))
+    own_parts: OwnParts = field(default_factory=OwnParts)
 
-    @property
-    def courses(self) -> Courses:
-        return Courses(self.common.courses)
+    def with_guess(self, **fields: Any) -> Self:
+        return replace(self, guess=self.guess._replace(**fields))
 
-    @property
-    def drift_columns(self) -> list[int]:
-        """The parameters of the drift that the band shares."""
-        return self.plan.index([variation.name for variation in self.plan.shared_drift])
+    def with_common(self, **fields: Any) -> Self:
+        return replace(self, common=self.common._replace(**fields))
 
-    @property
-    def effects(self) -> Float[np.ndarray, "effects rows"]:
-        """All that the band shares at each observation, its drift included."""
-        effects, first = self.common.effects.copy(), len(self.plan.response.names)
-        for column in self.drift_columns:
-            effects[:3] += self.guess.values[0, column] * self.common.basis[column - first]
-        return effects
+    def amplitude(self, name: str) -> Float[np.ndarray, " rows"]:
+        return self.common.amplitudes.get(name, np.zeros(len(self.data.rows.times)))
+
+    def with_amplitudes(self, amplitudes: dict[str, np.ndarray]) -> Self:
+        return self.with_common(amplitudes=self.common.amplitudes | amplitudes)
+
+    def for_problem(self, problem: Problem) -> Self:
+        """The same start, for other values of the same measurements."""
+        plan = self.plan
+        residence = Residence(plan.response, problem, len(plan.names), plan.options.device)
+        return replace(self, data=replace(self.data, problem=problem, residence=residence))
+
+    def for_plan(self, plan: Plan) -> Self:
+        """The same start, for a plan with other variations or spares. New ones start at zero."""
+        old = self.plan
+        kept = [name for name in plan.names if name in old.names]
+        into, out_of = plan.index(kept), old.index(kept)
+
+        def carried(array: np.ndarray) -> np.ndarray:
+            result = np.zeros((*array.shape[:-1], len(plan.names)), array.dtype)
+            result[..., into] = array[..., out_of]
+            return result
+
+        fields = "values", "own", "prior_mean", "prior_weight"
+        start = self.with_guess(**{name: carried(getattr(self.guess, name)) for name in fields})
+        start = start.with_common(directions=plan.directions, basis=basis_of(plan, self.data.rows))
+        curves = self.curves._replace(
+            owner=np.array(plan.index([old.names[k] for k in self.curves.owner]), int),
+            centre=carried(self.curves.centre),
+            stiffness=carried(self.curves.stiffness),
+        )
+        return replace(start, plan=plan, curves=curves, curve=carried(self.curve))
 
     @property
     def pulled(self) -> Guess:
@@ -93,85 +114,47 @@ class Start:
             return guess
         weight = guess.prior_weight + stiffness
         total = guess.prior_weight * guess.prior_mean + stiffness * self.curve
-        return guess._replace(
-            prior_mean=total / np.where(weight > 0, weight, 1), prior_weight=weight
-        )
+        return guess._replace(prior_mean=total / or_one(weight), prior_weight=weight)
 
-    def changed(self, **fields: Any) -> "Start":
-        """A start like this one. A field of its guess or of `common` may be given by its name."""
-        parts = {"guess": Guess._fields, "common": Common._fields}
-        start = {name: fields.get(name, getattr(self, name)) for name in Start.__annotations__}
-        for part, names in parts.items():
-            start[part] = start[part]._replace(**{k: x for k, x in fields.items() if k in names})
-        return Start(**start)
-
-    def fitted(self, curvature: np.ndarray | None = None) -> "Attempt":
-        """Fits every channel. An earlier `curvature` of the courses saves computing that again."""
-        pool = curvature is None and any(course.size for course in self.common.courses)
-        fit, evidence = self.data.residence.fit(
-            self.pulled, self.common._replace(pool=np.bool_(pool))
-        )
-        if pool:
-            curvature = course_curvature(evidence, self.common.courses)
+    def fitted(self) -> "Attempt":
+        """Fits every channel, for what the band shares."""
+        fit = self.data.residence.fit(self.pulled, self.common)
         done = (self.guess.max_iterations > 0) & np.isfinite(fit.chi_squared)
         found = {
             name: where_leading(done, getattr(fit, name), getattr(self.guess, name))
             for name in ("values", "flux", "weight")
         }
-        start = self.changed(**found)
-        evidence = evidence._replace(eliminated=None)
-        return Attempt(
-            **vars(start),
-            fit=fit,
-            evidence=evidence,
-            curvature=np.zeros((0, 0)) if curvature is None else curvature,
-        )
+        start = {name: getattr(self.with_guess(**found), name) for name in Start.__annotations__}
+        return Attempt(**start, fit=fit)
 
-    def alone(self) -> "Attempt":
-        """The same, where nothing is asked of the evidence."""
-        return self.fitted(np.zeros((0, 0)))
-
-    def for_problem(self, problem: Problem) -> "Start":
-        """The same start, for other values of the same measurements."""
-        plan = self.plan
-        residence = Residence(plan.response, problem, len(plan.names), plan.options.device)
-        return self.changed(data=replace(self.data, problem=problem, residence=residence))
-
-    def with_courses(self, estimate: np.ndarray, information: np.ndarray) -> "Start":
-        rows = self.data.rows
-        return self.changed(
-            courses=make_courses(rows.times, rows.seen, estimate, information).matrices
-        )
+    def evaluated(self) -> "Attempt":
+        """The same without moving."""
+        guess = self.guess
+        once, never = np.minimum(guess.max_iterations, 1), np.zeros_like(guess.reweigh)
+        attempt = self.with_guess(max_iterations=once, reweigh=never).fitted()
+        return attempt.with_guess(max_iterations=guess.max_iterations, reweigh=guess.reweigh)
 
 
-@dataclass(frozen=True, eq=False)
+AnyStart = TypeVar("AnyStart", bound=Start)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Attempt(Start):
     """A fit, whose guess is where it ended."""
 
     fit: Fit
-    evidence: Evidence
-    curvature: Float[np.ndarray, "courses courses"]
 
     @cached_property
     def channels(self) -> Channels:
-        return channel_terms(self.fit, self.guess, self.common, self.curves, self.curve)
+        return channel_quadratics(self.fit, self.guess, self.common, self.curves, self.curve)
 
-    def band_for(self, curves: Curves) -> Band:
-        descent = self.courses.coordinates(self.evidence.descent)
-        return Band(self.channels, curves, Quadratic(descent, self.curvature))
-
-    @property
-    def information(self) -> Float[np.ndarray, "effects rows"]:
-        return np.diagonal(self.evidence.information).T
-
-    def with_values(self, values: Float[np.ndarray, "channels p"]) -> "Attempt":
-        """The same fit, moved by so little that the rest of it still holds."""
-        fit = self.fit
+    def at_its_guess(self) -> "Attempt":
+        """The fit of a guess that has since moved by so little that the rest of it still holds."""
+        fit, values = self.fit, self.guess.values
         move = (values - fit.values)[:, : fit.mueller_jacobian.shape[1]]
         with np.errstate(invalid="ignore"):  # in channels that failed
             mueller = fit.mueller + np.einsum("cp,cpij->cij", move, fit.mueller_jacobian)
-        guess = self.guess._replace(values=values)
-        return replace(self, guess=guess, fit=fit._replace(values=values, mueller=mueller))
+        return replace(self, fit=fit._replace(values=values, mueller=mueller))
 
 
 def begin(plan: Plan, reduced: tuple[Reduced, ...]) -> Start:
@@ -180,14 +163,5 @@ def begin(plan: Plan, reduced: tuple[Reduced, ...]) -> Start:
     active = data.status == Status.OK
     values = np.zeros((len(active), len(plan.names)))
     values[:, : len(plan.response.names)] = plan.response.ideal_values
-    return Start(
-        plan=plan,
-        data=data,
-        guess=first_guess(plan, data.problem, values, active),
-        common=first_common(plan, data.rows),
-        curves=no_curves(*values.shape),
-        curve=values,
-        sky=Sky(),
-        lagging=np.zeros(len(data.rows.times), bool),
-        loose=Loose.NOT,
-    )
+    guess, common = first_guess(plan, data.problem, values, active), first_common(plan, data.rows)
+    return Start(plan, data, guess, common, no_curves(*values.shape), values)

@@ -1,7 +1,7 @@
 """Which of G, γ and φ change with time, and how: polynomials within a night, and steps."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from jaxpolcal.solution.drift import Variation
 from jaxpolcal.solution.statements import Finding, Statement, state
 
 _PARAMETERS = dict(zip(["g", "gamma", "phi", *BACKEND], 2 * BACKEND))
-_SHORT_NAMES = dict(zip(BACKEND, ["gain", "gamma", "phi"]))
-_MAX_ORDER = 9  # beyond which powers of time are too alike to tell apart
+SHORT_NAMES = dict(zip(BACKEND, ["gain", "gamma", "phi"]))
+MAX_ORDER = 9  # beyond which powers of time are too alike to tell apart
 _PAPER_ORDER = 3  # of φ
 _LONG_TRACK = 2.0  # hours: pac trusts a gain and phase for no longer
 _BEFORE_DIODE = 5 / 3600  # hours by which a step comes before a diode observation starts
@@ -27,31 +27,25 @@ class Changes:
     orders: dict[tuple[str, int], int]  # of each polynomial, by parameter and night
     steps: tuple[tuple[str, float], ...] = ()  # parameter and hours, besides those asked for
     chosen: bool = False  # by the data, so that the band shares these terms' coefficients
-    own: frozenset[str] = frozenset()  # but for these parameters, in which the channels differ
 
-    def only(self, parameters: Collection[str]) -> "Changes":
-        return replace(
-            self,
-            orders={key: order for key, order in self.orders.items() if key[0] in parameters},
-            steps=tuple(step for step in self.steps if step[0] in parameters),
-        )
+    def __or__(self, other: "Changes") -> "Changes":
+        keys = {**self.orders, **other.orders}
+        orders = {key: max(x.orders.get(key, 0) for x in (self, other)) for key in keys}
+        return replace(self, orders=orders, steps=tuple(sorted({*self.steps, *other.steps})))
 
-    def findings(self, epoch: float) -> Iterator[Statement]:
+    def finding(self, epoch: float) -> Statement:
         """That these were chosen, in the words of --drift and --step."""
         several = any(night for _, night in self.orders)
         orders = [
-            f"{_SHORT_NAMES[parameter]}:{order}" + (f" on night {night + 1}" if several else "")
+            f"{SHORT_NAMES[parameter]}:{order}" + (f" on night {night + 1}" if several else "")
             for (parameter, night), order in sorted(self.orders.items())
         ]
-        steps = [f"{_SHORT_NAMES[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
-        yield state(
+        steps = [f"{SHORT_NAMES[name]}@{epoch + hours / 24:.4f}" for name, hours in self.steps]
+        return state(
             Finding.DRIFT_CHOSEN,
             drift=", ".join(orders) or "no drift",
             steps=f"steps at {', '.join(steps)}" if steps else "no steps",
         )
-        if self.own:
-            names = " and ".join(_SHORT_NAMES[name] for name in BACKEND if name in self.own)
-            yield state(Finding.CHROMATIC_DRIFT, parameters=names)
 
 
 def _all_times(run: Run) -> np.ndarray:
@@ -98,7 +92,7 @@ def chosen_variations(run: Run, options: Options, changes: Changes) -> list[Vari
     return [
         variation
         for variation, asked_for in _variations(run, options, changes)
-        if changes.chosen and not asked_for and variation.parameter not in changes.own
+        if changes.chosen and not asked_for
     ]
 
 
@@ -111,7 +105,7 @@ def _variations(run: Run, options: Options, changes: Changes) -> Iterator[tuple[
     for parameter in BACKEND:
         for night in range(len(windows)):
             order = changes.orders.get((parameter, night), 0)
-            yield from ((term, False) for term in polynomial(run, parameter, order, night))
+            yield from ((term, False) for term in _polynomial(run, parameter, order, night))
         # Backends are set up afresh each night, so every one of the three may jump in between.
         asked = [] if steps is None else [*(start for start, _ in windows[1:]), *steps[parameter]]
         # With the source's flux free, only the diode measures the gain.
@@ -138,10 +132,10 @@ def _orders(requested: Sequence[str]) -> dict[str, int] | None:
     orders = {}
     for word in requested if requested != ["none"] else []:
         match = re.fullmatch(r"(\w+):(\d+)", word.lower())
-        if not match or match[1] not in _PARAMETERS or int(match[2]) > _MAX_ORDER:
+        if not match or match[1] not in _PARAMETERS or int(match[2]) > MAX_ORDER:
             raise CalibrationError(
                 f"cannot read the drift {word!r}: give gain, gamma or phi with an order up to "
-                f"{_MAX_ORDER}, as in phi:3, or else auto or none"
+                f"{MAX_ORDER}, as in phi:3, or else auto or none"
             )
         orders[_PARAMETERS[match[1]]] = int(match[2])
     return orders
@@ -176,7 +170,7 @@ def _steps(run: Run, option: str | float | Sequence[str | float]) -> dict[str, l
     return steps
 
 
-def polynomial(run: Run, parameter: str, order: int, night: int) -> list[Variation]:
+def _polynomial(run: Run, parameter: str, order: int, night: int) -> list[Variation]:
     """The terms of one night. Those of the epoch's night have no prefix to their names."""
     if order < 1:
         return []

@@ -142,12 +142,16 @@ def _spoilt(data: Counted, fit: Fit, status: np.ndarray) -> np.ndarray:
     in other channels, for the pulsar's strength."""
     tried, solved = np.isin(status, [Status.OK, Status.NOT_CONVERGED]), status == Status.OK
     measured, kept = data.values > 0, fit.weight > 0
-    mostly = np.sum(measured & ~kept, axis=1) > _MOSTLY_REJECTED * measured.sum(1)
+    # An impulse is rejected in every channel, and says nothing against any one.
+    impulsive = 2 * np.sum((measured & ~kept)[tried], axis=0) > max(tried.sum(), _FEWEST_COMPARED)
+    judged = measured & ~(impulsive & (2 * impulsive.sum() < len(impulsive)))
+    mostly = np.sum(judged & ~kept, axis=1) > _MOSTLY_REJECTED * judged.sum(1)
     if not fit.states or solved.sum() < _FEWEST_COMPARED:
         return tried & mostly
     with np.errstate(invalid="ignore"):
         chi_squared, values = (np.sum(x * kept, axis=1) for x in (fit.misfit, data.values))
         excess = (chi_squared - values) / or_one(fit.power)
+    chi_squared, excess = (np.nan_to_num(x, nan=np.inf) for x in (chi_squared, excess))
     poor = (data.status == Status.OK) & (chi_squared > POOR_FIT * values)
     poor &= excess > _FAR_WORSE * max(np.median(excess[solved]), 0)
     # Errors that allow for the misfit can be so large that the channel seems degenerate.

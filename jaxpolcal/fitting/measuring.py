@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.observing.alignment import gross_miss
+from jaxpolcal.observing.alignment import coarse_lags
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.observing.states import OfPulsar, States
 from jaxpolcal.observing.template import Matched
@@ -47,20 +47,21 @@ def reduce(source: States, progress: bool = False) -> Reduced:
 
 
 def measure(plan: Plan, progress: bool = False) -> Measured:
-    """Pulses that lack a predictor, or that it misses by more than their width, are first aligned
-    on total intensity. That does not depend on the instrument, or on how it changes."""
+    """Pulses that lack a predictor, or that it misses by much of their width, are first aligned on
+    total intensity. That does not depend on the instrument, or on how it changes."""
     sources, reduced, findings = [], [], []
     for source in plan.run.tracks:
         source = source.aligned()
         found = reduce(source, progress)
-        if isinstance(source, OfPulsar) and not isinstance(source, Matched):
+        if isinstance(source, OfPulsar):
             assert found.intensity is not None
-            if source.pulsar.predicted and (turns := gross_miss(found.intensity)):
-                findings.append(state(Finding.MISSED_PHASE, source=source.name, turns=turns))
-                source = replace(source, pulsar=replace(source.pulsar, predicted=False)).aligned()
-                found = reduce(source, progress)
             if not source.pulsar.predicted:
-                findings.append(state(Finding.ALIGNED, source=source.name))
+                findings += [state(Finding.ALIGNED, source=source.name)] * (
+                    not isinstance(source, Matched)
+                )
+            elif (lags := coarse_lags(found.intensity, source.times)).any():
+                source = replace(source, pulsar=source.pulsar.shifted(lags)).aligned()
+                found = reduce(source, progress)
         sources.append(source)
         reduced.append(found)
     return Measured(plan.with_tracks(sources), tuple(reduced), tuple(findings))

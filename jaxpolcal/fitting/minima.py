@@ -6,13 +6,17 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxpolcal.arrays import or_one, where_leading, wrap_phase
 from jaxpolcal.fitting.assumptions import nominal_diode
-from jaxpolcal.fitting.attempt import Attempt, Start
+from jaxpolcal.fitting.attempt import AnyStart, Attempt
 from jaxpolcal.fitting.posing import MAX_ITERATIONS, first_fluxes
 from jaxpolcal.fitting.starts import PHASE_OFFSETS, canonical_values, starting_values
+from jaxpolcal.model import decompositions
+from jaxpolcal.model.algebra import nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION
+from jaxpolcal.model.parameterizations import Phenomenological, phenomenological
 
 Tree = TypeVar("Tree")
 
@@ -22,7 +26,9 @@ _NOISE_ERROR, _CHANCE, _UNEXPLAINED = 0.03, 4, 0.03
 _EQUAL = 1e-3  # minima that differ by less χ², over χ²/ν, are the same in another guise
 DECISIVE = 16  # and one that is 4σ better is told from the other
 _SAME, _ROUNDING = 0.01, 1e-7  # σ, and radians, between values that are the same
-_POOR, _WILD = 2, 10  # χ² for each value, and times the median channel's excess
+_POOR, _FAR_WORSE = 2, 10  # χ² for each value, and times the median channel's excess
+_NEIGHBOURS = 5  # channels, whose median outvotes two that are wrong
+_FAR, _FAR_FOR_THE_BAND = 0.02, 8  # radians, and times the median channel's distance from them
 _MOSTLY = 1 / 3  # of a channel's observations, which a false minimum could have had rejected
 
 
@@ -49,14 +55,14 @@ def in_doubt(attempt: Attempt) -> Bool[np.ndarray, " channels"]:
     return tried & ~(fit.converged & sound)
 
 
-def wild(attempt: Attempt) -> Bool[np.ndarray, " channels"]:
+def diverged(attempt: Attempt) -> Bool[np.ndarray, " channels"]:
     """The channels that misfit far worse than the others, for the pulsar's strength."""
     fit, trusted = attempt.fit, attempt.channels.trusted
     if not trusted.any() or not attempt.plan.run.errors_known:
         return np.zeros(len(trusted), bool)
     values = attempt.data.values.sum(1)
     excess = np.nan_to_num((fit.chi_squared - values) / or_one(fit.power + values))
-    return (fit.chi_squared > _POOR * values) & (excess > _WILD * np.median(excess[trusted]))
+    return (fit.chi_squared > _POOR * values) & (excess > _FAR_WORSE * np.median(excess[trusted]))
 
 
 def misfit(attempt: Attempt, variance: np.ndarray | float = 1.0) -> Float[np.ndarray, " channels"]:
@@ -82,34 +88,37 @@ def _variance(attempt: Attempt) -> Float[np.ndarray, " channels"]:
     )
 
 
-def restarted(start: Start, chosen: Bool[np.ndarray, " channels"], offset: float = 0.0) -> Start:
+def restarted(
+    start: AnyStart,
+    chosen: Bool[np.ndarray, " channels"],
+    offset: float = 0.0,
+    near: np.ndarray | None = None,
+) -> AnyStart:
     """Those channels back at their first guess, for what the band now shares."""
     data, guess = start.data, start.guess
-    values = starting_values(start.plan, data.problem, start.common, guess, offset)
+    values = starting_values(start.plan, data.problem, start.common, guess, offset, near)
     ones = np.ones(data.problem.levels.fit_flux.shape)
     weight = np.hstack([ones, *(part.weight for part in data.reduced)])
-    return start.changed(
+    return start.with_guess(
         values=where_leading(chosen, values, guess.values),
         flux=where_leading(chosen, first_fluxes(data.problem), guess.flux),
         weight=where_leading(chosen & guess.reweigh, weight, guess.weight),
     )
 
 
-def retried(attempt: Attempt) -> tuple[Attempt, bool]:
-    """Tries other values of φ where a fit is in doubt, and says whether any was better. If so, the
-    evidence is out of date.
+def retried(attempt: Attempt) -> Attempt:
+    """Tries other values of φ where a fit is in doubt. It is the same object if none is better.
 
     The diode alone fits as well with φ turned by 90° and its own sign reversed, so the header's
     sign is kept unless the source is decisively against it.
     """
-    improved = False
     for offset in PHASE_OFFSETS:
         if not (doubtful := in_doubt(attempt)).any():
             break
         other = (
             restarted(attempt, doubtful, offset)
-            .changed(max_iterations=MAX_ITERATIONS * doubtful)
-            .alone()
+            .with_guess(max_iterations=MAX_ITERATIONS * doubtful)
+            .fitted()
         )
         variance = np.minimum(_variance(attempt), _variance(other))
         before, after = misfit(attempt, variance), misfit(other, variance)
@@ -121,8 +130,44 @@ def retried(attempt: Attempt) -> tuple[Attempt, bool]:
         margin *= np.where(_diode_reversed(other) & ~_diode_reversed(attempt), DECISIVE / _EQUAL, 1)
         finishes = other.fit.converged & ~attempt.fit.converged
         better = doubtful & np.where(finishes, after < before + margin, after < before - margin)
-        attempt, improved = merged(attempt, other, better), improved or bool(better.any())
-    return attempt, improved
+        attempt = merged(attempt, other, better)
+    return attempt
+
+
+def like_their_neighbours(attempt: Attempt) -> Attempt:
+    """Channels whose feed is far from their neighbours' are started again from that, and keep the
+    new answer unless it is decisively worse. It is the same object if none has changed."""
+    good = np.flatnonzero(attempt.channels.trusted & attempt.fit.converged)
+    if len(good) < _NEIGHBOURS or not attempt.plan.run.angles:
+        return attempt
+    before = _feeds(attempt)
+    around = sliding_window_view(
+        np.pad(before[good], [(_NEIGHBOURS // 2,) * 2, (0, 0)], "reflect"), _NEIGHBOURS, axis=0
+    )
+    usual = np.median(around, axis=2)[
+        np.searchsorted(good, np.arange(len(before))).clip(max=len(good) - 1)
+    ]
+    apart = np.abs(before - usual).max(1)
+    far = apart > max(_FAR, _FAR_FOR_THE_BAND * np.median(apart[good]))
+    far &= (attempt.guess.max_iterations > 1) & ~attempt.plan.suspect
+    if not far.any():
+        return attempt
+    near = phenomenological(Phenomenological._make([1 + 0 * apart, 0 * apart, 0 * apart, *usual.T]))
+    other = (
+        restarted(attempt, far, near=near).with_guess(max_iterations=MAX_ITERATIONS * far).fitted()
+    )
+    variance = np.minimum(_variance(attempt), _variance(other))
+    as_good = misfit(other, variance) < misfit(attempt, variance) + DECISIVE * variance
+    nearer = np.abs(_feeds(other) - usual).max(1) < apart / 2
+    return merged(attempt, other, far & as_good & nearer & other.fit.converged)
+
+
+def _feeds(attempt: Attempt) -> Float[np.ndarray, "channels 4"]:
+    """The receptors' ellipticities and orientations."""
+    with np.errstate(all="ignore"):  # flagged channels hold zeros
+        return np.nan_to_num(
+            decompositions.phenomenological(nearest_jones(attempt.fit.mueller))[:, 3:]
+        )
 
 
 def _diode_reversed(attempt: Attempt) -> Bool[np.ndarray, " channels"]:
@@ -156,10 +201,10 @@ def canonical(attempt: Attempt) -> Attempt:
     shared = ~attempt.guess.own & plan.directions.any(0)
     moved = fit.converged & differs.any(1) & ~(differs & shared).any(1)
     if moved.any():  # the covariance belongs to the parameters, so it has to follow them
-        start = attempt.changed(
+        start = attempt.with_guess(
             values=where_leading(moved, values, fit.values), max_iterations=MAX_ITERATIONS * moved
         )
-        other = start.alone()
+        other = start.fitted()
         same = other.fit.converged & (
             other.fit.chi_squared <= fit.chi_squared * (1 + _EQUAL) + _EQUAL
         )

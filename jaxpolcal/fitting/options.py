@@ -92,7 +92,7 @@ class Options:
     drift: str | Sequence[str] | None = _option(
         None,
         "Polynomials in time for gain, gamma or phi, as in phi:3 or gain:1,gamma:2, or none. The "
-        "default, auto, chooses the orders and finds steps.",
+        "default, auto, finds drift, wander, cycles and steps.",
         "NAME:ORDER|auto|none",
         repeated=True,
     )

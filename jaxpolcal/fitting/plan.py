@@ -36,6 +36,7 @@ from jaxpolcal.solver.constraints import hold, position, solve_constraints, tie
 
 SPARE = "(spare)"
 _SLOTS = 8  # drift is padded to this times a power of two, so that most choices share compiled code
+_TRIED = 5  # spares, at the least, in which the channels can show changes of their own
 _HOPELESS = 0.25  # the diode's raw polarization below which no amplifier can be the cause
 
 
@@ -49,6 +50,7 @@ class Plan:
     changes: Changes
     variations: tuple[Variation, ...]
     slots: tuple[Variation, ...]  # the variations, then spares
+    own_parts: int  # how many spares the channels need for changes of their own; 0 holds them all
     automatic: bool  # whether the data are to choose the changes
     assumptions: Assumptions
     names: tuple[str, ...]
@@ -61,7 +63,11 @@ class Plan:
     prior_weight: Float[np.ndarray, "channels p"]
 
     def with_changes(self, changes: Changes) -> "Plan":
-        return make_plan(self.run, self.response, self.options, self.feed, self.start, changes)
+        given = self.run, self.response, self.options, self.feed, self.start
+        return make_plan(*given, changes, self.own_parts)
+
+    def with_own_parts(self, count: int) -> "Plan":
+        return replace(self, own_parts=count).with_changes(self.changes)
 
     def with_tracks(self, tracks: Sequence[States]) -> "Plan":
         """The same plan for the same sources, aligned otherwise."""
@@ -125,6 +131,15 @@ class Plan:
         return [k for k in self.index(names) if self.directions[:, k].any()]
 
     @property
+    def shared(self) -> list[int]:
+        """Those, and the coefficients of any drift that the band shares."""
+        return self.shared_response + self.index([x.name for x in self.shared_drift])
+
+    @property
+    def spare(self) -> Bool[np.ndarray, " p"]:
+        return np.array([name.startswith(SPARE) for name in self.names])
+
+    @property
     def phases(self) -> list[int]:
         """The free parameters that are known only to within 180°, and that each channel has."""
         own = [x.name for x in self.variations if not x.power and x not in self.shared_drift]
@@ -156,6 +171,7 @@ def make_plan(
     feed: Regridded | None = None,
     start: Regridded | None = None,
     changes: Changes | None = None,
+    own_parts: int = 0,
 ) -> Plan:
     first_fields = getattr(response.ideal, "_fields", ())[: len(BACKEND)]
     if (run.after_feed or feed) and first_fields != BACKEND:
@@ -165,7 +181,8 @@ def make_plan(
         )
     changes = changes or first_changes(run, options)
     variations = variations_for(run, options, changes)
-    spares = _spares(len(variations)) if run.spans else ()
+    wanted = max(own_parts, _TRIED * changes.chosen)
+    spares = _spares(len(variations), wanted) if run.spans else ()
     slots = (*variations, *spares)
     held = {**(_held_feed(run, response, feed) if feed else {}), **options.hold}
     conditioned = {*held, *options.tie, *options.prior}
@@ -178,7 +195,7 @@ def make_plan(
     if options.flux == "fitted" or run.levels.fractional:
         units += run.named("tracked")
     constraints = [
-        *(hold(spare.name) for spare in spares),
+        *(hold(spare.name) for spare in spares if not own_parts),
         *(hold(f"{source}.I", 1.0) for source in units),
         *(hold(name, _by_channel(run, name, value)) for name, value in held.items()),
         *(tie(name, other) for name, other in options.tie.items()),
@@ -195,6 +212,7 @@ def make_plan(
         changes=changes,
         variations=variations,
         slots=slots,
+        own_parts=own_parts,
         automatic=changes.chosen
         or (is_automatic(run, options) and named.isdisjoint(slot.name for slot in slots)),
         assumptions=assumptions,
@@ -207,9 +225,9 @@ def make_plan(
     )
 
 
-def _spares(variations: int) -> tuple[Variation, ...]:
+def _spares(variations: int, wanted: int) -> tuple[Variation, ...]:
     slots = _SLOTS
-    while slots < variations:
+    while slots < variations + wanted:
         slots *= 2
     count = slots - variations
     return tuple(Variation(f"{SPARE}{k}", "gain", 0, 0, 0, 0) for k in range(count))

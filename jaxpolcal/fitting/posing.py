@@ -9,12 +9,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.rows import Rows
+from jaxpolcal.model.chain import LINK_OF, link_amplitudes
 from jaxpolcal.model.measurements import Circumstances, Levels, Setting, Track
+from jaxpolcal.model.names import BACKEND
 from jaxpolcal.observing.noise import ignoring
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.observing.run import diode_rows
 from jaxpolcal.solution.drift import variation_basis
-from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
+from jaxpolcal.solver.problem import Common, Guess, Problem
 
 Tree = TypeVar("Tree")
 
@@ -34,21 +36,16 @@ class Counts(NamedTuple):
 def pose(plan: Plan, reduced: Sequence[Reduced]) -> Problem:
     run, levels = plan.run, _levels(plan)
     tracks = tuple(_track(plan, k, part.track) for k, part in enumerate(reduced))
-    # A flux calibrator has too few rows to tell good from bad.
     peers = np.zeros(levels.mix.swapaxes(1, 2).shape, bool)
     for k, source in enumerate(run.sources):
-        if source.kind != "candle":
-            peers[:, k] = diode_rows(levels) if source.kind == "diode" else levels.mix[..., k] > 0
-    known = np.all(run.frequency > 0)
+        peers[:, k] = diode_rows(levels) if source.kind == "diode" else levels.mix[..., k] > 0
     return Problem(
         reference=_reference(tracks[0].setting if tracks else levels.setting, len(run.frequency)),
         levels=levels,
         tracks=tracks,
-        faraday=(run.frequency.mean() / run.frequency) ** 2
-        if known
-        else np.ones(len(run.frequency)),
+        centre=np.full(len(run.frequency), run.frequency.mean()),
         peers=peers,
-        wanders=np.array([[source.kind == "diode" for source in run.sources]], bool),
+        wanders=np.array([[source.kind != "tracked" for source in run.sources]], bool),
     )
 
 
@@ -94,11 +91,33 @@ def _reference(setting: Setting, channels: int) -> Circumstances:
     return at._replace(time=np.zeros(channels))
 
 
+def all_coordinates(problem: Problem) -> Circumstances:
+    """Those (channels, rows) of every observation."""
+    channels = len(problem.centre)
+    parts = zip(*(part.setting.coordinates for part in problem.parts))
+    return Circumstances(
+        *(np.hstack([np.broadcast_to(x, (channels, x.shape[1])) for x in part]) for part in parts)
+    )
+
+
+def link_amplitude(
+    problem: Problem, common: Common, link: str
+) -> Float[np.ndarray, "channels rows"]:
+    """The sum of the terms that share one link, of those that depend only on frequency."""
+    at, origin = (
+        Circumstances(*(x[:, None] for x in y)) for y in (problem.reference, problem.origin)
+    )
+    terms = {name: x for name, x in common.amplitudes.items() if LINK_OF[name].name == link}
+    return link_amplitudes(terms, at, origin).get(link, 0) + np.zeros(
+        (len(problem.centre), len(common.leeway))
+    )
+
+
 def basis_of(plan: Plan, rows: Rows) -> Float[np.ndarray, "variations 3 rows"]:
     """The drift, and a flux calibrator's own gains in its place."""
     drift = variation_basis(plan.slots, rows.times).T * rows.drifting
     if plan.options.flux == "invariant":  # normalized rows know nothing of a drift in gain
-        drift[:, Effect.GAIN, rows.sky] = 0
+        drift[:, BACKEND.index("gain"), rows.sky] = 0
     owner = np.full(len(rows.times), -1)
     owner[rows.track < 0] = plan.run.levels.own_gains[0]
     candles = [k for k, source in enumerate(plan.run.sources) if source.kind == "candle"]
@@ -110,8 +129,7 @@ def first_common(plan: Plan, rows: Rows) -> Common:
     return Common(
         directions=plan.directions,
         basis=basis_of(plan, rows),
-        effects=np.zeros((len(Effect), count)),
-        courses=(np.zeros((count, 0)),) * len(Effect),
+        amplitudes={},
         leeway=np.ones(count),
         errors_known=np.bool_(plan.run.errors_known),
         tolerance=np.float64(TOLERANCE),
@@ -163,10 +181,11 @@ def counts(
     own: Bool[np.ndarray, "channels p"],
     kept: Bool[np.ndarray, "channels rows"],
 ) -> Counts:
+    """A spare that is in use has a prior of the band's making, and the two cancel in the count."""
     values = row_values(problem) * kept
     measured = values.sum(1) + np.count_nonzero(plan.prior_weight, axis=1)
-    fluxes = np.hstack([term.fit_flux for term in problem.terms]) & (values > 0)
-    free = own.sum(1) + fluxes[:, problem.slices[0]].sum(1)
+    fluxes = np.hstack([term.fit_flux for term in problem.parts]) & (values > 0)
+    free = np.sum(own & ~plan.spare, axis=1) + fluxes[:, problem.slices[0]].sum(1)
     for track, rows in zip(problem.tracks, problem.slices[1:]):
         stokes, fitted = np.count_nonzero(track.free), fluxes[:, rows].sum(1)
         if track.template is not None:

@@ -4,10 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.lags import aligned_tracks
 from jaxpolcal.fitting.posing import some_channels
 from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.observing.noise import colouring
-from jaxpolcal.observing.states import pulsar_of
+from jaxpolcal.observing.states import States, pulsar_of
 from jaxpolcal.solution.record import Residuals
 
 _BLOCK_CELLS = 2**15  # worked on at a time, which keeps the working arrays to tens of MB
@@ -18,10 +19,10 @@ def residuals_and_profiles(
 ) -> tuple[Residuals, list[Float[np.ndarray, "channels 4 bins"]]]:
     """`variance` is that of one value, where the input gave no errors, and otherwise 1."""
     run, (count, rows) = attempt.plan.run, attempt.data.values.shape
-    residuals, profiles = [], []
+    residuals, profiles, aligned = [], [], aligned_tracks(attempt)
     for channels in channel_blocks(count, max(_BLOCK_CELLS // rows, 1)):
         with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
-            tracks = [_of_track(attempt, k, channels) for k in range(len(run.tracks))]
+            tracks = [_of_track(attempt, k, x, channels) for k, x in enumerate(aligned)]
             parts = [_of_levels(attempt, channels, variance[channels])] if run.sources else []
             parts += [part for part, _ in tracks]
             fields = (
@@ -71,7 +72,9 @@ def _of_levels(attempt: Attempt, channels: slice, variance: np.ndarray) -> Resid
     )
 
 
-def _of_track(attempt: Attempt, index: int, channels: slice) -> tuple[Residuals, np.ndarray]:
+def _of_track(
+    attempt: Attempt, index: int, aligned: States, channels: slice
+) -> tuple[Residuals, np.ndarray]:
     """The residuals at the most linearly polarized longitude, and the mean profile."""
     data, fit, run = attempt.data, attempt.fit, attempt.plan.run
     source, rows, basis = (
@@ -94,7 +97,7 @@ def _of_track(attempt: Attempt, index: int, channels: slice) -> tuple[Residuals,
     else:
         weight = (track.weights @ pick)[..., 0]
         measured, error = (track.data @ pick)[..., 0] / weight, weight / weight**2
-    pulsar = pulsar_of(source)
+    pulsar = pulsar_of(aligned)
     residuals = Residuals(
         source=np.array(len(run.sources) + index),
         time=track.setting.coordinates.time,

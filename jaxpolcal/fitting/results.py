@@ -12,11 +12,15 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting import held
 from jaxpolcal.fitting.assumptions import coverage
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.errors import term_errors
+from jaxpolcal.fitting.changes.evidence import Evidence
+from jaxpolcal.fitting.changes.naming import Naming
 from jaxpolcal.fitting.changes.sky import sky_rotation
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.flags import band_status, response_variance
-from jaxpolcal.fitting.plan import SPARE, Plan
-from jaxpolcal.fitting.posing import counts
+from jaxpolcal.fitting.marginal.posterior import Posterior
+from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.fitting.posing import all_coordinates, counts
 from jaxpolcal.fitting.residuals import residuals_and_profiles
 from jaxpolcal.fitting.sensitivity import sensitivities
 from jaxpolcal.fitting.uncertainty import uncertainty
@@ -28,6 +32,7 @@ from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.leakage import published_errors
+from jaxpolcal.solution.links import follows_elevation
 from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.smoothing import FEWEST, filled
 from jaxpolcal.solution.solution import Solution
@@ -44,33 +49,39 @@ def assemble(
     attempt: Attempt,
     findings: Sequence[Statement],
     diagnosis: Diagnosis,
+    evidence: Evidence,
     unsmoothed: np.ndarray | None = None,
 ) -> Solution:
     """`unsmoothed` is given for a smoothed fit: each channel's status before that."""
     plan, data, fit, guess = attempt.plan, attempt.data, attempt.fit, attempt.guess
     run, kept = plan.run, guess.weight > 0
-    covariance, common, unit, effect_errors, shared = uncertainty(attempt, diagnosis)
+    alone, common, unit = uncertainty(attempt, diagnosis)
     own = counts(plan, data.problem, guess.own, kept)
     with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
         prior = np.sum(guess.prior_weight * (fit.values - guess.prior_mean) ** 2, axis=1)
         chi_squared, variance = np.sum(fit.misfit * kept, axis=1) + prior, np.ones(len(prior))
         if not run.errors_known:
             variance = chi_squared / np.maximum(own.degrees_of_freedom, 1)
-            covariance, common, unit = (
-                x * variance[:, None, None] for x in (covariance, common, unit)
-            )
+            alone, common, unit = (x * variance[:, None, None] for x in (alone, common, unit))
             chi_squared = 1.0 * own.degrees_of_freedom
-    status = band_status(
-        plan,
-        data,
-        guess._replace(degrees_of_freedom=own.degrees_of_freedom),
-        fit,
-        covariance - common,
-    )
+    counted = guess._replace(degrees_of_freedom=own.degrees_of_freedom)
+    status = band_status(plan, data, counted, fit, alone)
     if unsmoothed is not None:
         status = np.where(guess.max_iterations > 0, status, unsmoothed)
     solved = status == Status.OK
-    free = own.free + _dealt_out(shared, solved)
+
+    posterior = Posterior(evidence.likelihood, attempt.model.components, len(data.rows.times))
+    naming = Naming(attempt)
+    of_terms = term_errors(attempt, evidence, posterior, naming)
+    shared = naming.errors(posterior, evidence.band.response_to(posterior.moves))
+    alone, common = (naming.linear @ np.nan_to_num(x) @ naming.linear.T for x in (alone, common))
+    common += shared @ shared.swapaxes(1, 2)
+    covariance = alone + common
+    free = own.free + _dealt_out(
+        round(posterior.fitted + np.sum(attempt.curves.precision == 0)), solved
+    )
+    chosen = [naming.changes.finding(run.epoch)] * plan.changes.chosen
+    notes = *findings, *chosen, *_findings(attempt, status), *of_terms.findings
 
     def masked(array: np.ndarray) -> np.ndarray:
         return where_leading(solved, array, np.nan if array.dtype.kind == "f" else 0)
@@ -82,15 +93,13 @@ def assemble(
         propagated = published_errors(
             fit.mueller, fit.mueller_jacobian, covariance[:, :count, :count], run.receiver
         )
-    real = [k for k, name in enumerate(plan.names) if not name.startswith(SPARE)]
-    values, covariance = guess.values.copy(), covariance[:, real][..., real]
     pulsars = mode_names([track.name for track in run.tracks])
     periods = [x.period if x else None for x in map(pulsar_of, run.tracks)]
     solution = Solution(
         model=plan.response.name,
         frequency=run.frequency,
-        names=tuple(plan.names[k] for k in real),
-        values=values[:, real],
+        names=naming.names,
+        values=naming.values(guess.values),
         covariance=covariance,
         propagated=masked(propagated),
         status=status,
@@ -103,38 +112,39 @@ def assemble(
         spans=run.spans,
         coupling=(Coupling.AFTER_FEED if run.after_feed else Coupling.BEFORE_BASIS).value,
         periods={name: period for name, period in zip(pulsars, periods) if period},
-        variations=plan.variations,
+        variations=naming.variations,
         assumptions=plan.statements,
         sources=(*(source.name for source in run.sources), *pulsars),
         profiles=dict(zip(pulsars, map(masked, profiles))),
         residuals=residuals._replace(**blanked),
         inputs=tuple(map(str, run.inputs)),
-        notes=(*findings, *_findings(attempt, status), *_with_bias(diagnosis, fit, unit, solved)),
+        notes=(*notes, *_with_bias(diagnosis, fit, unit, solved)),
         scatter=None if run.errors_known else masked(np.sqrt(np.abs(variance))),
         pointing=tuple(float(angle[0]) for angle in data.problem.reference.pointing),
         response=None if plan.response in RESPONSES.values() else plan.response,
-        sky_rotation=sky_rotation(attempt, effect_errors),
-        common_covariance=np.nan_to_num(common[:, real][..., real])
-        if common[solved].any()
-        else None,
-        trends=tuple(pattern.trend for pattern in diagnosis.patterns if pattern.trend),
+        sky_rotation=sky_rotation(attempt, posterior),
+        common_covariance=np.nan_to_num(common) if common[solved].any() else None,
+        trends=tuple(x.trend for x in diagnosis.remarks if x.trend),
         sensitivity={name: masked(moves) for name, moves in sensitivities(attempt).items()},
+        terms=naming.terms(posterior),
+        term_error=of_terms.worst,
     )
     if unsmoothed is not None:
-        solution = filled(solution, _wrapped(plan, values)[:, real], guess.max_iterations == 0)
+        solution = filled(
+            solution, naming.values(_wrapped(plan, guess.values)), guess.max_iterations == 0
+        )
     else:
-        values = np.where(plan.observed, _wrapped(plan, values), np.nan)
-        solution = replace(solution, values=masked(values[:, real]), covariance=masked(covariance))
+        values = naming.values(np.where(plan.observed, _wrapped(plan, guess.values), np.nan))
+        solution = replace(solution, values=masked(values), covariance=masked(covariance))
     if solution.response is None:
-        return solution
+        return replace(solution, track=_track(attempt)) if follows_elevation(solution) else solution
     solution = replace(solution, track=_track(attempt), probe=probe(plan.response))
     return replace(solution, stored_error=response_error(solution))
 
 
 def _track(attempt: Attempt) -> Circumstances | None:
     """The pointing against time: of the first tracked source in each night, or else the diode."""
-    rows, terms = attempt.data.rows, attempt.data.problem.terms
-    at = np.hstack([[x[0] for x in term.setting.coordinates] for term in terms])
+    rows, at = attempt.data.rows, np.array([x[0] for x in all_coordinates(attempt.data.problem)])
     chosen = np.zeros(len(rows.times), bool)
     names = np.array([x.name for x in attempt.plan.run.tracks] + [""])[rows.track]
     for night in np.unique(rows.night):
@@ -156,7 +166,7 @@ def _with_bias(
 ) -> Iterator[Statement]:
     """The findings of the checks, each with how far it could move a typical channel's response."""
     typical = np.median(response_variance(fit, unit)[solved]) if solved.any() else 0
-    for finding, absorbed, _ in diagnosis.patterns:
+    for finding, absorbed, _ in diagnosis.remarks:
         bias = np.sqrt(absorbed * typical + finding.details.get("beyond", 0) ** 2)
         yield (
             finding._replace(details={**finding.details, "bias": float(bias)}) if bias else finding
@@ -180,8 +190,6 @@ def _dealt_out(shared: int, solved: Bool[np.ndarray, " channels"]) -> Int[np.nda
 
 def _findings(attempt: Attempt, status: np.ndarray) -> Iterator[Statement]:
     plan, run = attempt.plan, attempt.plan.run
-    if plan.changes.chosen:
-        yield from plan.changes.findings(run.epoch)
     yield from held.findings(attempt)
     if run.spikes:
         yield state(Finding.SPIKES, count=run.spikes)

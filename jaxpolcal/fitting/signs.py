@@ -8,12 +8,13 @@ from jaxpolcal.fitting.minima import DECISIVE, misfit, restarted, retried
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
 from jaxpolcal.fitting.starts import PHASE_OFFSETS
 from jaxpolcal.formats.headers import parse_header
+from jaxpolcal.model.chain import LAG
 from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.observing.run import Run
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solver.problem import Effect, Problem
+from jaxpolcal.solver.problem import Problem
 
 _POOR = 1.5  # χ²/ν, above which two more fits are worth their time
 _FAR_BETTER = 4  # times less χ² in excess of ν, which jitter alone would never give
@@ -86,7 +87,9 @@ def mirror_images(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]
     ambiguous = np.zeros(len(solved), bool)
     for offset in PHASE_OFFSETS if tried.any() else ():
         other = (
-            restarted(attempt, tried, offset).changed(max_iterations=MAX_ITERATIONS * tried).alone()
+            restarted(attempt, tried, offset)
+            .with_guess(max_iterations=MAX_ITERATIONS * tried)
+            .fitted()
         )
         reversed_v = np.sum(other.fit.mueller[:, 2:, 3] * fit.mueller[:, 2:, 3], axis=1) < 0
         as_good = misfit(other, variance) < misfit(attempt, variance) + DECISIVE * variance
@@ -105,17 +108,12 @@ def _excess(attempt: Attempt) -> np.ndarray:
 
 
 def _under(attempt: Attempt, signs: np.ndarray, tried: np.ndarray) -> Attempt:
-    """The fit of some channels as if each measured Stokes parameter had that sign. Every variation
-    is their own, since what the band chose was for the other sign."""
-    plan = attempt.plan
-    effects = attempt.common.effects * (np.arange(len(Effect)) == Effect.LAG)[:, None]
-    start = attempt.for_problem(_flipped(attempt.data.problem, signs)).changed(
-        effects=effects,
-        own=plan.directions.any(0) & plan.observed,
-        max_iterations=MAX_ITERATIONS * tried,
-    )
-    other, _ = retried(restarted(start, tried).alone())
-    return other
+    """The fit of some channels as if each measured Stokes parameter had that sign. It has none of
+    the band's terms but the lags, since those were for the other sign."""
+    start = attempt.for_problem(_flipped(attempt.data.problem, signs))
+    start = start.with_common(amplitudes={LAG: attempt.amplitude(LAG)})
+    start = start.with_guess(max_iterations=MAX_ITERATIONS * tried)
+    return retried(restarted(start, tried).fitted())
 
 
 def _flipped(problem: Problem, signs: np.ndarray) -> Problem:

@@ -3,6 +3,8 @@
 Each parameter is a curve across the band, plus a part of each channel's own.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -56,12 +58,12 @@ def near_the_truth(attempt: Attempt, chosen: Bool[np.ndarray, " channels"]) -> t
     poor = chosen & ~(fit.converged & fit.determined & known)
     if not poor.any():
         return attempt, False
-    start = restarted(attempt, poor).changed(
+    start = restarted(attempt, poor).with_guess(
         max_iterations=np.where(poor, 1, MAX_ITERATIONS) * chosen,
         trusted=chosen,
         reweigh=attempt.guess.reweigh & ~poor,
     )
-    return start.alone(), True
+    return start.fitted(), True
 
 
 def _follows(plan: Plan, covariance: np.ndarray, free: np.ndarray) -> Bool[np.ndarray, " p"]:
@@ -87,7 +89,7 @@ def with_curves(attempt: Attempt, chosen: Bool[np.ndarray, " channels"], faint: 
     """Chooses how smooth each parameter is, from each channel's estimate about the present fit, and
     starts every channel from the result."""
     plan, channels = attempt.plan, attempt.channels
-    free = np.flatnonzero(attempt.guess.own[chosen].all(0))
+    free = np.flatnonzero(attempt.guess.own[chosen].all(0) & ~plan.spare)
     vague = np.zeros(channels.values.shape)
     size = np.maximum(np.abs(channels.values), 1)
     vague[:, free] = (_VAGUE * size[:, free]) ** -2
@@ -98,7 +100,7 @@ def with_curves(attempt: Attempt, chosen: Bool[np.ndarray, " channels"], faint: 
         values[chosen, column] = unwrapped_phase(
             plan.run.frequency[chosen], values[chosen, column], error
         )
-    estimates = values + (covariance @ channels.descent[..., None])[..., 0]
+    estimates = values + (covariance @ channels.gradient[..., None])[..., 0]
     # A faint pulsar cannot show how rough a parameter is, so what it has to measure is smooth.
     rough = None
     if faint:
@@ -108,12 +110,11 @@ def with_curves(attempt: Attempt, chosen: Bool[np.ndarray, " channels"], faint: 
 
     values[:, free] = spectra.values[:, free]
     held = np.nan_to_num(plan.offset) + values @ plan.directions.T
-    return attempt.changed(
+    start = attempt.with_guess(
         values=held,
         own=attempt.guess.own | np.isin(np.arange(len(plan.names)), free),
         max_iterations=MAX_ITERATIONS * chosen,
         trusted=chosen,
         reweigh=np.full(len(chosen), plan.options.reject),
-        curves=spectra.curves.with_constants(plan.shared_response),
-        curve=spectra.curve,
     )
+    return replace(start, curves=spectra.curves.with_constants(plan.shared), curve=spectra.curve)

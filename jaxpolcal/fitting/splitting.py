@@ -1,40 +1,44 @@
 """Gives each mode of a pulsar a track, and so states, of its own."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.lags import aligned_tracks
 from jaxpolcal.fitting.checks.cells import find_cells
 from jaxpolcal.fitting.checks.modes import find_modes
-from jaxpolcal.fitting.measuring import Measured, reduce
+from jaxpolcal.observing.states import States
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import Finding, Statement, state
 
 
-def in_modes(measured: Measured, attempt: Attempt) -> tuple[Measured, tuple[Trend, ...]] | None:
-    """The measurements again, if the residuals of their fit show any modes, and the evidence."""
-    tracks, reduced, findings, trends = [], [], [], []
+class Split(NamedTuple):
+    tracks: list[States]
+    findings: tuple[Statement, ...]
+    trends: tuple[Trend, ...]
+
+
+def in_modes(attempt: Attempt) -> Split | None:
+    """The tracks again, if the residuals of their fit show any modes."""
+    tracks, findings, trends = [], [], []
     for source, whole, cells in zip(
-        measured.plan.run.tracks, measured.reduced, find_cells(attempt)
+        aligned_tracks(attempt), attempt.data.reduced, find_cells(attempt)
     ):
-        modes = None if isinstance(source, Matched) else find_modes(attempt, cells, whole.basis)
+        modes = None if isinstance(source, Matched) else find_modes(attempt, cells, whole)
         if modes is None:
             tracks.append(source)
-            reduced.append(whole)
             continue
         labels = modes.labels
         parts = [source.only(labels == label) for label in np.unique(labels)]
         tracks += parts
-        reduced += map(reduce, parts)
-        switches = np.count_nonzero(np.diff(labels))
+        switches = int(np.count_nonzero(np.diff(labels)))
         findings.append(
-            state(Finding.MODES, source=source.name, count=len(parts), switches=int(switches))
+            state(Finding.MODES, source=source.name, count=len(parts), switches=switches)
         )
         series = source.times, modes.course, modes.error, 1.0 * (labels > 0)
         trends.append(
             Trend(Finding.MODES, "Hours from the epoch", "Change from the first mode", *series)
         )
-    if not findings:
-        return None
-    plan = measured.plan.with_tracks(tracks)
-    return Measured(plan, tuple(reduced), (*measured.findings, *findings)), tuple(trends)
+    return Split(tracks, tuple(findings), tuple(trends)) if findings else None

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.plan import Plan
+from jaxpolcal.fitting.posing import link_amplitude
 from jaxpolcal.fitting.rows import Rows
 from jaxpolcal.fitting.winding import unwrapped
 from jaxpolcal.model import decompositions
@@ -13,13 +14,12 @@ from jaxpolcal.model.algebra import S1, S3, mueller, nearest_jones
 from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.matrices import match
 from jaxpolcal.model.measurements import Circumstances, Levels, Track
-from jaxpolcal.model.names import DIODE_POLARIZATION, gain_names
+from jaxpolcal.model.names import BACKEND, DIODE_POLARIZATION, gain_names
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.template import Matched
-from jaxpolcal.solution.regrid import Regridded
 from jaxpolcal.solution.statements import Assumption
-from jaxpolcal.solver.problem import Common, Effect, Fit, Guess, Problem
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 
 # Added to the first guess of φ in turn, for as long as a channel's fit is in doubt. The first is
 # tried again too, since what the band shares may have changed.
@@ -47,15 +47,21 @@ def _ideal_feed(stokes: np.ndarray) -> np.ndarray:
 
 
 def starting_values(
-    plan: Plan, problem: Problem, common: Common, guess: Guess, offset: float = 0.0
+    plan: Plan,
+    problem: Problem,
+    common: Common,
+    guess: Guess,
+    offset: float = 0.0,
+    near: np.ndarray | None = None,
 ) -> Float[np.ndarray, "channels p"]:
     """An ideal or stored feed, amplifiers that explain the diode, and sources. What is not a
-    channel's own is kept from `guess`."""
+    channel's own is kept from `guess`. `near` are Jones matrices in place of any stored ones."""
     levels, run, count = problem.levels, plan.run, len(plan.response.names)
     values = np.where(guess.own, 0, guess.values)
     variations = slice(count, count + len(common.basis))
     backend = np.tile([1.0, 0.0, 0.0], (len(values), 1))
-    stored, feed = _parts(plan.start, len(values))
+    near = plan.start.jones if near is None and plan.start else near
+    stored, feed = _parts(near, len(values))
     if run.named("diode"):
         values[:, variations] += _own_phase_drift(problem, common, values, guess.own, variations)
         steady = _undone(problem, common, values[:, variations])
@@ -75,7 +81,7 @@ def starting_values(
         backend = np.column_stack([seen[:, 0] / ideal[:, 0], (seen - ideal)[:, 1:]])
     elif matched := [track for track in problem.tracks if track.template is not None]:
         backend[:, 0] = _template_gain(matched[0])
-    if plan.start and not (run.named("diode") or run.known):
+    if near is not None and not (run.named("diode") or run.known):
         backend[:, 1:] = stored[:, 1:]
     backend[:, 2] += offset
     jones = amplifiers(backend) @ feed
@@ -91,28 +97,26 @@ def starting_values(
     return plan.constrain(np.where((plan.prior_weight > 0) & guess.own, plan.prior_mean, values))
 
 
-def _parts(stored: Regridded | None, channels: int) -> tuple[np.ndarray, np.ndarray]:
+def _parts(stored: np.ndarray | None, channels: int) -> tuple[np.ndarray, np.ndarray]:
     """A stored response's G, γ and φ, and its feed's Jones matrices. They are ideal if unknown."""
     jones = np.tile(np.eye(2, dtype=complex), (channels, 1, 1))
-    if stored:
-        jones = where_leading(np.isfinite(stored.jones).all((1, 2)), stored.jones, jones)
+    if stored is not None:
+        jones = where_leading(np.isfinite(stored).all((1, 2)), stored, jones)
     backend = decompositions.phenomenological(jones)[:, :3]
     return backend, np.linalg.solve(amplifiers(backend), jones)
 
 
 def _changes(
-    common: Common, coefficients: np.ndarray, rows: slice = slice(None)
+    problem: Problem, common: Common, coefficients: np.ndarray, rows: slice = slice(None)
 ) -> Float[np.ndarray, "channels rows 3"]:
-    """What the variations and the band's effects add to G/G₀, γ and φ."""
-    return (
-        np.tensordot(coefficients, common.basis[..., rows].swapaxes(1, 2), 1)
-        + common.effects[:3, rows].T
-    )
+    """What the variations and the band's terms add to G/G₀, γ and φ."""
+    shared = np.dstack([link_amplitude(problem, common, name)[:, rows] for name in BACKEND])
+    return shared + np.tensordot(coefficients, common.basis[..., rows].swapaxes(1, 2), 1)
 
 
 def _undone(problem: Problem, common: Common, coefficients: np.ndarray) -> Levels:
     """The levels, as they would be without those changes."""
-    gain, *others = np.moveaxis(_changes(common, coefficients, problem.slices[0]), -1, 0)
+    gain, *others = np.moveaxis(_changes(problem, common, coefficients, problem.slices[0]), -1, 0)
     inverse = mueller(amplifiers(np.stack([1 / or_one(1 + gain), *np.negative(others)], axis=-1)))
     return problem.levels._replace(data=(inverse @ problem.levels.data[..., None])[..., 0])
 
@@ -134,18 +138,19 @@ def backend_at(
             backend = decompositions.phenomenological(nearest_jones(fit.mueller))[:, :3]
     if plan.run.named("diode") and not plan.run.receiver.circular:
         backend[:, 2] += np.radians(plan.run.receiver.diode_phase) / 2
-    changes = _changes(common, coefficients)
+    changes = _changes(problem, common, coefficients)
     changes[..., 0] *= backend[:, :1]
     return backend[:, None] + changes
 
 
-def diode_effects(
+def diode_amplitudes(
     plan: Plan, problem: Problem, common: Common, guess: Guess, rows: Rows
-) -> Float[np.ndarray, "effects rows"]:
+) -> dict[str, Float[np.ndarray, " rows"]]:
     """The changes in G, γ and φ that the diode shows over the band, joined by straight lines."""
-    effects, good = np.zeros(common.effects.shape), guess.trusted
+    amplitudes: dict[str, np.ndarray] = {}
+    good = guess.trusted
     if not (plan.automatic and rows.diode.any() and good.any()):
-        return effects
+        return amplitudes
     count = len(plan.response.names)
     coefficients = starting_values(plan, problem, common, guess)[
         :, count : count + len(common.basis)
@@ -164,17 +169,16 @@ def diode_effects(
         return np.ma.median(change, axis=0).data[seen]
 
     turned = np.sum(usable * np.exp(2j * (phase - phase[:, reference, None])), axis=0)[seen]
-    courses = (
+    changes = (
         median(np.log(gain)),
         median(differential_gain),
         unwrapped(times, np.angle(turned) / 2, np.ones(len(times))),
     )
     order = np.argsort(times)
-    for effect, course in enumerate(courses):
-        line = np.interp(np.r_[0, rows.times], times[order], course[order])
-        effects[effect] = (line[1:] - line[0]) * rows.drifting
-    effects[Effect.GAIN] = np.expm1(effects[Effect.GAIN])
-    return effects
+    for name, change in zip(BACKEND, changes):
+        line = np.interp(np.r_[0, rows.times], times[order], change[order])
+        amplitudes[name] = (line[1:] - line[0]) * rows.drifting
+    return amplitudes | {"gain": np.expm1(amplitudes["gain"])}
 
 
 def _template_gain(track: Track) -> np.ndarray:
@@ -196,7 +200,8 @@ def _own_phase_drift(
     last_good = np.maximum.accumulate((weight > 0) * np.arange(weight.shape[1]), axis=1)
     phase = -np.unwrap(np.angle(np.take_along_axis(cross, last_good, axis=1))) / 2
     basis = (
-        common.basis[:, Effect.DIFFERENTIAL_PHASE, problem.slices[0]].T * own[:, None, variations]
+        common.basis[:, BACKEND.index("differential_phase"), problem.slices[0]].T
+        * own[:, None, variations]
     )
     size = np.maximum(np.abs(basis).max(1, keepdims=True), _EMPTY_TERM)
     terms = np.concatenate([np.ones_like(phase)[..., None], basis / size], axis=-1)

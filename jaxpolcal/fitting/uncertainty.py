@@ -1,4 +1,4 @@
-"""Each channel's covariance, with the uncertainty of all that the band shares in it."""
+"""Each channel's covariance, for given amplitudes of the band's terms."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,9 @@ from jaxtyping import Float
 from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.fitting import held
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.changes import lags, noise
-from jaxpolcal.fitting.checks.patterns import DIRECTIONS
 from jaxpolcal.fitting.diagnosis import Diagnosis
+from jaxpolcal.fitting.remarks import DIRECTIONS
 from jaxpolcal.solver.band import Channels, covariance
-from jaxpolcal.solver.problem import Effect
 from jaxpolcal.solver.quadratic import invert
 
 _NOISY = 2e-3  # of the states' moments: less noise than this changes no error by 0.1%
@@ -23,47 +21,25 @@ _NOISE_BIAS = 0.01  # what the estimate of the noise may itself be out by
 
 
 class Uncertainty(NamedTuple):
-    covariance: Float[np.ndarray, "channels p p"]
-    common: Float[np.ndarray, "channels p p"]  # the part of that which the channels have in common
+    own: Float[np.ndarray, "channels p p"]
+    common: Float[np.ndarray, "channels p p"]  # the part that the channels have in common
     unit: Float[np.ndarray, "channels p p"]  # what a pattern adds for each χ² that the fit absorbed
-    effects: Float[np.ndarray, "effects rows"]  # the standard errors of the rotation and the lags
-    shared: int  # how many parameters the band shares, counting each as far as the data set it
 
 
 def uncertainty(attempt: Attempt, diagnosis: Diagnosis) -> Uncertainty:
     """Noise in faint states and fluxes inflates the curvature H. With H₀ the curvature after
     that noise is taken out, and V the variance of the gradient, the covariance is H₀⁻¹ V H₀⁻¹."""
     (channels, denoised), directions = _with_and_without_noise(attempt), attempt.common.directions
-    curves = attempt.curves.with_constants(attempt.drift_columns)
     tracks = where_leading(channels.fitted, _tracked_curvature(attempt), 0)
     tracks, extra = (directions.T @ x @ directions for x in (tracks, _extra_variance(attempt)))
-    jitter = diagnosis.correlation * (tracks + extra)
-    free = covariance(denoised, curves, channels.curvature + extra - jitter)
-    shared = float(np.sum(curves.precision == 0))
-
-    errors = np.zeros(attempt.common.effects.shape)
-    terms = [*attempt.sky.terms, *lags.lag_terms(attempt, attempt.lagging)]
-    if terms:
-        band, (design, precision) = attempt.band_for(curves), attempt.courses.design(terms)
-        spread = invert(band.of_courses.on(design).with_prior(precision).curvature)
-        shared += len(precision) - precision @ np.diagonal(spread)
-        spread *= noise.scatter(attempt)[Effect.FLAT_ROTATION]
-        slope = band.response_to(design)
-        free += slope @ spread @ slope.swapaxes(1, 2)
-        for effect, matrix in zip(Effect, attempt.courses.matrices):
-            rows = matrix @ design[attempt.courses.places(effect)]
-            errors[effect] = np.sqrt(np.abs(np.sum(rows @ spread * rows, axis=1)))
+    own = covariance(denoised, attempt.curves, channels.curvature + extra)
     unit = (
         _in_common(attempt, denoised, tracks * _relative_power(attempt)[:, None, None]) / DIRECTIONS
     )
-    widening = (
-        diagnosis.absorbed * bool(attempt.plan.options.reject)
-        + DIRECTIONS * diagnosis.template_noise
-    )
-    common = _in_common(attempt, denoised, jitter) + widening * unit
-    free, common, unit = (directions @ x @ directions.T for x in (free, common, unit))
-    common = _symmetric(common + held.carried(attempt))
-    return Uncertainty(_symmetric(free) + common, common, unit, errors, round(shared))
+    own, unit = (_symmetric(directions @ x @ directions.T) for x in (own, unit))
+    widening = diagnosis.absorbed * bool(attempt.plan.options.reject)
+    widening += DIRECTIONS * diagnosis.template_noise
+    return Uncertainty(own, widening * unit + _symmetric(held.carried(attempt)), unit)
 
 
 def _symmetric(matrices: np.ndarray) -> np.ndarray:
@@ -90,7 +66,7 @@ def _in_common(attempt: Attempt, channels: Channels, variance: np.ndarray) -> np
     if not good.any() or not variance.any():
         return np.zeros(variance.shape)
     curvature, own = channels.curvature, channels.own.copy()
-    own[:, attempt.drift_columns + attempt.plan.shared_response] = True
+    own[:, attempt.plan.shared] = True
     mean = curvature[good].mean(0)
     if attempt.curves.stiffness.any():
         curvature, variance = (
@@ -106,16 +82,14 @@ def _with_and_without_noise(attempt: Attempt) -> tuple[Channels, Channels]:
     """Both at the very same values, or their stiff directions would leak into the weak ones."""
     fit, problem = attempt.fit, attempt.data.problem
     tracked = attempt.data.rows.track >= 0
-    fluxes = np.hstack([term.fit_flux for term in problem.terms]) & tracked
+    fluxes = np.hstack([part.fit_flux for part in problem.parts]) & tracked
     # Each fitted flux adds the power of one value of noise to the model.
     of_fluxes = np.sum(fluxes & (attempt.data.values * fit.weight > 0), axis=1) / or_one(fit.power)
     if not np.any(fit.noisiness + of_fluxes > _NOISY):
         return attempt.channels, attempt.channels
-    once = np.minimum(attempt.guess.max_iterations, 1)
-    start = attempt.changed(max_iterations=once, reweigh=np.zeros(len(once), bool))
     signal = 1 - np.minimum(np.nan_to_num(of_fluxes), _MOSTLY_NOISE)[:, None] * tracked
-    without = start.changed(denoise=np.True_, weight=start.guess.weight * signal)
-    return start.alone().channels, without.alone().channels
+    without = attempt.with_common(denoise=np.True_).with_guess(weight=attempt.guess.weight * signal)
+    return attempt.evaluated().channels, without.evaluated().channels
 
 
 def _extra_variance(attempt: Attempt) -> Float[np.ndarray, "channels p p"]:

@@ -33,6 +33,8 @@ from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
 
+_DEPOLARIZED = 0.01  # the loss that is worth a warning
+
 
 class _Task(NamedTuple):
     """One archive, and what to calibrate it with."""
@@ -162,6 +164,12 @@ def _calibrate(task: _Task, path: Path, progress: bool) -> None:
     to_stored = np.linalg.pinv(archive.to_stokes) @ archive.receiver.projection(basis=False)
     factor = 1 if scale is None else scale.pairing(scale.record.diode.sum(0))[:, None, None]
     index, unusable = response.unusable(task.flag_rejected)
+    if (loss := 1 - np.abs(task.geometry.turning)).max() > _DEPOLARIZED:
+        log.warning(
+            f"{archive.path}: the sky turns so far within {np.sum(loss > _DEPOLARIZED)} "
+            f"sub-integration(s) that up to {loss.max():.1%} of the linear polarization is lost. "
+            "Calibrate before averaging in time"
+        )
 
     def matrices(rows: slice) -> np.ndarray:
         setting = task.geometry.setting(response.epoch, slice(None), rows, interstellar=False)

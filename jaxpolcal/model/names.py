@@ -33,6 +33,11 @@ def gain_names(candle: str) -> list[str]:
     return [f"{candle}.{parameter}" for parameter in BACKEND]
 
 
+def amount_name(parameter: str) -> str:
+    """The name of the fraction by which a channel has more of the band's irregular change."""
+    return f"amount.{parameter}"
+
+
 def mode_name(pulsar: str, number: int) -> str:
     return f"{pulsar} mode {number}"
 

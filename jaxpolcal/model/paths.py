@@ -1,21 +1,25 @@
 """The signal paths of Table 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpolcal.model.algebra import mueller
+from jaxpolcal.model.chain import ROTATION, Amplitudes, matrices
 from jaxpolcal.model.measurements import Circumstances, Coordinates, Levels, Setting, Track
 from jaxpolcal.model.parameterizations import backend
 from jaxpolcal.model.responses import Response
 
 Paths: TypeAlias = Float[Array, "4 4 n"]  # Mueller matrices, with the observations last
-# What differs from one observation to the next: G/G₀ − 1, γ, φ, and the sky's rotation.
-Changes: TypeAlias = Float[Array, "4 n"]
+
+_RESPONSE = "response"
+_UNROLLED = 7  # factors; a longer chain is a loop, which compiles sooner
 
 
 def product(
@@ -40,48 +44,79 @@ def response_matrix(
 def instrument(response: Response, values: Float[Array, " p"], setting: Setting) -> Paths:
     """The response that each observation's signal passes through."""
     parameters = response.unflatten(values)
-    matrices = jax.vmap(partial(response_matrix, response.function, parameters), out_axes=-1)
+    each = jax.vmap(partial(response_matrix, response.function, parameters), out_axes=-1)
     if setting.bypass is None:
-        return matrices(setting.coordinates)
+        return each(setting.coordinates)
     amplifiers = mueller(backend(parameters))[..., None]
-    return jnp.where(setting.bypass[None, None], amplifiers, matrices(setting.coordinates))
+    return jnp.where(setting.bypass[None, None], amplifiers, each(setting.coordinates))
 
 
-def amplify(gain: Array, differential_gain: Array, differential_phase: Array, m: Paths) -> Paths:
-    """The Mueller matrices `m` followed by G B₁(γ) R₁(φ), without complex arithmetic."""
-    power, boost, turn = gain[None] ** 2, 2 * differential_gain[None], 2 * differential_phase[None]
-    cosh, sinh, cos, sin = (
-        power * x for x in (jnp.cosh(boost), jnp.sinh(boost), jnp.cos(turn), jnp.sin(turn))
-    )
-    return jnp.stack(
-        [
-            cosh * m[0] + sinh * m[1],
-            sinh * m[0] + cosh * m[1],
-            cos * m[2] + sin * m[3],
-            cos * m[3] - sin * m[2],
-        ]
-    )
+def _factors(responses: Paths | None, links: Amplitudes, setting: Setting) -> dict[str, Paths]:
+    """The matrices of the chain, in the order in which they act; as far as the response, if that is
+    None. The pulsar's angle holds the parallactic rotation, and the diode's does not."""
+    links = {**links, ROTATION: links.get(ROTATION, 0) + setting.angle}
+    found = matrices(links, "sky") | {"receptors": setting.receptors} | matrices(links, "feed")
+    if responses is not None:
+        found |= {_RESPONSE: jnp.moveaxis(responses, -1, 0)} | matrices(links, "backend")
+    shape = len(setting.angle), 4, 4
+    return {name: jnp.moveaxis(jnp.broadcast_to(x, shape), 0, -1) for name, x in found.items()}
 
 
-def turn(m: Paths, angle: Float[Array, " n"]) -> Paths:
-    """The Mueller matrices `m`, after a rotation by `angle` about the line of sight."""
-    cos, sin = jnp.cos(2 * angle)[None], jnp.sin(2 * angle)[None]
-    i, q, u, v = m.swapaxes(0, 1)
-    return jnp.stack([i, cos * q - sin * u, sin * q + cos * u, v], axis=1)
+def _running(factors: list[Paths], multiply: Callable) -> Float[Array, "factors+1 4 4 n"]:
+    """The product of none of them, of the first, of the first two, and so on."""
+    found = [jnp.broadcast_to(jnp.eye(4)[..., None], factors[0].shape), factors[0]]
+    if len(factors) <= _UNROLLED:
+        return jnp.stack([found[0], *accumulate(factors, multiply)])
+    _, rest = jax.lax.scan(lambda m, x: 2 * (multiply(m, x),), factors[0], jnp.stack(factors[1:]))
+    return jnp.concatenate([jnp.stack(found), rest])
 
 
-def signal_paths(responses: Paths, changes: Changes, setting: Setting) -> Paths:
+def _then(first: Paths, second: Paths) -> Paths:
+    return product(second, first)
+
+
+def incident(links: Amplitudes, setting: Setting) -> Paths:
+    """Mueller matrices from each source to the response."""
+    return _running(list(_factors(None, links, setting).values()), _then)[-1]
+
+
+def signal_paths(responses: Paths, links: Amplitudes, setting: Setting) -> Paths:
     """Mueller matrices from each source to the recorded data.
 
-    One expression gives all of Table 1. The pulsar's angle holds the parallactic rotation and the
-    diode's does not. Drift, and the flux calibrator's own G, γ and φ, are a second pair of
-    amplifiers after the response: these commute with the first pair of eq. 18, so γ and φ add
-    and the gains multiply, and any other response can have them too.
+    One expression gives all of Table 1. Drift, and the flux calibrator's own G, γ and φ, are a
+    second pair of amplifiers after the response: these commute with the first pair of eq. 18, so γ
+    and φ add and the gains multiply, and any other response can have them too.
     """
-    gain, differential_gain, differential_phase, sky_rotation = changes
-    feed = product(responses, jnp.moveaxis(setting.receptors, 0, -1))
-    turned = turn(feed, setting.angle + sky_rotation)
-    return amplify(1 + gain, differential_gain, differential_phase, turned)
+    return _running(list(_factors(responses, links, setting).values()), _then)[-1]
+
+
+def differentiated(
+    responses: Callable[[Array], Paths],
+    values: Float[Array, " p"],
+    links: Amplitudes,
+    names: Sequence[str],
+    setting: Setting,
+) -> tuple[Paths, Float[Array, "p+names 4 4 n"]]:
+    """The paths, and their derivatives in the response's values and in the named links.
+
+    Each factor is differentiated by itself, and then multiplied by those before and after it. A
+    path depends only on its own amplitudes, so one move common to all gives every derivative.
+    """
+    zero = jnp.zeros_like(setting.angle)
+    by_values, response = jax.jacfwd(lambda x: 2 * (responses(x),), has_aux=True)(values)
+
+    def moved(move: Array) -> tuple[list[Paths], list[Paths]]:
+        shifted = {name: links.get(name, zero) + move for name in names}
+        found = _factors(response, {**links, **shifted}, setting)
+        order.extend(found)
+        return [found[name] for name in names], list(found.values())
+
+    order: list[str] = []
+    by_links, factors = jax.jacfwd(moved, has_aux=True)(jnp.zeros(()))
+    slopes = jnp.concatenate([jnp.moveaxis(by_values, -1, 0), jnp.stack(by_links)])
+    places = np.array([order.index(x) for x in [_RESPONSE] * len(values) + list(names)])
+    before, after = _running(factors, _then), _running(factors[::-1], product)
+    return before[-1], product(after[len(order) - 1 - places], product(slopes, before[places]))
 
 
 def unimodular(paths: Paths) -> Paths:

@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.calibration import receptor_order
+from jaxpolcal.model.chain import ROTATION
 from jaxpolcal.model.loading import find_response
 from jaxpolcal.model.measurements import Circumstances, Coordinates, Setting
+from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.paths import instrument, product, signal_paths
 from jaxpolcal.model.responses import Response
 
@@ -71,8 +73,9 @@ def predict(
     values = jnp.concatenate(
         [jnp.ravel(jnp.asarray(x, float)) for x in jax.tree.leaves(parameters)]
     )
-    moves = jnp.stack([*map(flat, changes), flat(rotation) if turned else zero])
-    paths = signal_paths(instrument(response, values, setting), moves, setting)
+    links = dict(zip(BACKEND, map(flat, changes), strict=True))
+    links[ROTATION] = flat(rotation) if turned else zero
+    paths = signal_paths(instrument(response, values, setting), links, setting)
     source = jnp.broadcast_to(stokes, (*shape, 4)).reshape(-1, 4).T
     return product(paths, source[:, None])[np.argsort(order), 0].T.reshape(*shape, 4)
 

@@ -16,6 +16,7 @@ _RESTACKINGS = 2  # of a template made from the data; a third changes it by less
 
 _NOISE_CEILING = 5  # times the median power of a harmonic, which noise alone seldom passes
 _CLEAR = 8  # σ, which noise reaches at no lag in any sub-integration
+_LINEAR = 0.25  # of the pulse's width: a lag that the fit removes in one step
 _LIKENESS = 0.5  # of a pulse's power that its like must explain
 
 
@@ -69,10 +70,11 @@ def pulse_width(intensity: Complex[np.ndarray, "n harmonics"]) -> float:
     return float(np.sqrt(power.sum() / (power @ omega**2))) if power.any() else 1 / omega[0]
 
 
-def gross_miss(intensity: Complex[np.ndarray, "n harmonics"]) -> float:
-    """The most turns by which a clear pulse lies away from the others; 0 if none does.
+def coarse_lags(intensity: Complex[np.ndarray, "n harmonics"], times: np.ndarray) -> np.ndarray:
+    """Turns by which each pulse lies after the others; all 0 unless some are too large for the fit.
 
     A null has no pulse to miss, and a burst has the wrong shape or leaves the pulse in its place.
+    Such observations take their lags from their neighbours.
     """
     power = np.sum(np.abs(intensity) ** 2, axis=1)
     noise = np.median(np.abs(intensity) ** 2, axis=1) / np.log(2)  # of one harmonic
@@ -87,5 +89,9 @@ def gross_miss(intensity: Complex[np.ndarray, "n harmonics"]) -> float:
     lags = peak_lags(cross).turns
     peak = np.sum(cross * np.exp(2j * np.pi * numbers * lags[:, None]), axis=1).real
     clear = peak**2 > np.maximum(_CLEAR**2 * noise, _LIKENESS * (power - noise * len(numbers)))
-    missed = clear & (cross.sum(1).real < _LIKENESS * peak)
-    return float(np.abs(lags[missed]).max(initial=0))
+    order = np.flatnonzero(clear)[np.argsort(times[clear], kind="stable")]
+    if len(order) < 2:
+        return np.zeros(len(lags))
+    lags = np.interp(times, times[order], np.unwrap(lags[order], period=1))
+    lags -= np.median(lags)
+    return lags * (np.abs(lags).max() > _LINEAR * pulse_width(aligned[clear]))

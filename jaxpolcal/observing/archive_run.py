@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
@@ -19,6 +20,8 @@ from jaxpolcal.observing.settings import join_settings
 from jaxpolcal.observing.states import Harmonics
 
 log = logging.getLogger(__name__)
+
+_TRANSMITTER, _CLEAR = 0.01, 5  # of the power, which gains do not differ by in minutes; and σ
 
 
 class _Scan(NamedTuple):
@@ -63,6 +66,9 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
         fault = diode_fault(diodes[0])
     for k, archive in enumerate(on + off, 1):
         high, low = measure_plateaus([archive], reject)
+        if reject:
+            quiet = ~_transmitting(low)
+            high, low = (x._replace(bins=x.bins * quiet) for x in (high, low))
         # The two are independent. Their difference is used only if it has a path of its own.
         plateau, lit = (high.minus(low), [0]) if after_feed else (high, [0, k])
         scans += [_Scan([archive], plateau, lit, k), _Scan([archive], low, [k], k)]
@@ -84,6 +90,17 @@ def archive_run(archives: Sequence[Archive], with_off: bool, after_feed: bool, r
         basis_corrected=any(archive.corrected("FD_CORR") for archive in diodes),
         fault=fault and f"{diodes[0].path}: {fault}",
     )
+
+
+def _transmitting(level: Plateau) -> Bool[np.ndarray, "channels n"]:
+    """Where a scan has more power than in the channel's other sub-integrations, and the rest of the
+    band does not. A flux calibrator has too few observations for the fit to tell good from bad."""
+    power = np.ma.masked_where((level.bins < 2) | ~(level.stokes[..., 0] > 0), level.stokes[..., 0])
+    change = np.ma.log(power) - np.ma.log(power).mean(1, keepdims=True)
+    change -= np.ma.median(change, axis=0)
+    noise = np.sqrt(2 * np.abs(level.covariance[..., 0, 0])) / power
+    excess = change - change.min(1, keepdims=True)
+    return np.ma.filled((excess > _TRANSMITTER) & (excess > _CLEAR * noise), False)
 
 
 def _pulsars(archives: Sequence[Archive], epoch: float) -> tuple[Pulsar, ...]:

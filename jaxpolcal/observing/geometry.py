@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.jones_table import JonesTable
@@ -17,6 +17,7 @@ from jaxpolcal.observing.mounts import (
     dipoles,
     mount_angle,
     pointing,
+    pointing_at,
     psrchive_pointing,
 )
 from jaxpolcal.observing.settings import make_setting
@@ -26,6 +27,8 @@ from jaxpolcal.observing.tables import check_coverage, table_mueller
 _ADDS_UP = 1.8  # degrees within which POS_ANG must be FD_ANG + PAR_ANG, as in PSRCHIVE
 _HORIZON = np.radians(-1)  # which allows for refraction
 _DISAGREEING = np.radians(10)  # far more than PAR_ANG gains by being for the start of a row
+_SIDEREAL_RATE = 7.292115e-5  # radians a second
+_INSTANTS = 32  # at which the angle is taken within a sub-integration
 _BEAM_CADENCE = 0.5 / 24  # days: a beam model that is further away in time is worth a warning
 
 
@@ -41,6 +44,21 @@ class Geometry:
     # A projection that is more than that turn: Mueller matrices on I, Q, U, V, or a beam model.
     beam: Float[np.ndarray, "n 4 4"] | JonesTable | None = None
     turned: Float[np.ndarray, " n"] | None = None  # the part of `sky_angle` that is in `beam`
+    mount: str | None = None  # if the sky turns as it does for one
+
+    @property
+    def turning(self) -> Complex[np.ndarray, " n"]:
+        """The mean of exp(2iΦ) over each sub-integration, with Φ counted from its middle. Its
+        modulus is what is left of the linear polarization."""
+        seen, seconds = self.pointing, self.archive.optional("TSUBINT")
+        if self.mount is None or seconds is None or not np.isfinite(seen.latitude):
+            return np.ones(len(self.sky_angle), complex)
+        parts = np.r_[0, (np.arange(_INSTANTS) + 0.5) / _INSTANTS - 0.5][:, None]
+        hour_angle = seen.hour_angle + _SIDEREAL_RATE * np.nan_to_num(seconds) * parts
+        middle, *angles = mount_angle(
+            self.mount, pointing_at(hour_angle, seen.declination, seen.latitude)
+        )
+        return np.nan_to_num(np.mean(np.exp(2j * (angles - middle)), axis=0), nan=1)
 
     def setting(
         self, epoch: float, channels: slice, rows: slice = slice(None), interstellar: bool = True
@@ -115,7 +133,8 @@ def find_geometry(archive: Scan) -> Geometry:
             return geometry.with_beam(Receiver().projection(feed_angle) @ mueller(dipoles(seen)))
         angle = mount_angle(mount, seen)
     seen = seen._replace(parallactic_angle=angle)
-    return replace(geometry, pointing=seen, sky_angle=feed_angle + angle)
+    turns = mount if mount in ("alt-az", "x-y", "kraus") else None
+    return replace(geometry, pointing=seen, sky_angle=feed_angle + angle, mount=turns)
 
 
 def _recorded_angle(archive: Scan) -> np.ndarray:

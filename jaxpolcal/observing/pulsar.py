@@ -103,6 +103,10 @@ class Pulsar:
     def ionosphere(self) -> np.ndarray:
         return np.concatenate([geometry.ionosphere for geometry in self.geometries])[self.rows]
 
+    @property
+    def turning(self) -> np.ndarray:
+        return np.concatenate([geometry.turning for geometry in self.geometries])[self.rows]
+
     def setting(self, channels: slice) -> Setting:
         whole = join_settings([g.setting(self.epoch, channels) for g in self.geometries])
         return some_rows(whole, self.rows)

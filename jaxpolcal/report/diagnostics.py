@@ -9,7 +9,9 @@ from matplotlib.figure import FigureBase
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.report.figures import COLOURS, frequency_axis, plain, points, shade_flagged, stack
+from jaxpolcal.solution.links import changing, links_at
 from jaxpolcal.solution.misfit import reduced_chi_squared
+from jaxpolcal.solution.pointing import circumstances
 from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
@@ -135,20 +137,13 @@ def residual_figure(figure: FigureBase, solution: Solution, name: str) -> None:
 
 def drift_figure(figure: FigureBase, solution: Solution) -> None:
     """The median change over channels, with the range that holds two thirds of them."""
-    hours = np.concatenate([[*np.linspace(*span, 200), np.nan] for span in solution.spans])
-    varying = [
-        k for k, name in enumerate(BACKEND) if any(v.parameter == name for v in solution.variations)
-    ]
-    coefficients = np.stack(
-        [solution.parameters[v.name][solution.valid] for v in solution.variations]
-    )
-    changes = np.stack([v.basis(hours) for v in solution.variations], axis=-1) @ coefficients
+    hours = np.concatenate([[*np.linspace(*span, 400), np.nan] for span in solution.spans])
+    links, varying = links_at(solution, circumstances(solution, hours)), changing(solution)
     axes = stack(figure, len(varying), "Hours from the epoch")
     labels = [r"$\Delta G/G$ (%)", r"$\Delta\gamma$", r"$\Delta\varphi$ (°)"]
-    for axis, k in zip(axes, varying):
-        low, middle, high = [100, 1, np.degrees(1)][k] * np.percentile(
-            changes[:, k], _ONE_SIGMA, axis=1
-        )
+    for axis, k in zip(axes, map(BACKEND.index, varying)):
+        change = [100, 1, np.degrees(1)][k] * links[BACKEND[k]][solution.valid]
+        low, middle, high = np.percentile(change, _ONE_SIGMA, axis=0)
         axis.fill_between(hours, low, high, color=COLOURS["V"], alpha=0.25, linewidth=0)
         axis.plot(hours, middle, color=COLOURS["V"])
         axis.set_ylabel(labels[k])

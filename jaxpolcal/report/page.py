@@ -16,10 +16,11 @@ from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.report import diagnostics as draw
 from jaxpolcal.report.plot import Drawing, drawings, sheet, style
-from jaxpolcal.solution.advice import Evidence
+from jaxpolcal.solution.advice import Figure
+from jaxpolcal.solution.links import changing
 from jaxpolcal.solution.misfit import reduced_chi_squared, rejected
 from jaxpolcal.solution.opening import load_solution
-from jaxpolcal.solution.printing import departure, labelled_lines, parameter_rows, ranges
+from jaxpolcal.solution.printing import departure, labelled_lines, parameter_rows, ranges, said_once
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.summary import describe_solution
@@ -39,13 +40,13 @@ _DPI = 180  # sharp at half the width of a laptop
 _TREND_HEIGHT = 3.0  # inches
 _REPEATED: tuple[str, ...] = ("flagged", "assumptions", "response_error", "verdict", "concerns")
 _REPEATED += ("sensitivity", "leakage", "position_angle_error")
-_EVIDENCE = {"stokes": Evidence.STOKES}
+_EVIDENCE = {"stokes": Figure.STOKES}
 
 
 class _Picture(NamedTuple):
     caption: str
     png: str
-    shows: Any  # the `Evidence` that it is, or the finding that it is the trend of
+    shows: Any  # the `Figure` that it is, or the finding that it is the trend of
 
 
 def write_report(
@@ -55,7 +56,7 @@ def write_report(
     inputs = [] if isinstance(solution, Solution) else [Path(solution)]
     check_outputs([Path(output)], overwrite, inputs)
     loaded = solution if isinstance(solution, Solution) else load_solution(solution)
-    verdict, description = judge(loaded), describe_solution(loaded)
+    verdict, description = judge(loaded), said_once(describe_solution(loaded))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(
         files("jaxpolcal.report").joinpath("page.html").read_text("utf-8")
@@ -102,20 +103,20 @@ def _typical_leakage(solution: Solution) -> list[float]:
 def _checks(solution: Solution) -> Iterator[_Picture]:
     if np.any(solution.response_error > 0) or np.isfinite(reduced_chi_squared(solution)).any():
         caption = "χ²/ν in each channel, and the standard errors left in calibrated data"
-        yield _picture(caption, partial(draw.quality_figure, solution=solution), Evidence.ERRORS)
+        yield _picture(caption, partial(draw.quality_figure, solution=solution), Figure.ERRORS)
     if solution.residuals and solution.tracked:
         caption = "Where the source was seen. A wide, even spread determines the feed best"
-        yield _picture(caption, partial(draw.coverage_figure, solution=solution), Evidence.COVERAGE)
+        yield _picture(caption, partial(draw.coverage_figure, solution=solution), Figure.COVERAGE)
     for name in _with_residuals(solution)[:_MOST_SOURCES]:
         caption = f"Residuals of {name} against time and frequency. A pattern is a misfit"
         drawing = partial(draw.residual_figure, solution=solution, name=name)
-        yield _picture(caption, drawing, Evidence.RESIDUALS)
-    if solution.variations and solution.valid.any():
+        yield _picture(caption, drawing, Figure.RESIDUALS)
+    if changing(solution) and solution.valid.any():
         caption = "Fitted drift and steps: the median of the channels, and two thirds of them"
-        yield _picture(caption, partial(draw.drift_figure, solution=solution), Evidence.DRIFT)
+        yield _picture(caption, partial(draw.drift_figure, solution=solution), Figure.DRIFT)
     if solution.sky_rotation:
         caption = "The rotation that was measured in each sub-integration, about its mean"
-        yield _picture(caption, partial(draw.sky_figure, solution=solution), Evidence.SKY)
+        yield _picture(caption, partial(draw.sky_figure, solution=solution), Figure.SKY)
 
 
 def _with_residuals(solution: Solution) -> list[str]:

@@ -13,7 +13,7 @@ class Grade(IntEnum):
     NOT_USABLE = 2
 
 
-class Evidence(Enum):
+class Figure(Enum):
     ERRORS = auto()
     RESIDUALS = auto()
     STOKES = auto()
@@ -25,52 +25,61 @@ class Evidence(Enum):
 class Advice(NamedTuple):
     grade: Grade
     remedy: str
-    evidence: Evidence = Evidence.RESIDUALS  # unless the finding has a trend of its own
+    evidence: Figure = Figure.RESIDUALS  # unless the finding has a trend of its own
 
 
 _FINE, _CARE, _BAD = Grade
-_RIGHT_CARD = Advice(_BAD, "Solve again with the card that is right.", Evidence.STOKES)
+_RIGHT_CARD = Advice(_BAD, "Solve again with the card that is right.", Figure.STOKES)
 _LOWER_LEVELS = "Observe with more attenuation or more bits."
 _KNOWN_SOURCE = "Check the degree of polarization of a source for which that is known."
 _OWN_MODEL = "A model of your own can fit it (solve --model FILE.py:NAME)"
 
+# What is said first of a fault that is a term. A solution from an earlier release only named it.
+FITTED = "That is fitted, and apply removes it as far as it can, though pac cannot."
+FAULTS = Finding.COMPRESSION, Finding.CROSS_LOSS, Finding.ELEVATION_LEAKAGE
+
 ADVICE: dict[Kind, Advice] = {
     **dict.fromkeys((*WRONG_SIGNS, Finding.TURNING_BACKWARDS), _RIGHT_CARD),
     Finding.NOT_TURNING: Advice(
-        _BAD, "Check MOUNT, FD_MODE and PR_CORR, or use solve --template.", Evidence.STOKES
+        _BAD, "Check MOUNT, FD_MODE and PR_CORR, or use solve --template.", Figure.STOKES
     ),
     Finding.WRONG_CLOCK: Advice(
-        _CARE, "The fit allows for it. Check STT_SMJD, RA and the site.", Evidence.SKY
+        _CARE, "The fit allows for it. Check STT_SMJD, RA and the site.", Figure.SKY
     ),
     Finding.FLAT_ROTATION: Advice(
-        _CARE, "The fit allows for it. Check MOUNT, FA_REQ, RA and DEC.", Evidence.SKY
+        _CARE, "The fit allows for it. Check MOUNT, FA_REQ, RA and DEC.", Figure.SKY
     ),
     Finding.UNEXPLAINED: Advice(_CARE, "Solve again, to have its cause named."),
-    Finding.UNSETTLED: Advice(
-        _CARE, "Give the model with solve --drift and --step.", Evidence.DRIFT
-    ),
-    Finding.FAINT: Advice(_CARE, "Solve again with --smooth.", Evidence.ERRORS),
-    Finding.SHORT_TRACK: Advice(_CARE, "Add more of the track.", Evidence.COVERAGE),
+    Finding.UNSETTLED: Advice(_CARE, "Give the model with solve --drift and --step.", Figure.DRIFT),
+    Finding.FAINT: Advice(_CARE, "Solve again with --smooth.", Figure.ERRORS),
+    Finding.SHORT_TRACK: Advice(_CARE, "Add more of the track.", Figure.COVERAGE),
     Finding.MODES: Advice(_FINE, "The fit allows for it. Keep the modes apart when you average."),
     Finding.UNPLACED_STEP: Advice(
         _FINE,
         "Only those are in doubt, and apply gives them no weight if the step is large. If you know "
         "when it came, use solve --step MJD.",
-        Evidence.DRIFT,
+        Figure.DRIFT,
     ),
     Finding.MIRROR: Advice(
         _BAD,
         "Add an observation of the diode, or track a source with more linear polarization.",
-        Evidence.STOKES,
+        Figure.STOKES,
     ),
-    Finding.COMPRESSION: Advice(_FINE, f"{_LOWER_LEVELS} {_OWN_MODEL}, as a Mueller matrix."),
-    Finding.CROSS_LOSS: Advice(
+    Finding.UNKNOWN_TIMES: Advice(
         _FINE,
-        f"Use narrower channels or shorter sub-integrations. {_OWN_MODEL}, as a Mueller matrix.",
+        "Only those are in doubt, and apply gives them no weight. If you know of a step there, "
+        "use solve --step MJD.",
+        Figure.DRIFT,
     ),
+    Finding.IMPLAUSIBLE: Advice(
+        _CARE, "Look for a source that varies, interference or a wrong header.", Figure.SKY
+    ),
+    Finding.POOR_SOURCE: Advice(_CARE, "Look at those scans, and leave out any that is spoilt."),
+    Finding.COMPRESSION: Advice(_FINE, _LOWER_LEVELS),
+    Finding.CROSS_LOSS: Advice(_FINE, "Use narrower channels or shorter sub-integrations."),
     Finding.DOUBTFUL_CROSS: Advice(_CARE, _KNOWN_SOURCE),
     Finding.CROSS_NOISE: Advice(_CARE, _KNOWN_SOURCE),
-    Finding.ELEVATION_LEAKAGE: Advice(_FINE, f"{_OWN_MODEL}; or leave out the lowest elevations."),
+    Finding.ELEVATION_LEAKAGE: Advice(_FINE, "Check the pointing."),
     Finding.DIODE_DISAGREES: Advice(
         _FINE, "Do not take gain and phase from this diode alone; use solve --template instead."
     ),
@@ -80,7 +89,7 @@ ADVICE: dict[Kind, Advice] = {
     Finding.TURNED_TEMPLATE: Advice(
         _FINE,
         "That is right for this pulsar. For other sources, solve the track without the template.",
-        Evidence.SKY,
+        Figure.SKY,
     ),
     Finding.TIME_PATTERN: Advice(
         _FINE,
@@ -94,21 +103,21 @@ ADVICE: dict[Kind, Advice] = {
         _FINE, f"{_LOWER_LEVELS} Or leave out the brightest scintles."
     ),
     Finding.POLARIZED_NOISE: Advice(
-        _FINE, "Add a scan beside the flux calibrator, for on-off-v.", Evidence.ERRORS
+        _FINE, "Add a scan beside the flux calibrator, for on-off-v.", Figure.ERRORS
     ),
     Finding.ERRORS_TOO_SMALL: Advice(_CARE, "The default method, with rejection, allows for that."),
     Finding.QUASAR_RANGE: Advice(
         _CARE,
         "Its angle may be far out. Give solve --quasar values for this band.",
-        Evidence.ERRORS,
+        Figure.ERRORS,
     ),
     Finding.QUASAR_MISMATCH: Advice(
         _CARE,
         "The feed leaks, the gain changed, or the quasar is not as given; φ is then wrong too. "
         "Give solve --feed a solution from a long track, or --quasar other values.",
-        Evidence.ERRORS,
+        Figure.ERRORS,
     ),
-    Finding.DOUBTFUL_FEED: Advice(_CARE, "Read that solution's own concerns.", Evidence.ERRORS),
+    Finding.DOUBTFUL_FEED: Advice(_CARE, "Read that solution's own concerns.", Figure.ERRORS),
 }
 
 

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.model.algebra import mueller
-from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.model.chain import around
 from jaxpolcal.model.loading import find_response
 from jaxpolcal.model.matrices import lacking, linearized, probe, response_matrices
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.responses import RESPONSES, Response
-from jaxpolcal.solution.drift import drift_time, variation_basis
+from jaxpolcal.solution.drift import drift_time
+from jaxpolcal.solution.links import links_at
 from jaxpolcal.solution.pointing import ANGLES, at_epoch, circumstances, following
 from jaxpolcal.solution.record import AnySolution, SolutionRecord, columns_of
 
@@ -58,15 +58,15 @@ def wrong_model(label: object, solution: SolutionRecord, response: Response) -> 
 
 
 def evaluate(solution: SolutionRecord, at: Circumstances) -> Float[np.ndarray, "channels n 4 4"]:
-    """The response with its drift, at coordinates (channels, n)."""
-    response, hours = response_of(solution), drift_time(solution.spans, at.time)
-    # A built-in response is the same for every observation, so it is evaluated for only one.
-    at = at_epoch(solution) if solution.model in RESPONSES else at._replace(time=hours)
+    """The response with its drift and its terms, at coordinates (channels, n)."""
+    response, at = response_of(solution), at._replace(time=drift_time(solution.spans, at.time))
     values = solution.values[:, columns_of(solution, response.names)]
-    coefficients = solution.values[:, columns_of(solution, [v.name for v in solution.variations])]
-    change = np.einsum("cnij,cj->cni", variation_basis(solution.variations, hours), coefficients)
-    drift = np.asarray(mueller(amplifiers(change + [1, 0, 0])))
-    return drift @ response_matrices(response, values, at)
+    # A built-in response is the same for every observation, so it is evaluated for only one.
+    matrices = response_matrices(
+        response, values, at_epoch(solution) if solution.model in RESPONSES else at
+    )
+    with np.errstate(invalid="ignore"):  # flagged channels hold NaN
+        return around(matrices, links_at(solution, at))
 
 
 def mueller_at(

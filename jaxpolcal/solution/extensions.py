@@ -19,13 +19,21 @@ from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.headers import escape, unescape
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.parameterizations import BUILT_IN
+from jaxpolcal.model.terms import BY_NAME
 from jaxpolcal.solution.drift import Variation
-from jaxpolcal.solution.record import AnySolution, Residuals, SkyRotation, SolutionRecord, Trend
+from jaxpolcal.solution.record import (
+    AnySolution,
+    FittedTerm,
+    Residuals,
+    SkyRotation,
+    SolutionRecord,
+    Trend,
+)
 from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
 from jaxpolcal.solution.status import VALID, Status
 
-VERSION = 3
+VERSION = 4
 _LISTS = ("names", "sources", "inputs")
 _STATEMENTS: dict[str, type[Kind]] = {"assumptions": Assumption, "notes": Finding}
 _POINTING = ("PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
@@ -68,6 +76,7 @@ def _fit_table(solution: SolutionRecord) -> bytes:
         "SCATTER": solution.scatter,
         "PROPAGATED": solution.propagated,
         "COMMON": None if common is None else common[:, rows, columns],
+        "TERM_ERR": solution.term_error,
         "RESPONSE_ERR": None if solution.model in BUILT_IN else response_error(solution),
     }
     numbers = {"MJD": solution.epoch, **dict(zip(_POINTING, solution.pointing))}
@@ -98,6 +107,9 @@ def _optional_tables(solution: SolutionRecord) -> Iterator[bytes]:
     if solution.sensitivity:
         names, moves = zip(*solution.sensitivity.items())
         yield _table("JPC_SENSITIVITY", {"NAME": list(map(escape, names)), "MOVE": moves})
+    for k, (name, term) in enumerate(solution.terms.items(), 1):
+        columns = dict(zip(FittedTerm._fields, term[:-1]))
+        yield _table("JPC_TERM", columns, EXTVER=k, TERM=name, FREQ=repr(term.frequency))
     for k, trend in enumerate(solution.trends, 1):
         cards = {key: escape(text) for key, text in zip(_TREND_CARDS, trend[:3])}
         yield _table("JPC_TREND", dict(zip(_TREND_COLUMNS, trend[3:])), EXTVER=k, **cards)
@@ -157,13 +169,14 @@ def _read_fit(table: Unit, count: int, weighted: np.ndarray) -> dict[str, Any]:
         if "COMMON" in table
         else None,
         "stored_error": table.column("RESPONSE_ERR")[:, 0] if "RESPONSE_ERR" in table else None,
+        "term_error": table.column("TERM_ERR")[:, 0] if "TERM_ERR" in table else None,
         "epoch": float(table.word("MJD")),
         "pointing": tuple(float(table.word(key)) for key in _POINTING),
     }
 
 
 def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
-    fields: dict[str, Any] = {"profiles": {}, "periods": {}, "trends": ()}
+    fields: dict[str, Any] = {"profiles": {}, "periods": {}, "trends": (), "terms": {}}
     if table := file.get("JPC_SPAN"):
         fields["spans"] = tuple(zip(_cells(table, "START"), _cells(table, "STOP")))
     if table := file.get("JPC_DRIFT"):
@@ -191,6 +204,11 @@ def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
             fields["profiles"][source] = _shaped(table, "STOKES")
             if period := table.number("PERIOD"):
                 fields["periods"][source] = period
+        elif table.name == "JPC_TERM":
+            if (name := table.word("TERM")) not in BY_NAME:
+                raise ValueError(f"there is no term {name!r}")
+            series = [table.column(x.upper())[:, 0] for x in FittedTerm._fields[:-1]]
+            fields["terms"][name] = FittedTerm._make([*series, float(table.word("FREQ"))])
         elif table.name == "JPC_TREND":
             texts = [unescape(table.word(key)) for key in _TREND_CARDS]
             series = [table.column(column)[:, 0] for column in _TREND_COLUMNS]

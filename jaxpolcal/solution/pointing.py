@@ -17,6 +17,7 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing import mounts
 from jaxpolcal.observing.sites import find_site
+from jaxpolcal.solution.links import follows_elevation
 from jaxpolcal.solution.record import SolutionRecord
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ def following(
     at, known = circumstances(solution, hours), np.abs(hours) < _INSTANT
     for start, stop in solution.spans if solution.track is not None else ():
         known |= (hours > start - _INSTANT) & (hours < stop + _INSTANT)
-    if known.all() or not follows_pointing(response):
+    if known.all() or not (follows_elevation(solution) or follows_pointing(response)):
         return at
     computed = circumstances(solution, hours, _from_header(solution, hours))
     if not lacking(response, computed):

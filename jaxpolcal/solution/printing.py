@@ -14,7 +14,7 @@ _MOST_RANGES = 6  # of channels that a terminal is shown, to keep them to a line
 _MOST_TIMES = 7  # at which a rotation is printed; --json and the report give them all
 _LAST = ("response_error", "sensitivity", "verdict", "concerns")
 # The table leaves out drift, the flux calibrator and the unit intensities, which --json gives.
-_MINOR = re.compile(r"(drift|segment|night|candle|off)\d*\.|.*\.I$")
+_MINOR = re.compile(r"(drift|segment|night|amount|candle|off)\d*\.|.*\.I$")
 
 
 def labelled_lines(description: dict[str, Any]) -> list[tuple[str, list[str]]]:
@@ -27,8 +27,16 @@ def labelled_lines(description: dict[str, Any]) -> list[tuple[str, list[str]]]:
     return lines
 
 
+def said_once(description: dict[str, Any]) -> dict[str, Any]:
+    """Without the notes that a concern repeats."""
+    concerns = " ".join(description.get("concerns", ())).lower()
+    notes = [x for x in description.get("notes", ()) if x.split(". ")[0].lower() not in concerns]
+    return description | {"notes": notes}
+
+
 def render(description: dict[str, Any]) -> str:
     """A description as text for a terminal, which ends with any verdict."""
+    description = said_once(description)
     lines = _wrapped({key: x for key, x in description.items() if key not in _LAST})
     if "parameters" in description:
         titles = ["", "median", "error", "lowest", "highest"]

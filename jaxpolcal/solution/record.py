@@ -49,6 +49,15 @@ class SkyRotation(NamedTuple):
     angle_error: Float[np.ndarray, " n"]
 
 
+class FittedTerm(NamedTuple):
+    """A term's amplitude, less any part of it that is among the solution's `variations`."""
+
+    time: Float[np.ndarray, " n"]  # hours from the epoch, in order; a constant has only 0
+    values: Float[np.ndarray, " n"]
+    errors: Float[np.ndarray, " n"]
+    frequency: float  # MHz at which a term that slopes across the band is zero
+
+
 class Trend(NamedTuple):
     """The evidence for a finding: what the fit leaves, pooled over the band."""
 
@@ -101,11 +110,17 @@ class SolutionRecord:
     trends: tuple[Trend, ...] = ()
     # `response_error` in a user's model, since a file does not hold the code to compute it.
     stored_error: Float[np.ndarray, " channels"] | None = None
-    # For a user's model: the circumstances (n,) along the track, and what identifies its code.
+    # For a model that may depend on them, the circumstances (n,) along the track. For a user's,
+    # what identifies its code.
     track: Circumstances | None = None
     probe: Float[np.ndarray, "probes 16"] | None = None
     # How far the gain-free Mueller matrix moves if an assumption is wrong by 1% of V, or by 1°.
     sensitivity: dict[str, Float[np.ndarray, " channels"]] = field(default_factory=dict)
+    terms: dict[str, FittedTerm] = field(
+        default_factory=dict
+    )  # those that the data showed, by name
+    # What they, and those that the data could not rule out, add to `response_error`.
+    term_error: Float[np.ndarray, " channels"] | None = None
 
     @property
     def valid(self) -> Bool[np.ndarray, " channels"]:

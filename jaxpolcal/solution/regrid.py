@@ -18,7 +18,7 @@ from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.observing.bands import check_receiver, describe_band
 from jaxpolcal.observing.channels import Pairing, channel_width, pair_channels
 from jaxpolcal.observing.run import Run
-from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.advice import FAULTS, Grade
 from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.evaluate import response_of
 from jaxpolcal.solution.flux_scale import FluxScale
@@ -29,7 +29,14 @@ from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.statements import Finding, statements
 from jaxpolcal.solution.verdict import finding_concerns
 
-_OF_DRIFT = (Finding.UNPLACED_STEP, Finding.WRONG_CLOCK, Finding.FLAT_ROTATION, Finding.FAINT)
+_DEPOLARIZING = Finding.COMPRESSION, Finding.CROSS_LOSS
+_OF_DRIFT = (
+    Finding.UNKNOWN_TIMES,
+    Finding.UNPLACED_STEP,
+    Finding.WRONG_CLOCK,
+    Finding.FLAT_ROTATION,
+    Finding.FAINT,
+)
 
 
 class Paired(NamedTuple):
@@ -85,11 +92,14 @@ def paired_mueller(
     it is made a Jones matrix again.
     """
     mixed = paired.pairing(matrices)
-    if not paired.pairing.interpolated or response_of(paired.record) not in RESPONSES.values():
+    pure = response_of(paired.record) in RESPONSES.values() and not statements(
+        paired.record, *_DEPOLARIZING
+    )
+    if not (paired.pairing.interpolated and pure):
         return mixed
-    pure = np.asarray(mueller(nearest_jones(mixed)))
-    gain = pure[..., :1, :1]
-    return pure * (mixed[..., :1, :1] / np.where(gain > 0, gain, np.nan))
+    nearest = np.asarray(mueller(nearest_jones(mixed)))
+    gain = nearest[..., :1, :1]
+    return nearest * (mixed[..., :1, :1] / np.where(gain > 0, gain, np.nan))
 
 
 def regrid(given: Any, run: Run, response: Response) -> Regridded:
@@ -98,7 +108,7 @@ def regrid(given: Any, run: Run, response: Response) -> Regridded:
     paired = best_band(labelled(given), run.frequency, run.channel_width, data)
     solution, receiver = paired.record, paired.record.receiver
     check_receiver(data, run.receiver, paired.label, receiver)
-    matrices = paired_mueller(paired, solution.mueller())
+    matrices = paired_mueller(paired, replace(solution, terms={}).mueller())
     jones = where_leading(np.isfinite(matrices[:, 0, 0]), nearest_jones(matrices), np.nan)
     diode = None
     if DIODE_POLARIZATION[0] in solution.names:
@@ -118,4 +128,6 @@ def _doubts(solution: Solution) -> tuple[Grade, float]:
     kept = [x for x in statements(solution, *Finding) if x.kind not in _OF_DRIFT]
     steady = replace(solution, notes=kept)
     grade = max((concern.grade for concern in finding_concerns(steady)), default=Grade.USABLE)
-    return grade, unmodelled(steady)
+    # A feed that is held does not bring its terms along.
+    sizes = [x.details["size"] for x in statements(solution, *FAULTS) if x.details.get("fitted")]
+    return grade, float(np.linalg.norm([unmodelled(steady), *sizes]))

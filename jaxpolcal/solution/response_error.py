@@ -4,10 +4,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import where_leading
-from jaxpolcal.model.algebra import BOOSTS, ROTATIONS, mueller
-from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.model.algebra import mueller
+from jaxpolcal.model.chain import around
+from jaxpolcal.model.measurements import Circumstances
+from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.parameterizations import BUILT_IN
-from jaxpolcal.solution.drift import drift_time, variation_basis
+from jaxpolcal.solution.drift import drift_time
+from jaxpolcal.solution.links import changing, drift_basis, links_at
 from jaxpolcal.solution.record import SolutionRecord, columns_of
 from jaxpolcal.solution.statements import Finding, statements
 from jaxpolcal.solution.status import LARGEST_ERROR
@@ -24,8 +27,11 @@ def response_error(solution: SolutionRecord) -> Float[np.ndarray, " channels"]:
         return where_leading(solution.valid, solution.stored_error, np.nan)
     if (own and solution.response is None) or not has_covariance(solution):
         return np.full(len(solution.frequency), np.nan)
-    worst = _standard_errors(solution, telling_times(solution)).max(1)
-    return np.hypot(worst, unmodelled(solution))
+    worst = _standard_errors(solution, worst_times(solution)).max(1)
+    of_terms = np.zeros(1) if solution.term_error is None else solution.term_error
+    if np.shape(of_terms) != worst.shape:  # a user has changed the channels
+        of_terms = np.full(worst.shape, np.median(of_terms))
+    return np.sqrt(worst**2 + of_terms**2 + unmodelled(solution) ** 2)
 
 
 def has_covariance(solution: SolutionRecord) -> bool:
@@ -42,7 +48,7 @@ def is_precise(solution: SolutionRecord) -> bool:
     """Whether its drift leaves the response well known at all times."""
     if not (solution.variations and has_covariance(solution)):
         return True
-    return not np.any(_standard_errors(solution, telling_times(solution)) > LARGEST_ERROR / 2)
+    return not np.any(_standard_errors(solution, worst_times(solution)) > LARGEST_ERROR / 2)
 
 
 def unknown(
@@ -53,15 +59,20 @@ def unknown(
     found = np.zeros((len(solution.frequency), len(hours)), bool)
     if not precise:
         found = _standard_errors(solution, drift_time(solution.spans, hours)) > LARGEST_ERROR
-    for _, step, _ in statements(solution, Finding.UNPLACED_STEP):
-        mjd = solution.epoch + hours / 24
-        found |= (step["beyond"] > LARGEST_ERROR) & (mjd > step["start"]) & (mjd < step["stop"])
+    return found | _flagged(solution, hours)
+
+
+def _flagged(solution: SolutionRecord, hours: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    mjd, found = solution.epoch + hours / 24, np.zeros(len(hours), bool)
+    for kind, times, _ in statements(solution, Finding.UNKNOWN_TIMES, Finding.UNPLACED_STEP):
+        if kind is Finding.UNKNOWN_TIMES or times["beyond"] > LARGEST_ERROR:
+            found |= (mjd > times["start"]) & (mjd < times["stop"])
     return found
 
 
-def telling_times(solution: SolutionRecord) -> Float[np.ndarray, " n"]:
+def worst_times(solution: SolutionRecord) -> Float[np.ndarray, " n"]:
     """Hours from the epoch, among which the error is at its worst."""
-    if not solution.spans or (not solution.variations and solution.model in BUILT_IN):
+    if not solution.spans or (not changing(solution) and solution.model in BUILT_IN):
         return np.zeros(1)
     steps = [end for x in solution.variations for end in (x.start, x.stop) if np.isfinite(end)]
     times = [np.linspace(*span, _TIMES) for span in solution.spans]
@@ -73,32 +84,46 @@ def telling_times(solution: SolutionRecord) -> Float[np.ndarray, " n"]:
     return np.unique(np.concatenate(times))
 
 
+def without_gain(
+    matrices: Float[np.ndarray, "*n 4 4"], slopes: Float[np.ndarray, "*n p 4 4"]
+) -> Float[np.ndarray, "*n p 16"]:
+    """The derivatives of Mueller matrices that are divided by their first elements."""
+    with np.errstate(all="ignore"):  # flagged channels hold zeros
+        gain = matrices[..., None, :1, :1]
+        slopes = (slopes - matrices[..., None, :, :] * slopes[..., :1, :1] / gain) / gain
+    return slopes.reshape(*slopes.shape[:-2], 16)
+
+
 def _standard_errors(
     solution: SolutionRecord, hours: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, "channels n"]:
-    values = np.nan_to_num(solution.values)
-    drift = columns_of(solution, [variation.name for variation in solution.variations])
+    values, covariance = np.nan_to_num(solution.values), np.nan_to_num(solution.covariance)
     errors = np.full((len(values), len(hours)), np.nan)
     steady = _built_in(solution, values) if solution.model in BUILT_IN else None
     for k, time in enumerate(hours):
         columns, matrices, slopes = steady or _own_model(solution, values, time)
-        basis = variation_basis(solution.variations, time)[1:]  # G does not matter
-        change = np.column_stack([np.ones(len(values)), values[:, drift] @ basis.T])
-        after = mueller(amplifiers(change))
-        now = (after @ matrices)[:, None]
-        slopes = np.hstack([after[:, None] @ slopes, np.stack([BOOSTS[0], ROTATIONS[0]]) @ now])
-        with np.errstate(all="ignore"):  # flagged channels hold zeros
-            gain = now[..., :1, :1]
-            slopes = ((slopes - now * slopes[..., :1, :1] / gain) / gain).reshape(
-                len(values), -1, 16
-            )
-
-        # From all the parameters to the response's, and to γ and φ at this time.
-        reduction = np.zeros((len(columns) + 2, len(solution.names)))
-        reduction[range(len(columns)), columns], reduction[-2:, drift] = 1, basis
-        covariance = reduction @ np.nan_to_num(solution.covariance) @ reduction.T
-        errors[:, k] = np.sqrt(np.abs(np.sum(slopes * (covariance @ slopes), axis=1)).max(1))
+        now, slopes = _with_links(solution, time, matrices, slopes)
+        # From all the parameters to the response's, and to G, γ and φ at this time.
+        drift, basis = drift_basis(solution, time)
+        reduction = np.zeros((len(columns) + len(BACKEND), len(solution.names)))
+        reduction[range(len(columns)), columns], reduction[len(columns) :, drift] = 1, basis
+        slopes = without_gain(now, slopes)
+        variance = np.sum(slopes * (reduction @ covariance @ reduction.T @ slopes), axis=1)
+        errors[:, k] = np.sqrt(np.abs(variance).max(1))
     return where_leading(solution.valid, errors, np.nan)
+
+
+def _with_links(
+    solution: SolutionRecord, time: float, matrices: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chain's matrices at one time, and their derivatives in the response and in G, γ and φ."""
+    at: list = [time, solution.frequency[:, None], *solution.pointing, np.nan]
+    links = links_at(solution, Circumstances(*np.broadcast_arrays(*at)))
+    moves = _STEP * np.vstack([np.eye(len(BACKEND)), -np.eye(len(BACKEND))])
+    moved = links | {name: links[name] + move for name, move in zip(BACKEND, moves.T)}
+    ahead, behind = np.split(around(matrices[:, None], moved), 2, axis=1)
+    slopes = np.hstack([around(slopes, links), (ahead - behind) / (2 * _STEP)])
+    return around(matrices[:, None], links)[:, 0], slopes
 
 
 def _built_in(

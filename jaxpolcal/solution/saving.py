@@ -14,6 +14,7 @@ from jaxpolcal.model.algebra import nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.solution.drift import drift_time, within_spans
 from jaxpolcal.solution.extensions import extension_bytes
+from jaxpolcal.solution.links import changing
 from jaxpolcal.solution.record import SolutionRecord, columns_of
 
 
@@ -33,7 +34,7 @@ def save_jones_table(solution: SolutionRecord, path: Path, overwrite: bool) -> N
     from jaxpolcal.solution.evaluate import mueller_at  # which imports JAX
 
     hours = np.zeros(1)
-    if (solution.variations or solution.track is not None) and solution.residuals is not None:
+    if (changing(solution) or solution.track is not None) and solution.residuals is not None:
         fitted = np.unique(solution.residuals.time[0]).astype(float)
         hours = np.unique(drift_time(solution.spans, fitted[within_spans(solution.spans, fitted)]))
     mjd = solution.epoch + hours / 24

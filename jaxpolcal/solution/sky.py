@@ -15,14 +15,15 @@ def with_measured_rotation(geometry: Geometry, solution: SolutionRecord) -> Geom
     A track does not measure the mean RM, so that still comes from the ionosphere that was given.
     """
     sky, archive = solution.sky_rotation, geometry.archive
-    if (
-        sky is None
-        or archive.kind != "pulsar"
-        or (archive.source or "pulsar") not in solution.tracked
-    ):
+    if archive.kind != "pulsar" or (archive.source or "pulsar") not in solution.tracked:
         return geometry
     hours = 24 * (archive.times - solution.epoch)
     inside, hours = within_spans(solution.spans, hours), drift_time(solution.spans, hours)
+    if turning := solution.terms.get("turning_angle"):
+        mean_angle = turning.values[0] * np.angle(geometry.turning) / 2
+        geometry = replace(geometry, sky_angle=geometry.sky_angle + inside * mean_angle)
+    if sky is None:
+        return geometry
     mean = archive.overrides.nearest_rotation_measure(solution.epoch + sky.time / 24).mean()
     measured = mean + np.interp(hours, sky.time, sky.rotation_measure)
     return replace(

@@ -21,6 +21,7 @@ _LARGEST_LOGARITHM = 200  # of a gain whose variance does not overflow
 _PHASE_RIPPLE = 0.05  # radians about the delay; a smaller error gives a channel no more say in it
 _LARGEST_GRID = 2**16  # channel spacings across the band, in the search for the delay
 _OVERSAMPLING = 16  # of that search, which then misses by under 6° at the band's edges
+_ROUNDING = 1e-9  # of a variance, that is left when the part in common is taken from it
 _RUNNING_MEAN = 5  # channels, enough to outvote one that is wild
 
 
@@ -42,7 +43,10 @@ def smooth(solution: AnySolution) -> AnySolution:
     values, covariance = _continuous(replace(solution, covariance=own), gains, phases)
     # What is held or already shared stays as it is, and so does a source that some channel lacks.
     varies = np.ptp(values[valid], axis=0) > 0
-    free = np.flatnonzero(varies & (np.median(np.diagonal(covariance[valid], 0, 1, 2), axis=0) > 0))
+    mine, whole = (
+        np.median(np.diagonal(x[valid], 0, 1, 2), axis=0) for x in (own, solution.covariance)
+    )
+    free = np.flatnonzero(varies & (mine > _ROUNDING * whole))
     spectra = fit_spectra(frequency, values, covariance, valid, free)
     values, covariance = spectra.values, spectra.covariance
     values[:, gains] = np.exp(values[:, gains].clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM))

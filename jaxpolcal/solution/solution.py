@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from jaxpolcal.arrays import where_leading
@@ -14,7 +14,7 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.output import PathLike
 from jaxpolcal.solution.printing import render
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.response_error import response_error
+from jaxpolcal.solution.response_error import response_error, unknown
 from jaxpolcal.solution.saving import save_jones_table, save_solutions
 from jaxpolcal.solution.summary import describe_solution
 from jaxpolcal.solution.verdict import judge
@@ -51,8 +51,12 @@ class Solution(SolutionRecord):
     @property
     def response_error(self) -> Float[np.ndarray, " channels"]:
         """The largest standard error of any element of the Mueller matrix, divided by its gain, at
-        the worst time in the track. It includes what a pattern in the residuals could do."""
+        the worst time in the track. It includes what the data cannot rule out."""
         return response_error(self)
+
+    def _known(self, mjd: np.ndarray) -> Bool[np.ndarray, "times channels"]:
+        """Where `apply` would give weight to a sub-integration."""
+        return ~unknown(self, 24 * (mjd - self.epoch), precise=False).T
 
     @property
     def verdict(self) -> str:

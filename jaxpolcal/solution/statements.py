@@ -57,11 +57,11 @@ class Finding(StrEnum):
     FORECAST = "forecast"
     MODES = "modes"
     JITTER = "jitter"
-    UNPLACED_STEP = "unplaced-step"
+    UNPLACED_STEP = "unplaced-step"  # in files of version 3, as is the next
+    DOUBTFUL_CROSS = "doubtful-cross-products"
     MIRROR = "mirror"
     COMPRESSION = "compression"
     CROSS_LOSS = "cross-loss"
-    DOUBTFUL_CROSS = "doubtful-cross-products"
     CROSS_NOISE = "cross-noise"
     ELEVATION_LEAKAGE = "elevation-leakage"
     DIODE_DISAGREES = "diode-disagrees"
@@ -76,6 +76,10 @@ class Finding(StrEnum):
     DOUBTFUL_FEED = "doubtful-feed"
     QUASAR_RANGE = "quasar-range"
     QUASAR_MISMATCH = "quasar-mismatch"
+    IRREGULAR = "irregular"
+    IMPLAUSIBLE = "implausible"
+    UNKNOWN_TIMES = "unknown-times"
+    POOR_SOURCE = "poor-source"
     OTHER = "other-finding"
 
 
@@ -122,7 +126,19 @@ WORDING: dict[Kind, str] = {
         "handedness: the receptors are as FD_HAND has them, which these data cannot check"
     ),
     Finding.ALIGNED: "{source} was aligned by cross-correlation",
-    Finding.MISSED_PHASE: "{source} misses its predicted phase by up to {turns:.2g} turns",
+    Finding.MISSED_PHASE: (
+        "{source} misses its predicted phase by up to {turns:.2g} turns, so its ephemeris is out "
+        "of date; the fit has aligned it"
+    ),
+    Finding.IRREGULAR: "{parameter} {manner}, by {change} from least to most; that is fitted",
+    Finding.IMPLAUSIBLE: (
+        "the fit needs {size:.3g} for the {term}, where more than {largest:g} in a night is not "
+        "plausible, so it has probably found something else"
+    ),
+    Finding.POOR_SOURCE: (
+        "the scans of the calibrator '{source}' do not fit: their χ²/ν is {reduced:.3g}, as when "
+        "a satellite or other interference is in them"
+    ),
     Finding.SWAPPED_RECEPTORS: (
         "the receptors come out swapped, so the data fit the opposite {signs}"
     ),
@@ -135,7 +151,7 @@ WORDING: dict[Kind, str] = {
     Finding.CHROMATIC_DRIFT: (
         "the change in {parameters} differs across the band, so each channel has its own"
     ),
-    Finding.UNSETTLED: "the choice of drift, steps and rotation did not settle in {rounds} rounds",
+    Finding.UNSETTLED: "the drift, steps and rotation did not settle in {rounds} rounds",
     Finding.NOT_TURNING: (
         "the source does not turn with parallactic angle: the mount is equatorial, the feed tracks "
         "the sky, or the data are already corrected for it"
@@ -173,11 +189,11 @@ WORDING: dict[Kind, str] = {
         "states of its own"
     ),
     Finding.JITTER: (
-        "the pulse varies by more than the noise from one sub-integration to the next, with no "
-        "pattern, as jitter makes it; the errors allow for that"
+        "the pulse varies by {size:.1%} from one sub-integration to the next, beyond the noise, as "
+        "jitter makes it; the errors allow for that"
     ),
-    Finding.UNPLACED_STEP: (
-        "a step of {beyond:.1%} could be anywhere from MJD {start:.4f} to {stop:.4f}, where "
+    Finding.UNKNOWN_TIMES: (
+        "the response is uncertain by {size:.1%} from MJD {start:.4f} to {stop:.4f}, where "
         "{count} sub-integration(s) have too little pulse to show it"
     ),
     Finding.MIRROR: (
@@ -191,10 +207,6 @@ WORDING: dict[Kind, str] = {
         "{size:.1%} of the cross products is lost, as a delay or phase noise between the "
         "receptors, coarse sampling or averaging before calibration would do"
     ),
-    Finding.DOUBTFUL_CROSS: (
-        "the cross products may be wrong by {size:.1%}, from compression or loss, though that is "
-        "near the least that these data can show"
-    ),
     Finding.CROSS_NOISE: (
         "the noise in the cross products differs by {size:+.1%} from what the powers imply, as "
         "from compression or a wrong scale, and the pulsar cannot rule that out"
@@ -205,7 +217,7 @@ WORDING: dict[Kind, str] = {
     ),
     Finding.DIODE_DISAGREES: (
         "the diode disagrees with the pulsar by ±{degrees:.2g}° from scan to scan, as if its own "
-        "phase or balance drifts, so the drift was taken from the pulsar alone"
+        "phase or balance drifts; that is fitted"
     ),
     Finding.TEMPLATE_MISMATCH: (
         "{source} does not match its template: the pulse has changed or jitters, or the template "

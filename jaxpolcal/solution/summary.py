@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxpolcal.formats.flux_cal import FluxCal
-from jaxpolcal.model.names import DIODE
+from jaxpolcal.model.names import BACKEND, DIODE, amount_name
 from jaxpolcal.solution.drift import polynomial_orders, step_times
 from jaxpolcal.solution.misfit import POOR_FIT, reduced_chi_squared, rejected
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.statements import Finding, state, statements
+from jaxpolcal.solution.statements import Finding, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.verdict import judge
 
 
 def response_names(solution: SolutionRecord) -> list[str]:
     """The parameters of the response itself, without those of drift or of sources."""
-    drift = {variation.name for variation in solution.variations}
+    drift = {*(variation.name for variation in solution.variations), *map(amount_name, BACKEND)}
     owners = tuple(f"{source}." for source in (*solution.sources, DIODE))
     return [name for name in solution.names if name not in drift and not name.startswith(owners)]
 
@@ -59,7 +59,7 @@ def _sky_rotation(solution: SolutionRecord) -> dict[str, Any]:
 def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
     errors, reduced = solution.errors, reduced_chi_squared(solution)
     notes = [str(note) for note in solution.notes]
-    if (poor := np.sum(reduced > POOR_FIT)) and not statements(solution, Finding.JITTER):
+    if poor := np.sum(reduced > POOR_FIT):
         notes.append(str(state(Finding.POOR_FIT, limit=POOR_FIT, count=poor)))
     verdict, leakage, angle_error = judge(solution), None, None
     if solution.propagated is not None:  # computing it would import JAX

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolcal.solution.advice import ADVICE, Evidence, Grade, for_errors, for_misfit
+from jaxpolcal.solution.advice import ADVICE, FAULTS, FITTED, Figure, Grade, for_errors, for_misfit
 from jaxpolcal.solution.misfit import POOR_FIT, reduced_chi_squared, rejected
 from jaxpolcal.solution.record import SolutionRecord
 from jaxpolcal.solution.response_error import response_error
@@ -23,7 +23,8 @@ HEADLINES = {
 ERROR_LIMITS = 0.01, 0.03
 _FAILED = 0.2, 0.5  # of the channels that had data; more than interference usually takes, and most
 _MISFIT = POOR_FIT, 100.0  # χ²/ν; the second is beyond any bright pulsar's jitter
-_REJECTED = 0.1  # of a source's observations: twice what bursts take on a bad night
+# Of a source's observations: worth a look, and so many that the good could be taken for the bad.
+_REJECTED = 0.1, 0.4
 _EXPECTED = (Status.NO_DATA, Status.TRIMMED, Status.DEPOLARIZED, Status.FLAGGED, Status.NO_FEED)
 
 
@@ -31,7 +32,7 @@ class Concern(NamedTuple):
     grade: Grade
     finding: str
     remedy: str
-    evidence: Evidence | Finding | None  # a figure, or the finding whose trend shows it
+    evidence: Figure | Finding | None  # a figure, or the finding whose trend shows it
 
     def __str__(self) -> str:
         return f"{self.finding} {self.remedy}"
@@ -81,6 +82,9 @@ def finding_concerns(solution: SolutionRecord) -> Iterator[Concern]:
             text += f". That could bias the response by {percent(bias)}"
             grade = max(grade, _grade(ERROR_LIMITS, bias))
         grade = Grade(statement.details.get("grade", grade))
+        if statement.kind in FAULTS:
+            fitted = statement.details.get("fitted")
+            remedy = f"{FITTED if fitted else 'Solve again, to have it fitted.'} {remedy}"
         evidence = Finding(statement.kind) if statement.kind in traced else figure
         yield Concern(grade, f"{text}.", remedy, evidence)
     if solution.model == "single":
@@ -97,7 +101,7 @@ def _coverage(solution: SolutionRecord) -> Iterator[Concern]:
         names, tallies = np.unique(failed, return_counts=True)
         finding = f"{len(failed)} of the {tried.sum()} channels that had data were not solved."
         remedy = f"In most, {Status(names[tallies.argmax()]).reason}."
-        yield Concern(grade, finding, remedy, Evidence.ERRORS)
+        yield Concern(grade, finding, remedy, Figure.ERRORS)
 
 
 def _precision(solution: SolutionRecord, errors: np.ndarray) -> Iterator[Concern]:
@@ -108,20 +112,23 @@ def _precision(solution: SolutionRecord, errors: np.ndarray) -> Iterator[Concern
         yield Concern(Grade.WITH_CARE, finding, "Check it on a known pulsar.", None)
     elif grade := _grade(ERROR_LIMITS, typical := float(np.median(errors))):
         finding = f"The response is uncertain by {percent(typical)} in a typical channel."
-        yield Concern(grade, finding, for_errors(solution, typical), Evidence.ERRORS)
+        yield Concern(grade, finding, for_errors(solution, typical), Figure.ERRORS)
     elif (poor := np.sum(errors > ERROR_LIMITS[1])) > _FAILED[0] * len(errors):
         finding = f"The response is uncertain by over {ERROR_LIMITS[1]:.0%} in {poor} channels."
-        yield Concern(Grade.WITH_CARE, finding, for_errors(solution, typical), Evidence.ERRORS)
+        yield Concern(Grade.WITH_CARE, finding, for_errors(solution, typical), Figure.ERRORS)
 
 
 def _misfit(solution: SolutionRecord) -> Iterator[Concern]:
-    reduced = reduced_chi_squared(solution)
-    if np.isfinite(reduced).any() and (grade := _grade(_MISFIT, median := np.nanmedian(reduced))):
-        grade = Grade(grade - bool(statements(solution, Finding.JITTER)))
-        finding = f"The model does not fit to the noise: χ²/ν is {median:.3g}."
-        yield Concern(grade, finding, for_misfit(solution), Evidence.RESIDUALS)
+    reduced, jitter = reduced_chi_squared(solution), statements(solution, Finding.JITTER)
+    # Jitter whose size is known is in the errors, and has a note of its own.
+    judged = np.isfinite(reduced).any() and not any("size" in x.details for x in jitter)
+    if judged and (grade := _grade(_MISFIT, median := np.nanmedian(reduced))):
+        grade = Grade(grade - bool(jitter))
+        poor = f"χ²/ν is above {POOR_FIT:g} in {np.sum(reduced > POOR_FIT)} channel(s)"
+        finding = f"The model does not fit to the noise: {poor}, with a median of {median:.3g}."
+        yield Concern(grade, finding, for_misfit(solution), Figure.RESIDUALS)
     for name, (count, total) in rejected(solution).items():
-        if count > _REJECTED * total:
+        if level := _grade(_REJECTED, count / total):
             finding = f"{count / total:.0%} of the observations of {name} were rejected."
             remedy = "The report shows when and in which channels: look there for interference."
-            yield Concern(Grade.WITH_CARE, finding, remedy, Evidence.RESIDUALS)
+            yield Concern(Grade(level - 1), finding, remedy, Figure.RESIDUALS)

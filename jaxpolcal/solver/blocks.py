@@ -3,8 +3,8 @@
 A track is bilinear: data[n, m] = flux[n] · path[n] · state[m]. Each flux is eliminated here, in its
 own observation. The states are left as 16 more parameters, for `curvature` to eliminate.
 
-Derivatives come in the order of `d_paths`: the response's parameters, then G, γ, φ and the sky's
-rotation. Every block adds a column for the lag, and then one that is the residual itself.
+Derivatives come in the order of `d_paths`: the response's parameters, then some links of the chain.
+Every block adds a column for the lag, and then one that is the residual itself.
 """
 
 from functools import partial
@@ -18,8 +18,7 @@ from jaxpolcal.model.measurements import Levels, Track
 from jaxpolcal.model.paths import Paths, predict_levels, predict_matched, product, whiten
 from jaxpolcal.solver.linear import inverse, positive_difference, reciprocal, square_root
 
-LOCAL = 5  # columns that belong to one observation: G, γ, φ, rotation and lag
-AMPLIFIERS, ROTATION = slice(-LOCAL - 1, -3), -3
+LAG, RESIDUAL = -2, -1  # a block's last columns
 
 
 class Block(NamedTuple):
@@ -39,6 +38,7 @@ class Block(NamedTuple):
     flux_slope: Float[Array, "columns+s n"]
     states: Float[Array, "4 m"]  # for levels, their model
     noisiness: Float[Array, ""]  # the share of noise in the states' moments
+    lag_rest: Float[Array, "2 n"] | None = None  # as in `Pulse`; `gram` includes it
     # The columns themselves, and those of the sources. Only levels keep them.
     columns: Float[Array, "columns k n"] | None = None
     source_columns: Float[Array, "s k n"] | None = None
@@ -75,8 +75,8 @@ def _flat(columns: Float[Array, "... 4 k n"]) -> Float[Array, "... 4k n"]:
     return columns.reshape(*columns.shape[:-3], -1, columns.shape[-1])
 
 
-def usable(term: Levels | Track) -> Array:
-    return jnp.any(term.whitening != 0, axis=(1, 2))
+def usable(part: Levels | Track) -> Array:
+    return jnp.any(part.whitening != 0, axis=(1, 2))
 
 
 def _explicit(columns: Array, sources: Array, weight: Array, **fields: Array) -> Block:
@@ -94,7 +94,7 @@ def _explicit(columns: Array, sources: Array, weight: Array, **fields: Array) ->
 
 
 def _columns(jacobian: Array, residual: Array) -> Array:
-    """Flat columns for a term that has no lag."""
+    """Flat columns for a part that has no lag."""
     return _flat(jnp.concatenate([jacobian, jnp.zeros_like(residual)[None], residual[None]]))
 
 
@@ -211,13 +211,18 @@ def reduced_pulse(
     )
 
 
+def lag_products(lag_rest: Float[Array, "2 n"]) -> Float[Array, "2 2 n"]:
+    """What the rest of a pulse adds to the inner products of the lag and the residual."""
+    power, gradient = lag_rest
+    return jnp.array([[power, gradient], [gradient, 0 * power]])
+
+
 def track_block(track: Track, flux: Array, weight: Array, pulse: Pulse) -> Block:
     columns = jnp.concatenate([pulse.columns, pulse.shape[None]])
     design = pulse.unit * flux[None, None]
     gram = inner_products(_flat(columns), _flat(columns))
     coupling = _flat(product(design.swapaxes(0, 1), columns))
-    lag_power, lag_descent = pulse.lag_rest
-    gram = gram.at[[-3, -3, -2], [-3, -2, -3]].add(jnp.stack([lag_power, lag_descent, lag_descent]))
+    gram = gram.at[LAG - 1 : -1, LAG - 1 : -1].add(lag_products(pulse.lag_rest))
 
     # The last column is the flux's own.
     power, with_flux, states_with_flux = gram[-1, -1], gram[:-1, -1], coupling[-1]
@@ -244,4 +249,5 @@ def track_block(track: Track, flux: Array, weight: Array, pulse: Pulse) -> Block
         flux_slope=jnp.concatenate([slope, states_slope]),
         states=pulse.states,
         noisiness=pulse.noisiness,
+        lag_rest=pulse.lag_rest,
     )

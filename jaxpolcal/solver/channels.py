@@ -1,4 +1,4 @@
-"""The program on the device: it fits every channel, and pools what they say of the band."""
+"""The program on the device that fits every channel, for what the band shares."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,28 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpolcal.model.paths import response_matrix
+from jaxpolcal.model.chain import LAG, LINK_OF, RESPONSE_LINKS, around, link_amplitudes
+from jaxpolcal.model.paths import incident, response_matrix
 from jaxpolcal.model.responses import Response
-from jaxpolcal.solver.blocks import LOCAL, ROTATION
-from jaxpolcal.solver.curvature import Term, widen
-from jaxpolcal.solver.levenberg_marquardt import Minimum, choose, minimize
-from jaxpolcal.solver.linear import square_root
+from jaxpolcal.solver import blocks
+from jaxpolcal.solver.curvature import Part, all_settings
+from jaxpolcal.solver.levenberg_marquardt import Minimum, minimize
 from jaxpolcal.solver.normalized import Normalized
-from jaxpolcal.solver.problem import Common, Effect, Evidence, Fit, Guess, Problem
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 
-_COLUMN_OF = np.array([0, 1, 2, 3, 3, 4])  # each `Effect`: the two rotations have one between them
-
-
-class _Rows(NamedTuple):
-    """What a term says of the columns of each of its observations, with their weights."""
-
-    own: Float[Array, "local local n"]
-    descent: Float[Array, "local n"]
-    with_values: Float[Array, "p local n"]  # with the states eliminated, as above
-    with_states: Float[Array, "s local n"]  # in units in which the states' curvature is 1
+_ROTATION = blocks.LAG - 1  # the column of the last of `COMMON_LINKS`
 
 
 class _Report(NamedTuple):
@@ -72,123 +62,54 @@ def in_groups(function: Callable, group: int, total: Any, *arguments: Any) -> tu
 
 def fit_channels(
     response: Response, group: int, common: Common, problems: Problem, guesses: Guess
-) -> tuple[Fit, Evidence]:
-    """Fits each channel from its guess. The evidence has a leading axis of length 1."""
+) -> Fit:
+    """Fits each channel from its guess."""
+    later = {
+        name: amplitude
+        for name, amplitude in common.amplitudes.items()
+        if name == LAG or LINK_OF[name].stage == "backend"
+    }
 
-    def fit_group(total: Evidence, problems: Problem, guesses: Guess) -> tuple[Evidence, Fit]:
-        return _examine(
-            response, problems, common, minimize(response, problems, common, guesses), total
-        )
+    def fit_group(_: None, problems: Problem, guesses: Guess) -> tuple[None, Fit]:
+        problems = jax.vmap(partial(_behind_the_feed, common))(problems)
+        minima = minimize(response, problems, common._replace(amplitudes=later), guesses)
+        return None, jax.vmap(partial(_fit, response))(problems, minima)
 
-    effects, rows = common.effects.shape
-    size = sum(course.shape[1] for course in common.courses)
-    nothing = Evidence(*map(jnp.zeros, [(effects, rows), (effects, effects, rows), (size, size)]))
-    evidence, fit = in_groups(fit_group, group, nothing, problems, guesses)
-    return fit, jax.tree.map(lambda x: x[None], evidence)
-
-
-def _examine(
-    response: Response, problems: Problem, common: Common, minima: Minimum, total: Evidence
-) -> tuple[Evidence, Fit]:
-    rows = jax.vmap(_all_rows)(problems, minima)
-    scale = (
-        jnp.ones((len(minima.converged), len(Effect)))
-        .at[:, Effect.FARADAY_ROTATION]
-        .set(problems.faraday)
-    )
-
-    def on_courses(columns: Float[Array, "channels k local rows"]) -> Float[Array, "channels k q"]:
-        parts = [
-            columns[:, :, _COLUMN_OF[effect]] @ course * scale[:, effect, None, None]
-            for effect, course in zip(Effect, common.courses)
-        ]
-        return jnp.concatenate(parts, axis=-1)
-
-    coupling = on_courses(rows.with_values)
-    fit = jax.vmap(partial(_fit, response))(problems, minima, coupling)
-    trusted = (
-        minima.guess.trusted
-        & (minima.guess.max_iterations > 0)
-        & jnp.isfinite(fit.curvature).all((1, 2))
-    )
-    trusted &= jnp.isfinite(fit.chi_squared)
-    rows, coupling, covariance = (
-        choose(trusted, x, jax.tree.map(jnp.zeros_like, x))
-        for x in (rows, coupling, minima.covariance)
-    )
-    own = jnp.sum(
-        rows.own[:, _COLUMN_OF][:, :, _COLUMN_OF] * (scale[:, :, None] * scale[:, None])[..., None],
-        axis=0,
-    )
-    size = coupling.shape[-1]
-
-    def eliminated() -> Float[Array, "q q"]:
-        with_values = jax.vmap(square_root)(covariance).swapaxes(1, 2) @ coupling
-        taken = jnp.concatenate([with_values, on_courses(rows.with_states)], axis=1)
-        taken = taken.reshape(taken.shape[0] * taken.shape[1], size)
-        return total.eliminated + taken.T @ taken
-
-    evidence = Evidence(
-        descent=total.descent + jnp.sum(rows.descent[:, _COLUMN_OF] * scale[..., None], axis=0),
-        information=total.information + own,
-        eliminated=jax.lax.cond(common.pool, eliminated, lambda: total.eliminated),
-    )
-    return evidence, fit
+    return in_groups(fit_group, group, None, problems, guesses)[1]
 
 
-def _all_rows(problem: Problem, minimum: Minimum) -> _Rows:
-    count, weight = len(minimum.guess.values), minimum.guess.weight
-    parts = [
-        _rows(term, weight[rows], count) for term, rows in zip(minimum.found.terms, problem.slices)
-    ]
-    stateless = [part._replace(with_states=part.with_states[:0]) for part in parts]
-    joined = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *stateless)
-    # Each track's states are its own.
-    with_states = [
-        jnp.pad(part.with_states, [(0, 0), (0, 0), (rows.start, len(weight) - rows.stop)])
-        for part, rows in zip(parts, problem.slices)
-    ]
-    return joined._replace(with_states=jnp.concatenate(with_states))
+def _behind_the_feed(common: Common, problem: Problem) -> Problem:
+    """The same problem with all that precedes the response multiplied out, since no iteration
+    changes that."""
+    setting = all_settings(problem)
+    links = link_amplitudes(common.amplitudes, setting.coordinates, problem.origin)
+    matrices = jnp.moveaxis(incident(links, setting), -1, 0)
+
+    def fixed(part: Any, rows: slice) -> Any:
+        angle = jnp.zeros_like(part.setting.angle)
+        return part._replace(setting=part.setting._replace(receptors=matrices[rows], angle=angle))
+
+    levels, *tracks = map(fixed, problem.parts, problem.slices)
+    return problem._replace(levels=levels, tracks=tuple(tracks))
 
 
-def _rows(term: Term | Normalized, weight: Array, count: int) -> _Rows:
-    zeros = partial(jnp.zeros, dtype=weight.dtype)
-    if isinstance(term, Normalized):  # the paper's data have no say in what the band shares
-        shapes = (LOCAL, LOCAL), (LOCAL,), (count, LOCAL), (0, LOCAL)
-        return _Rows(*(zeros((*shape, len(weight))) for shape in shapes))
-    block, local = term.block, slice(-LOCAL - 1, -1)
-    states = len(term.states_inverse)
-    coupling = block.coupling[local, :states].swapaxes(0, 1) * weight[None, None]
-    states_move = term.states_inverse @ (block.coupling[-1, :states] @ weight)
-    with_values = term.with_local * weight[None, None] + jnp.tensordot(
-        term.states_slope, coupling, 1
-    )
-    root = square_root(term.states_inverse) if states else term.states_inverse
-    return _Rows(
-        own=block.gram[local, local] * weight[None, None],
-        descent=block.gram[local, -1] * weight[None] - jnp.tensordot(states_move, coupling, 1),
-        with_values=widen(with_values, count),
-        with_states=jnp.tensordot(root.T, coupling, 1),
-    )
-
-
-def _report(term: Term | Normalized) -> _Report:
-    if isinstance(term, Normalized):
+def _report(part: Part | Normalized) -> _Report:
+    if isinstance(part, Normalized):
         return _Report(
-            jnp.ones_like(term.misfit),
-            term.misfit,
-            term.misfit,
-            jnp.zeros_like(term.misfit),
-            term.turning,
+            jnp.ones_like(part.misfit),
+            part.misfit,
+            part.misfit,
+            jnp.zeros_like(part.misfit),
+            part.turning,
         )
-    block = term.block
+    block = part.block
     best_flux = block.flux - block.flux_slope[len(block.gram) - 1]
     return _Report(
         best_flux,
         block.inner + block.rest,
         block.inner,
         block.values,
-        block.gram[ROTATION, ROTATION],
+        block.gram[_ROTATION, _ROTATION],
     )
 
 
@@ -205,38 +126,45 @@ def reference_matrix(
     return mueller, jnp.moveaxis(jacobian, -1, 0)
 
 
-def _fit(response: Response, problem: Problem, minimum: Minimum, coupling: Array) -> Fit:
+def _link_jacobian(mueller: Float[Array, "4 4"]) -> Float[Array, "links 4 4"]:
+    def moved(amplitudes: Array) -> Array:
+        return around(mueller, dict(zip(RESPONSE_LINKS, amplitudes)))
+
+    return jnp.moveaxis(jax.jacfwd(moved)(jnp.zeros(len(RESPONSE_LINKS))), -1, 0)
+
+
+def _fit(response: Response, problem: Problem, minimum: Minimum) -> Fit:
     guess, found = minimum.guess, minimum.found
     mueller, jacobian = reference_matrix(response, problem, guess.values[: len(response.names)])
-    report = jax.tree.map(lambda *x: jnp.concatenate(x), *map(_report, found.terms))
-    blocks = [term if isinstance(term, Normalized) else term.block for term in found.terms]
-    levels, *states = (block.states for block in blocks)
+    report = jax.tree.map(lambda *x: jnp.concatenate(x), *map(_report, found.parts))
+    found_blocks = [part if isinstance(part, Normalized) else part.block for part in found.parts]
+    levels, *states = (block.states for block in found_blocks)
     paths = [
-        term.paths if isinstance(term, Normalized) else found.paths[..., rows]
-        for term, rows in zip(found.terms, problem.slices)
+        part.paths if isinstance(part, Normalized) else found.paths[..., rows]
+        for part, rows in zip(found.parts, problem.slices)
     ]
     return Fit(
         **report._asdict(),
         values=guess.values,
         weight=guess.weight,
         chi_squared=found.normal.chi_squared,
-        descent=found.normal.descent,
+        gradient=found.normal.gradient,
         curvature=found.normal.curvature,
         of_tracks=found.normal.curvature - found.without_tracks,
         power=sum(
-            term.block.brightness @ (guess.weight[rows] > 0)
-            for term, rows in zip(found.terms[1:], problem.slices[1:])
-            if isinstance(term, Term)
+            part.block.brightness @ (guess.weight[rows] > 0)
+            for part, rows in zip(found.parts[1:], problem.slices[1:])
+            if isinstance(part, Part)
         )
         + jnp.zeros(()),
-        coupling=coupling.astype(jnp.float32),
         covariance=minimum.covariance,
         converged=minimum.converged,
         determined=minimum.determined,
         paths=jnp.moveaxis(jnp.concatenate(paths, axis=-1), -1, 0).astype(jnp.float32),
         levels=levels.T,
         states=tuple(states),
-        noisiness=sum(term.block.noisiness for term in found.terms if isinstance(term, Term)),
+        noisiness=sum(part.block.noisiness for part in found.parts if isinstance(part, Part)),
         mueller=mueller,
         mueller_jacobian=jacobian,
+        link_jacobian=_link_jacobian(mueller),
     )

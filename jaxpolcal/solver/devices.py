@@ -7,7 +7,7 @@ import jax
 
 from jaxpolcal.errors import CalibrationError
 
-_CPU_GROUP = 8  # channels whose working arrays fit in the cache
+CPU_GROUP = 8  # channels whose working arrays fit in the cache
 _CPU_GROUPS = 8  # in every chunk, so that runs of any width share compiled code
 _GPU_CHUNK = 512  # two of the paper's runs; not tuned on a GPU
 _HOST_BYTES = 2**27  # for a group's working arrays
@@ -39,7 +39,7 @@ def choose_sizes(devices: Sequence[Any], channels: int, working: int, data: int)
     """`working` is the bytes that one channel needs while it is fitted, and `data` the band's."""
     each = -(-channels // len(devices))
     if devices[0].platform == "cpu":
-        group = min(_CPU_GROUP, _power_of_two(_HOST_BYTES // working))
+        group = min(CPU_GROUP, _power_of_two(_HOST_BYTES // working))
         return Sizes(_CPU_GROUPS * group * len(devices), group, data <= _HOST_RESIDENT)
     memory = (devices[0].memory_stats() or {}).get("bytes_limit", _DEVICE_BYTES) // _DEVICE_SHARE
     group = min(_GPU_CHUNK, _power_of_two(2 * each - 1), _power_of_two(memory // working))

@@ -44,7 +44,7 @@ class _Band(NamedTuple):
 
     follow: Float[Array, "channels p s"]  # how its values move with that
     covariance: Float[Array, "s s"]
-    descent: Float[Array, " s"]
+    gradient: Float[Array, " s"]
 
 
 def fit_band(
@@ -118,8 +118,8 @@ def _band(across: Array, normal: Normal, own: Array, trusted: Array) -> _Band:
     """`own` is the inverse of each channel's curvature, in its own directions."""
     follow = across[None] - own @ normal.curvature @ across
     curvature = _over_band(trusted, follow.swapaxes(1, 2) @ normal.curvature @ across)
-    descent = _over_band(trusted, jnp.einsum("cps,cp->cs", follow, normal.descent))
-    return _Band(follow, _invert(curvature), descent)
+    gradient = _over_band(trusted, jnp.einsum("cps,cp->cs", follow, normal.gradient))
+    return _Band(follow, _invert(curvature), gradient)
 
 
 def _descend(
@@ -132,9 +132,9 @@ def _descend(
         minima = minimize(response, problems, common, start)
         normal, found = minima.found.normal, minima.guess
         band = _band(across, normal, minima.covariance, start.trusted)
-        step = band.covariance @ band.descent
+        step = band.covariance @ band.gradient
         allowed = common.tolerance + _ROUNDING * _over_band(start.trusted, normal.power)
-        settled = step @ band.descent <= allowed
+        settled = step @ band.gradient <= allowed
         found = found._replace(values=found.values + band.follow @ step)
         return found, together + step, minima.converged & minima.determined, settled, rounds + 1
 

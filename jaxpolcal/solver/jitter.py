@@ -17,9 +17,9 @@ from jaxpolcal.model.paths import Paths, product, whiten
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver import blocks
 from jaxpolcal.solver.channels import in_groups
-from jaxpolcal.solver.curvature import differentiated_paths, to_values, widen
+from jaxpolcal.solver.curvature import Variations, differentiated_paths, lags_of, widen
 from jaxpolcal.solver.linear import inverse, reciprocal, square_root
-from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
+from jaxpolcal.solver.problem import Common, Guess, Problem
 from jaxpolcal.solver.weights import FEWEST
 
 _DIMENSIONS = 6  # in which an observation typically informs the response
@@ -50,10 +50,10 @@ def _channel(
     count, total = len(guess.values), jnp.zeros_like(covariance)
     for track, rows in zip(problem.tracks, problem.slices[1:]):
         weight = guess.weight[rows] * blocks.usable(track)
-        lag, flux = common.effects[Effect.LAG, rows], guess.flux[rows]
+        lag, flux = lags_of(common)[rows], guess.flux[rows]
         columns, states = _columns(track, flux, weight, lag, paths[..., rows], d_paths[..., rows])
         columns, states = (x * jnp.sqrt(weight)[None, None] for x in (columns, states))
-        jacobian = to_values(columns, common.basis[..., rows])
+        jacobian = Variations(common.basis[..., rows]).to_values(columns)
         own = slice(len(jacobian))
         extra = _excess(jacobian, states, columns[-1], weight, covariance[own, own])
         total += widen(extra, count, axes=2)

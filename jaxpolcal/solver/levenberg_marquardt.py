@@ -145,9 +145,9 @@ def _advance(
         jnp.stack([base.normal.scale, trial.normal.scale]),
         jnp.stack([damping + correcting * _CORRECTION_DAMPING, 0.0]),
     )
-    move = damped @ base.normal.descent
+    move = damped @ base.normal.gradient
     flux = base.point.flux + base.flux_move.offset / (1 + damping) + move @ base.flux_move.slope
-    decrement = trial.normal.descent @ undamped @ trial.normal.descent + trial.normal.decrement
+    decrement = trial.normal.gradient @ undamped @ trial.normal.gradient + trial.normal.decrement
     reduced = best.normal.chi_squared / jnp.maximum(guess.degrees_of_freedom, 1)
     converged = (
         better & jnp.isfinite(reduced) & (decrement <= common.tolerance * reduced + rounding)

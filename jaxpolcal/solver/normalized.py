@@ -14,7 +14,7 @@ from jaxpolcal.solver.linear import inverse
 
 class Normalized(NamedTuple):
     misfit: Float[Array, " n"]  # each observation's χ²
-    descent: Float[Array, " p"]
+    gradient: Float[Array, " p"]
     curvature: Float[Array, "p p"]
     scale: Float[Array, " p"]
     states: Float[Array, "4 m"]
@@ -60,7 +60,7 @@ def normalized_block(track: Track, paths: Paths, d_paths: Float[Array, "p 4 4 n"
     turned = _by_value(paths)[:, 1:3] @ jnp.stack([states[2], -states[1]])
     return Normalized(
         misfit=jnp.sum(residual.reshape(track.data.shape) ** 2, (1, 2)),
-        descent=flat @ (weights * residual @ states.T).ravel(),
+        gradient=flat @ (weights * residual @ states.T).ravel(),
         curvature=direct - eliminated,
         scale=jnp.diagonal(direct),
         states=states,

@@ -1,5 +1,6 @@
 """Pads a band's observations to one of a few lengths, so that similar runs share compiled code."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,17 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxpolcal.model.chain import LINK_OF
 from jaxpolcal.model.measurements import Levels, Track
-from jaxpolcal.solver.problem import Common, Effect, Evidence, Fit, Guess, Problem
+from jaxpolcal.model.priors import Constant
+from jaxpolcal.model.terms import BY_NAME, TERMS, Term
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 
-Term = TypeVar("Term", Levels, Track)
+Part = TypeVar("Part", Levels, Track)
 
 # Lengths are 5 or 7 times a power of two, which wastes at most 30% of the work.
 _SMALL, _LARGE = 5, 7
 _LEVELS = 20  # the rows of a usual night's diode, and of a flux calibrator on and off
 # The shortest lengths of a track, and of levels without one. Less would save no time.
 _TRACK, _TABLE = 28, 56
-_USUAL_COURSES = 112  # of each effect: those of the paper's run, and of any that is far longer
+_USUAL_COORDINATES = 112  # of a term: those of the paper's run, and of any that is far longer
 _WEIGHTLESS = ("data", "whitening", "weights")
 _WITHOUT_ROWS = ("states", "free", "fractional", "template", "outside")
 _FIT_ROWS = ("flux", "weight", "misfit", "inner", "inner_values", "turning", "paths")
@@ -36,7 +40,7 @@ def _lengths(problem: Problem) -> list[int]:
 
 
 class Padding(NamedTuple):
-    """Padded observations have no weight. They repeat the last real one of their term, so that a
+    """Padded observations have no weight. They repeat the last real one of their part, so that a
     response is never evaluated at coordinates that did not occur."""
 
     source: Int[np.ndarray, " padded"]  # the real row that each one repeats
@@ -47,38 +51,44 @@ class Padding(NamedTuple):
         return guess._replace(flux=guess.flux[:, self.source], weight=guess.weight[:, self.source])
 
     def common(self, common: Common) -> Common:
-        courses = (
-            np.pad(course[self.source] * self.real[:, None], [(0, 0), (0, spare)])
-            for course, spare in zip(common.courses, self._spare_courses(common))
-        )
+        """With every term, so that the options do not change the program."""
+        zero = np.zeros(len(common.leeway))
         return common._replace(
             basis=common.basis[..., self.source],
-            effects=common.effects[:, self.source],
-            courses=tuple(courses),
+            amplitudes={x.name: common.amplitudes.get(x.name, zero)[self.source] for x in TERMS},
             leeway=common.leeway[self.source],
         )
 
-    def unpad(self, fit: Fit, evidence: Evidence, common: Common) -> tuple[Fit, Evidence]:
-        sizes = [
-            (x.shape[1], spare) for x, spare in zip(common.courses, self._spare_courses(common))
-        ]
-        courses = np.flatnonzero(np.repeat([True, False] * len(sizes), np.ravel(sizes)))
-        rows: Any = {name: np.compress(self.real, getattr(fit, name), axis=1) for name in _FIT_ROWS}
-        fit = fit._replace(
-            **rows, levels=fit.levels[:, : self.levels], coupling=fit.coupling.take(courses, -1)
-        )
-        return fit, Evidence(
-            descent=evidence.descent[:, self.real],
-            information=evidence.information[..., self.real],
-            eliminated=evidence.eliminated[np.ix_(courses, courses)] if common.pool else None,
-        )
+    def coordinates(self, given: Mapping[str, np.ndarray]) -> tuple[tuple[np.ndarray, ...], list]:
+        """Each term's, and the places of those that were given among them all."""
+        padded, first = [], 0
+        places: list[int] = []
+        jitters = any(x.size for name, x in given.items() if BY_NAME[name].is_jitter)
+        for term in TERMS:
+            own = given.get(term.name, np.zeros((self.real.sum(), 0)))
+            count, usual = (
+                own.shape[1],
+                self._usual_coordinates(term) * (jitters or not term.is_jitter),
+            )
+            size = usual if count <= usual else bucket(count)
+            padded.append(
+                np.pad(own[self.source] * self.real[:, None], [(0, 0), (0, size - count)])
+            )
+            places += range(first, first + count)
+            first += size
+        return tuple(padded), places
 
-    def _spare_courses(self, common: Common) -> list[int]:
-        """Most options change how many courses there are, and should not change the program."""
-        sizes = np.array([course.shape[1] for course in common.courses])
-        usual = np.full(len(sizes), min(len(self.source), _USUAL_COURSES))
-        usual[Effect.GAIN] = _LEVELS  # only the diode sees it
-        return list(np.where(sizes <= usual, usual, list(map(bucket, sizes))) - sizes)
+    def _usual_coordinates(self, term: Term) -> int:
+        if isinstance(term.prior[0], Constant):
+            return 1
+        if term.where in ("diode", "candle") or LINK_OF[term.name].name == "gain":
+            return _LEVELS
+        tracked = len(self.source) - _LEVELS if not term.in_response else len(self.source)
+        return min(tracked, _USUAL_COORDINATES)
+
+    def unpad(self, fit: Fit) -> Fit:
+        rows: Any = {name: np.compress(self.real, getattr(fit, name), axis=1) for name in _FIT_ROWS}
+        return fit._replace(**rows, levels=fit.levels[:, : self.levels])
 
 
 def find_padding(problem: Problem) -> Padding:
@@ -103,13 +113,13 @@ def _extend(array: np.ndarray, length: int, mode: Any) -> np.ndarray:
     return np.pad(array, widths, mode)
 
 
-def _pad(term: Term, length: int) -> Term:
+def _pad(part: Part, length: int) -> Part:
     padded = {}
-    for name, field in term._asdict().items():
+    for name, field in part._asdict().items():
         if name not in _WITHOUT_ROWS:
             mode = "constant" if name in _WEIGHTLESS else "edge"
             padded[name] = jax.tree.map(partial(_extend, length=length, mode=mode), field)
-    if isinstance(term, Track) and term.outside is not None:
-        power = _extend(term.outside.power, length, "constant")
-        padded["outside"] = term.outside._replace(power=power)
-    return term._replace(**padded)
+    if isinstance(part, Track) and part.outside is not None:
+        power = _extend(part.outside.power, length, "constant")
+        padded["outside"] = part.outside._replace(power=power)
+    return part._replace(**padded)

@@ -1,11 +1,11 @@
 """A band's least-squares problem, the guess at which it is evaluated, and what comes of that.
 
-Shapes are those of one channel; a band adds a leading axis to all but `Common` and `Evidence`. The
+Shapes are those of one channel; a band adds a leading axis to all but `Common`. The
 `rows` are every observation: the levels, and then each track's. A channel's p parameters are the
 response's, then the coefficients of `Common.basis`, then each steady source's I, Q, U and V.
+A `gradient` is that of the log likelihood, −½ χ², and a `curvature` is ½ of eq. 8.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -15,36 +15,30 @@ from jaxpolcal.arrays import AnyArray
 from jaxpolcal.model.measurements import Circumstances, Levels, Track
 
 
-class Effect(IntEnum):
-    """What the band as a whole can do to one observation."""
-
-    GAIN = 0  # added to G/G₀
-    DIFFERENTIAL_GAIN = 1
-    DIFFERENTIAL_PHASE = 2
-    FLAT_ROTATION = 3  # radians, added to the angle of the feed on the sky
-    FARADAY_ROTATION = 4  # the same, times `Problem.faraday`
-    LAG = 5  # turns by which the pulse is moved earlier
-
-
 class Problem(NamedTuple):
     """All that stays the same from one fit to the next, and so goes to the device once."""
 
     reference: Circumstances  # of one observation, to which the solution refers
     levels: Levels
     tracks: tuple[Track, ...]
-    faraday: Float[AnyArray, ""]  # λ², over that at the band's centre
+    centre: Float[AnyArray, ""]  # of the band, in MHz
     # For each steady source, the levels among which an outlier can be told.
     peers: Bool[AnyArray, "sources levels"]
     wanders: Bool[AnyArray, " sources"]  # whether a source may scatter by more than its errors
 
     @property
-    def terms(self) -> tuple[Levels | Track, ...]:
+    def parts(self) -> tuple[Levels | Track, ...]:
         return self.levels, *self.tracks
 
     @property
+    def origin(self) -> Circumstances:
+        """Where the terms' factors are measured from."""
+        return self.reference._replace(frequency=self.centre)
+
+    @property
     def slices(self) -> list[slice]:
-        """Which rows are each term's."""
-        edges = np.cumsum([0, *(term.fit_flux.shape[-1] for term in self.terms)]).tolist()
+        """Which rows are each part's."""
+        edges = np.cumsum([0, *(part.fit_flux.shape[-1] for part in self.parts)]).tolist()
         return list(map(slice, edges, edges[1:]))
 
 
@@ -68,14 +62,11 @@ class Common(NamedTuple):
 
     directions: Float[AnyArray, "p p"]  # columns span the moves that keep the constraints
     basis: Float[AnyArray, "variations 3 rows"]  # what each coefficient adds to G/G₀, γ and φ
-    effects: Float[AnyArray, "effects rows"]  # the size of each `Effect`
-    # For each `Effect`, the courses in time that it is allowed to take.
-    courses: tuple[Float[AnyArray, "rows _"], ...]
+    amplitudes: dict[str, Float[AnyArray, " rows"]]  # of the terms; one that is left out is zero
     leeway: Float[AnyArray, " rows"]  # times the χ² at which a level would be rejected
     errors_known: Bool[AnyArray, ""]
     tolerance: Float[AnyArray, ""]  # the gain in χ², over χ²/ν, at which a channel has converged
     denoise: Bool[AnyArray, ""] = np.False_  # whether to take faint states' noise out of H
-    pool: Bool[AnyArray, ""] = np.False_  # whether to compute `Evidence.eliminated`
 
 
 class Fit(NamedTuple):
@@ -85,10 +76,9 @@ class Fit(NamedTuple):
     flux: Float[AnyArray, " rows"]
     weight: Float[AnyArray, " rows"]
     chi_squared: Float[AnyArray, ""]  # with those weights, and the prior
-    descent: Float[AnyArray, " p"]  # −½ of its gradient
-    curvature: Float[AnyArray, "p p"]  # ½ of eq. 8
+    gradient: Float[AnyArray, " p"]
+    curvature: Float[AnyArray, "p p"]
     of_tracks: Float[AnyArray, "p p"]  # the part of that which is theirs
-    coupling: Float[AnyArray, "p courses"]  # the curvature between the values and the courses
     covariance: Float[AnyArray, "p p"]  # its inverse in the channel's own directions
     power: Float[AnyArray, ""]  # the whitened power of the tracks' model, where it is not rejected
     converged: Bool[AnyArray, ""]
@@ -103,12 +93,4 @@ class Fit(NamedTuple):
     noisiness: Float[AnyArray, ""]  # the largest share of noise in the states' moments
     mueller: Float[AnyArray, "4 4"]  # of the reference observation
     mueller_jacobian: Float[AnyArray, "response 4 4"]
-
-
-class Evidence(NamedTuple):
-    """What the trusted channels say of each `Effect`. It adds over chunks of channels."""
-
-    descent: Float[AnyArray, "effects rows"]  # with each channel's values held
-    information: Float[AnyArray, "effects effects rows"]  # the curvature with its states held too
-    # What the channels' own values and states take out of that curvature, between the courses.
-    eliminated: Float[AnyArray, "courses courses"]
+    link_jacobian: Float[AnyArray, "links 4 4"]  # of that matrix, in each of `RESPONSE_LINKS`

@@ -15,27 +15,27 @@ from jaxpolcal.model.paths import (
 )
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver import blocks
-from jaxpolcal.solver.curvature import all_settings, changes_of, split_values
+from jaxpolcal.solver.curvature import all_settings, amplitudes_of, lags_of, split_values
 from jaxpolcal.solver.normalized import normalized_states
-from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
+from jaxpolcal.solver.problem import Common, Guess, Problem
 
 
 def paths_of(response: Response, problem: Problem, common: Common, values: Array) -> Paths:
     own, coefficients, _ = split_values(response, common, values)
-    setting, changes = all_settings(problem), changes_of(problem, common, coefficients)
-    return signal_paths(instrument(response, own, setting), changes, setting)
+    setting, links = all_settings(problem), amplitudes_of(problem, common, coefficients)
+    return signal_paths(instrument(response, own, setting), links, setting)
 
 
 def _differences(
     response: Response, problem: Problem, common: Common, guess: Guess, states: tuple[Array, ...]
 ) -> list[Float[Array, "k n"]]:
-    """(data − model) / σ of each term, at a weight of 1."""
+    """(data − model) / σ of each part, at a weight of 1."""
     levels, paths = problem.levels, paths_of(response, problem, common, guess.values)
     *_, sources = split_values(response, common, guess.values)
     model = predict_levels(levels, paths[..., problem.slices[0]], sources.reshape(-1, 4))
     parts = [whiten(levels.whitening, levels.data.T[:, None] - model)[:, 0]]
     for track, rows, state in zip(problem.tracks, problem.slices[1:], states):
-        data, path = blocks.shifted_data(track, common.effects[Effect.LAG, rows]), paths[..., rows]
+        data, path = blocks.shifted_data(track, lags_of(common)[rows]), paths[..., rows]
         if track.template is not None:
             model, _ = predict_matched(track, path)
         elif track.weights is not None:
@@ -51,8 +51,8 @@ def residual(
 ) -> Float[Array, " values"]:
     """(data − model) / σ of one channel, flat. Its sum of squares is eq. 5."""
     weighted, parts = [], _differences(response, problem, common, guess, states)
-    for part, term, rows in zip(parts, problem.terms, problem.slices):
-        if outside := getattr(term, "outside", None):
+    for part, data, rows in zip(parts, problem.parts, problem.slices):
+        if outside := getattr(data, "outside", None):
             part = jnp.concatenate([part, jnp.sqrt(outside.power)[None]])
         weighted.append((part * jnp.sqrt(guess.weight[rows])[None]).T.ravel())
     prior = jnp.sqrt(guess.prior_weight) * (guess.prior_mean - guess.values)
@@ -75,7 +75,7 @@ def best_states(
     paths, found = paths_of(response, problem, common, guess.values), []
     for track, rows in zip(problem.tracks, problem.slices[1:]):
         if track.weights is None:
-            data = blocks.shifted_data(track, common.effects[Effect.LAG, rows])
+            data = blocks.shifted_data(track, lags_of(common)[rows])
             unit = whiten(track.whitening, blocks.only_free(track, paths[..., rows]))
             states, _ = blocks.best_states(track, data, unit, guess.flux[rows], guess.weight[rows])
         else:

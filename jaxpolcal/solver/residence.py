@@ -1,7 +1,7 @@
 """A band on the device. Its data go there once, and each fit sends only what has changed."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.model.responses import Response
+from jaxpolcal.model.terms import TERMS
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solver.channels import fit_channels
 from jaxpolcal.solver.devices import choose_sizes, find_devices
+from jaxpolcal.solver.evidence import Pooled, Request, pool_evidence
 from jaxpolcal.solver.jitter import extra_variance
 from jaxpolcal.solver.padding import find_padding, pad_problem
-from jaxpolcal.solver.problem import Common, Evidence, Fit, Guess, Problem
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 from jaxpolcal.solver.programs import Signature, placement, program
 
 _WORKING_BYTES = 1000  # for each observation and parameter, or state, of a channel; roughly
@@ -48,7 +50,7 @@ class Residence:
 
     def __init__(self, response: Response, problem: Problem, parameters: int, device: str | None):
         self._response, self._problem, self._devices = response, problem, find_devices(device)
-        self._channels, self._padding = len(problem.faraday), find_padding(problem)
+        self._channels, self._padding = len(problem.centre), find_padding(problem)
         states = sum(track.data[0, :, 0].size for track in problem.tracks) // 4
         working = _WORKING_BYTES * (parameters * len(self._padding.source) + states)
         data = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
@@ -58,36 +60,53 @@ class Residence:
         self._common = _Mailbox(self._devices)
         self._mailboxes = {first: _Mailbox(self._devices) for first in self._chunks}
 
-    def fit(self, guess: Guess, common: Common) -> tuple[Fit, Evidence]:
-        """Fits every channel for what they share, and gives the evidence on that."""
+    def fit(self, guess: Guess, common: Common) -> Fit:
+        """Fits every channel, for what they share."""
         shape = Fit._make(Fit._fields)._replace(states=("states",) * len(self._problem.tracks))
-        structure = jax.tree.structure((shape, Evidence._make(Evidence._fields)))
 
-        def chunk(first: int) -> tuple[Fit, Evidence]:
-            fit, evidence = jax.tree.unflatten(
-                structure, self._call(fit_channels, sent, first, guess)
-            )
+        def chunk(first: int) -> Fit:
+            results = self._call(fit_channels, sent, first, guess)
+            fit = jax.tree.unflatten(jax.tree.structure(shape), results)
             for name in ("values", "flux", "weight"):
                 self._mailboxes[first].keep(f"guess[0].{name}", getattr(fit, name))
             if not self._sizes.resident:
                 self._mailboxes[first] = _Mailbox(self._devices)
             fit = jax.tree.map(lambda x: np.asarray(x)[: self._channels - first], fit)
-            evidence = jax.tree.map(lambda x: sum(np.asarray(x)[1:], np.asarray(x)[0]), evidence)
-            return self._padding.unpad(fit, evidence, common)
+            return self._padding.unpad(fit)
 
-        sent, fit, total = self._send_common(common), None, None
-        for first, (part, evidence) in zip(
-            self._chunks, in_parallel(chunk, self._chunks), strict=True
-        ):
+        sent, fit = self._send(self._padding.common(common)), None
+        for first, part in zip(self._chunks, in_parallel(chunk, self._chunks), strict=True):
             if len(self._chunks) == 1:
-                return part, evidence
+                return part
             fit = fit or jax.tree.map(
                 lambda x: np.empty((self._channels, *x.shape[1:]), x.dtype), part
             )
             jax.tree.map(partial(_fill, first), fit, part)
-            total = evidence if total is None else jax.tree.map(np.add, total, evidence)
-        assert fit is not None and total is not None
-        return fit, total
+        assert fit is not None
+        return fit
+
+    def evidence(
+        self, guess: Guess, common: Common, coordinates: Mapping[str, np.ndarray]
+    ) -> tuple[Pooled, Float[np.ndarray, "channels p coordinates"]]:
+        """On the terms that have `coordinates`, which must be in the solver's order."""
+        padded, places = self._padding.coordinates(coordinates)
+        wanted = np.flatnonzero([term.name in coordinates for term in TERMS])
+        coupling = np.empty((*guess.values.shape, len(places)), np.float32)
+
+        def chunk(first: int) -> Pooled:
+            *sums, own = map(np.asarray, self._call(pool_evidence, sent, first, guess))
+            _fill(first, coupling, own[: self._channels - first].take(places, axis=-1))
+            gradient, information, moments, eliminated = (sum(x[1:], x[0]) for x in sums)
+            return Pooled(
+                gradient[np.ix_(wanted, self._padding.real)],
+                information[np.ix_(wanted, wanted, self._padding.real)],
+                moments[:, wanted][..., self._padding.real],
+                eliminated[np.ix_(places, places)],
+            )
+
+        sent = Request(self._send(self._padding.common(common)), self._send(padded))
+        parts = in_parallel(chunk, self._chunks)
+        return reduce(partial(jax.tree.map, np.add), parts), coupling
 
     def extra_variance(
         self, guess: Guess, common: Common, covariance: Float[np.ndarray, "channels p p"]
@@ -96,12 +115,13 @@ class Residence:
             (extra,) = self._call(extra_variance, sent, first, guess, covariance)
             return np.asarray(extra)[: self._channels - first]
 
-        sent = self._send_common(common)
+        sent = self._send(self._padding.common(common))
         return np.concatenate(list(in_parallel(chunk, self._chunks)))
 
-    def _send_common(self, common: Common) -> Common:
+    def _send(self, tree: Any) -> Any:
+        """To every device."""
         with jax.enable_x64(True):
-            return self._common.send("common", self._padding.common(common), lambda _: False)
+            return self._common.send("common", tree, lambda _: False)
 
     def _cut(self, first: int, tree: Any, compact: bool = False) -> Any:
         """One chunk's channels, with the last repeated to fill it."""
@@ -109,7 +129,7 @@ class Residence:
         return jax.tree.map(lambda x: x if compact and len(x) < self._channels else x[index], tree)
 
     def _call(
-        self, function: Callable, common: Common, first: int, guess: Guess, *others: np.ndarray
+        self, function: Callable, common: Any, first: int, guess: Guess, *others: np.ndarray
     ) -> list[jax.Array]:
         guess, *rest = self._cut(first, (guess, *others))
         inside = np.arange(first, first + self._sizes.chunk) < self._channels

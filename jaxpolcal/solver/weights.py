@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpolcal.solver.blocks import LOCAL, Block
-from jaxpolcal.solver.curvature import Linearization, Term, to_values
+from jaxpolcal.solver.blocks import LAG, Block, lag_products
+from jaxpolcal.solver.curvature import COMMON_LINKS, Linearization, Part, Variations
 from jaxpolcal.solver.linear import reciprocal
 from jaxpolcal.solver.problem import Common, Problem
 
 _OUTLIER = 5.0  # σ, as the Gaussian tail that is as unlikely: one false alarm in a hundred nights
 _SIGNIFICANT = 4.0  # σ by which noise must exceed the radiometer's to change the weights
-_TAIL = 14  # how many times its median an excess of few dimensions can reach by chance
+_TAIL = 28  # times its median, that an excess of one dimension passes in one observation of 3000
 FEWEST = 6  # observations among which an outlier can be told
 _NOISE_SAMPLES = 300  # about how many values a cell's noise was measured from
 _MEDIAN_ERROR = 1.25  # of a median, over that of a mean
@@ -21,6 +21,7 @@ _ROUNDING = 1e-16  # of the model's power: the χ² of perfect data
 _FEWEST_FREEDOM = 4  # degrees from which a scatter can be told
 _FADED = 0.1  # of the power of a bright observation
 _MOST_JITTER = 0.2  # of a pulse
+_OF_UNIT = 1e-3  # the least weight of an observation whose flux is held: G would be free without it
 _DEPENDENT = 1e-9  # what is left of a column that others explain
 
 
@@ -41,7 +42,10 @@ def _median(values: Float[Array, "k n"], mask: Bool[Array, "#k n"]) -> Float[Arr
 
 def _beyond_changes(block: Block) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The χ² that no change in γ, φ, rotation or lag would remove, and its degrees of freedom."""
-    gram, values = block.gram[-LOCAL:, -LOCAL:], block.values
+    first = -len(COMMON_LINKS) - 1  # G is the flux's
+    gram, values = block.gram[first:, first:], block.values
+    if block.lag_rest is not None:
+        gram = gram.at[LAG:, LAG:].add(-lag_products(block.lag_rest))
     floor = _DEPENDENT * jnp.diagonal(gram).T
     for least in floor[:-1]:
         distinct = gram[0, 0] > least
@@ -63,7 +67,8 @@ def _track_weights(block: Block, weight: Array) -> Float[Array, " n"]:
     inner, values = _beyond_changes(block)
     inner /= jnp.maximum((1 - weight * share) * (1 - weight * share + share), _LEAST_LEFT)
     freedom = jnp.stack([values, jnp.maximum(block.rest_values, 1)])
-    ratio = jnp.stack([inner, block.rest]) / freedom
+    power, gradient = jnp.zeros((2, len(weight))) if block.lag_rest is None else block.lag_rest
+    ratio = jnp.stack([inner, block.rest - gradient**2 * reciprocal(power)]) / freedom
 
     brightness, bright = block.brightness[None], _bright(block.brightness, usable)[None]
     growth = (1 + brightness * reciprocal(_median(brightness, bright))) / 2
@@ -95,7 +100,7 @@ def _level_weights(
     """Each steady source's rows are judged among themselves."""
     rows = problem.slices[0]
     assert block.columns is not None and block.source_columns is not None
-    varied = to_values(block.columns, common.basis[..., rows])
+    varied = Variations(common.basis[..., rows]).to_values(block.columns)
     jacobian = jnp.concatenate([varied, block.source_columns])
     hat = jnp.sum(jacobian * jnp.tensordot(covariance, jacobian, 1), (0, 1))
     freedom = jnp.maximum(block.values - weight * hat, _LEAST_LEFT * block.values)
@@ -126,11 +131,10 @@ def new_weights(
     problem: Problem, common: Common, found: Linearization, weight: Array, covariance: Array
 ) -> Float[Array, " rows"]:
     """The weights that the residuals call for, after a fit that had the old ones."""
-    levels, *tracks = found.terms
-    assert isinstance(levels, Term)
-    parts = [_level_weights(problem, common, levels.block, weight[problem.slices[0]], covariance)]
-    for term, rows in zip(tracks, problem.slices[1:]):
-        parts.append(
-            _track_weights(term.block, weight[rows]) if isinstance(term, Term) else weight[rows]
-        )
-    return jax.lax.concatenate(parts, 0)
+    levels, *tracks = found.parts
+    assert isinstance(levels, Part)
+    weights = [_level_weights(problem, common, levels.block, weight[problem.slices[0]], covariance)]
+    for part, track, rows in zip(tracks, problem.tracks, problem.slices[1:]):
+        new = _track_weights(part.block, weight[rows]) if isinstance(part, Part) else weight[rows]
+        weights.append(jnp.maximum(new, _OF_UNIT * (track.fit_flux.any() & ~track.fit_flux)))
+    return jax.lax.concatenate(weights, 0)

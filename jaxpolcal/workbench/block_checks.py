@@ -4,6 +4,7 @@ The blocks see only Mueller matrices and their derivatives, so one model serves 
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,47 +12,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxpolcal.arrays import LIGHT
+from jaxpolcal.model.chain import LAG
 from jaxpolcal.model.measurements import Circumstances, Levels, Outside, Setting, Track
 from jaxpolcal.model.responses import RESPONSES
+from jaxpolcal.model.terms import TERMS
 from jaxpolcal.solver import band
 from jaxpolcal.solver.channels import fit_channels
 from jaxpolcal.solver.curves import no_curves
-from jaxpolcal.solver.problem import Common, Effect, Evidence, Fit, Guess, Problem
+from jaxpolcal.solver.evidence import Pooled, Request, pool_evidence
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 from jaxpolcal.solver.quadratic import Quadratic
 from jaxpolcal.solver.reference import best_states, paths_of, residual
 
 _RESPONSE = RESPONSES["phenomenological"]
-_CHANNELS, _ROWS, _STATES, _VARIATIONS = 2, 7, 6, 2  # the rows are of each term
-_TERMS = ("levels", "track", "template", "normalized")
+_CHANNELS, _ROWS, _STATES, _VARIATIONS = 2, 7, 6, 2  # the rows are of each part
+_PARTS = ("levels", "track", "template", "normalized")
 _SHARED = [3, 7]  # an ellipticity, and a coefficient of drift
 _DEPENDENT = 1e-10  # the relative singular value of fluxes and states that only imitate each other
-_SINGLE = np.finfo(np.float32).eps  # in which the solver keeps the coupling with the courses
+_SINGLE = np.finfo(np.float32).eps  # in which the solver keeps the coupling with the terms
 
 
 class _Plain(NamedTuple):
     """The residual and its Jacobian, with the fluxes and states projected out."""
 
     chi_squared: Float[np.ndarray, " channels"]
-    descent: Float[np.ndarray, "channels p+courses"]
-    curvature: Float[np.ndarray, "channels p+courses p+courses"]
+    gradient: Float[np.ndarray, "channels p+terms"]
+    curvature: Float[np.ndarray, "channels p+terms p+terms"]
 
 
 def block_errors(rng: np.random.Generator) -> dict[str, float]:
     """The largest error of each block, relative to the most that its element could be."""
     problem, common, guess = _random_band(rng)
-    solver = jax.jit(lambda *arguments: fit_channels(_RESPONSE, _CHANNELS, common, *arguments))
-    whole = jax.jit(jax.vmap(lambda *arguments: _whole(common, *arguments)))
+    request = Request(common, tuple(rng.normal(size=(len(TERMS), len(common.leeway), 1))))
+    solver = jax.jit(partial(fit_channels, _RESPONSE, _CHANNELS, common))
+    whole = jax.jit(jax.vmap(partial(_whole, request)))
 
-    def both(terms: tuple[str, ...], fractional: bool = False) -> tuple[Fit, Evidence, _Plain]:
-        chosen = _only(problem, guess, terms, fractional)
-        fit, evidence = jax.tree.map(np.asarray, solver(*chosen))
-        plain = _projected(*jax.tree.map(np.asarray, whole(*chosen)))
-        return fit, jax.tree.map(lambda x: x[0], evidence), plain
+    def both(parts: tuple[str, ...], fractional: bool = False) -> tuple[Fit, _Plain]:
+        chosen = _only(problem, guess, parts, fractional)
+        return jax.tree.map(np.asarray, solver(*chosen)), _projected(
+            *map(np.asarray, whole(*chosen))
+        )
 
-    errors = {f"the {term} block": _of_channels(*both((term,))) for term in _TERMS}
+    errors = {f"the {part} block": _of_channels(*both((part,))) for part in _PARTS}
     errors["the fractional levels block"] = _of_channels(*both(("levels",), fractional=True))
-    fit, evidence, plain = both(_TERMS[:-1])  # normalized data have no say in the band
-    errors["the band's courses"] = float(np.max(list(_of_courses(fit, evidence, plain, common))))
+    fit, plain = both(_PARTS[:-1])  # normalized data have no say in the band
+    pool = jax.jit(partial(pool_evidence, _RESPONSE, _CHANNELS, request))
+    pooled, coupling = jax.tree.map(np.asarray, pool(*_only(problem, guess, _PARTS[:-1], False)))
+    errors["the band's courses"] = float(np.max(list(_of_terms(pooled, coupling, plain, request))))
     errors["the shared parameters"] = _of_shared(fit, plain, common, guess)
     return errors
 
@@ -60,8 +68,9 @@ def _random_band(rng: np.random.Generator) -> tuple[Problem, Common, Guess]:
     def normal(*shape: int) -> np.ndarray:
         return rng.normal(size=(_CHANNELS, *shape))
 
-    def term(**fields: Any) -> dict[str, Any]:
+    def part(**fields: Any) -> dict[str, Any]:
         at = Circumstances(*normal(_ROWS)[None].repeat(len(Circumstances._fields), 0))
+        at = at._replace(frequency=LIGHT * (1 + 0.1 * at.frequency))
         setting = Setting(at, normal(_ROWS), np.tile(np.eye(4), (_CHANNELS, _ROWS, 1, 1)))
         return {"setting": setting, "whitening": np.eye(4) + 0.2 * normal(_ROWS, 4, 4), **fields}
 
@@ -73,10 +82,10 @@ def _random_band(rng: np.random.Generator) -> tuple[Problem, Common, Guess]:
             "states": 4 * count,
         }
         usual |= {"fit_flux": np.ones((_CHANNELS, _ROWS), bool), "free": np.ones((_CHANNELS, 4))}
-        return Track(**term(**usual | {"outside": outside} | fields))
+        return Track(**part(**usual | {"outside": outside} | fields))
 
     count, some = np.ones(_CHANNELS, int), np.tile(np.arange(_ROWS) % 2 == 0, (_CHANNELS, 1))
-    levels = term(data=normal(_ROWS, 4) + [3, 0, 0, 0], mix=np.ones((_CHANNELS, _ROWS, 1)))
+    levels = part(data=normal(_ROWS, 4) + [3, 0, 0, 0], mix=np.ones((_CHANNELS, _ROWS, 1)))
     tracks = (
         track(),
         track(template=normal(2, 4, _STATES), fit_flux=some),
@@ -84,14 +93,14 @@ def _random_band(rng: np.random.Generator) -> tuple[Problem, Common, Guess]:
     )
     reference = Circumstances(*np.ones((len(Circumstances._fields), _CHANNELS)))
     steady = Levels(**levels, fit_flux=some, own_gains=None, fractional=count == 0)
-    problem = Problem(reference, steady, tracks, np.array([0.8, 1.2]), peers=None, wanders=None)
+    problem = Problem(
+        reference, steady, tracks, np.full(_CHANNELS, LIGHT), peers=None, wanders=None
+    )
 
-    rows, ideal = len(_TERMS) * _ROWS, np.r_[_RESPONSE.ideal_values, [0] * _VARIATIONS, 3, 1, 1, 0]
-    effects = 0.1 * rng.normal(size=(len(Effect), rows))
-    effects[Effect.LAG] = 0
-    courses = tuple(rng.normal(size=(len(Effect), rows, 1)))
+    rows, ideal = len(_PARTS) * _ROWS, np.r_[_RESPONSE.ideal_values, [0] * _VARIATIONS, 3, 1, 1, 0]
+    amplitudes = {term.name: 0.05 * rng.normal(size=rows) * (term.name != LAG) for term in TERMS}
     basis = rng.normal(size=(_VARIATIONS, 3, rows))
-    common = Common(np.eye(len(ideal)), basis, effects, courses, None, np.True_, 0.0, pool=np.True_)
+    common = Common(np.eye(len(ideal)), basis, amplitudes, np.ones(rows), np.True_, 0.0)
     values = ideal + 0.1 * normal(len(ideal))
     values[:, _SHARED] = values[0, _SHARED]
     guess = Guess(
@@ -110,25 +119,26 @@ def _random_band(rng: np.random.Generator) -> tuple[Problem, Common, Guess]:
 
 
 def _only(
-    problem: Problem, guess: Guess, terms: tuple[str, ...], fractional: bool
+    problem: Problem, guess: Guess, parts: tuple[str, ...], fractional: bool
 ) -> tuple[Problem, Guess]:
-    """The same, with no weight in the other terms."""
+    """The same, with no weight in the other parts."""
     *others, normalized = problem.tracks
-    on = "normalized" in terms
+    on = "normalized" in parts
     normalized = normalized._replace(data=on * normalized.data, weights=on * normalized.weights)
     levels = problem.levels._replace(
         fractional=np.full(_CHANNELS, fractional),
         fit_flux=problem.levels.fit_flux & (not fractional),
     )
-    weight = guess.weight * np.repeat(np.isin(_TERMS, terms), _ROWS)
+    weight = guess.weight * np.repeat(np.isin(_PARTS, parts), _ROWS)
     weight[:, problem.slices[-1]] = 1
     return problem._replace(levels=levels, tracks=(*others, normalized)), guess._replace(
         weight=weight
     )
 
 
-def _whole(common: Common, problem: Problem, guess: Guess) -> tuple[jax.Array, ...]:
-    """One channel's residual, and its Jacobians in the values and courses, and in all the rest."""
+def _whole(request: Request, problem: Problem, guess: Guess) -> tuple[jax.Array, ...]:
+    """One channel's residual, and its Jacobians in the values and terms, and in all the rest."""
+    common = request.common
     states = best_states(_RESPONSE, problem, common, guess)
     (track, *others), rows = problem.tracks, problem.slices[1]
     assert track.outside is not None
@@ -140,63 +150,80 @@ def _whole(common: Common, problem: Problem, guess: Guess) -> tuple[jax.Array, .
 
     def at(wanted: jax.Array, rest: jax.Array) -> jax.Array:
         values, sizes = jnp.split(wanted, [len(guess.values)])
-        *effects, lag = (course[:, 0] * size for course, size in zip(common.courses, sizes))
+        moves = {
+            x.name: column[:, 0] * size
+            for x, column, size in zip(TERMS, request.coordinates, sizes)
+        }
+        lag, amplitudes = moves[LAG], common.amplitudes
         flux, first, last = jnp.split(rest, [len(guess.flux), len(guess.flux) + states[0].size])
         moved = track._replace(data=track.data + lag[rows, None, None] * of_lag)
         return residual(
             _RESPONSE,
             problem._replace(tracks=(moved, *others)),
-            common._replace(effects=common.effects + jnp.stack([*effects, 0 * lag])),
+            common._replace(
+                amplitudes={k: x + moves[k] * (k != LAG) for k, x in amplitudes.items()}
+            ),
             guess._replace(values=guess.values + values, flux=guess.flux + flux),
             (states[0] + first.reshape(4, -1) * fitted, states[1], states[2] + last.reshape(4, -1)),
         )
 
-    origin = jnp.zeros(len(guess.values) + len(Effect)), jnp.zeros(len(guess.flux) + 8 * _STATES)
+    origin = jnp.zeros(len(guess.values) + len(TERMS)), jnp.zeros(len(guess.flux) + 8 * _STATES)
     return at(*origin), *jax.jacfwd(at, (0, 1))(*origin)
 
 
 def _projected(residuals: np.ndarray, wanted: np.ndarray, rest: np.ndarray) -> _Plain:
     left = wanted - rest @ np.linalg.pinv(rest, rcond=_DEPENDENT) @ wanted
-    descent = -np.einsum("ck,ckp->cp", residuals, left)
-    return _Plain(np.sum(residuals**2, axis=1), descent, left.swapaxes(1, 2) @ left)
+    gradient = -np.einsum("ck,ckp->cp", residuals, left)
+    return _Plain(np.sum(residuals**2, axis=1), gradient, left.swapaxes(1, 2) @ left)
 
 
-def _of_channels(fit: Fit, _: Evidence, plain: _Plain) -> float:
+def _of_channels(fit: Fit, plain: _Plain) -> float:
     own = slice(fit.values.shape[1])
     curvature = plain.curvature[:, own, own]
     size = np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
     errors = (
         fit.chi_squared / plain.chi_squared - 1,
-        (fit.descent - plain.descent[:, own]) / size / np.sqrt(plain.chi_squared)[:, None],
+        (fit.gradient - plain.gradient[:, own]) / size / np.sqrt(plain.chi_squared)[:, None],
         (fit.curvature - curvature) / size[:, None] / size[..., None],
     )
     return float(np.max([np.abs(error).max() for error in errors]))
 
 
-def _of_courses(fit: Fit, evidence: Evidence, plain: _Plain, common: Common) -> Iterator[float]:
-    count = fit.values.shape[1]
-    own, courses = np.flatnonzero(~np.isin(range(count), _SHARED)), slice(count, None)
+def _of_terms(
+    pooled: Pooled, coupling: np.ndarray, plain: _Plain, request: Request
+) -> Iterator[float]:
+    count, columns = coupling.shape[1], np.hstack(request.coordinates).T
+    own, terms = np.flatnonzero(~np.isin(range(count), _SHARED)), slice(count, None)
     size = np.sqrt(np.diagonal(plain.curvature, axis1=1, axis2=2).sum(0))
-    descent = np.concatenate([x @ course for x, course in zip(evidence.descent, common.courses)])
-    of_descent = (descent - plain.descent[:, courses].sum(0)) / size[courses]
-    yield np.abs(of_descent).max() / np.sqrt(plain.chi_squared.sum())
+    across = plain.curvature[:, own, terms]
+    slope = np.linalg.solve(plain.curvature[:, own][..., own], across)
 
-    coupling = plain.curvature[:, :count, courses]
-    excess = np.abs(fit.coupling - coupling) - _SINGLE * np.abs(coupling)
-    yield np.max(excess / np.outer(size[:count], size[courses]))
-    taken = np.linalg.solve(plain.curvature[:, own][..., own], coupling[:, own])
-    left = np.sum(plain.curvature[:, courses, courses] - coupling[:, own].swapaxes(1, 2) @ taken, 0)
-    found = band.course_curvature(evidence, common.courses)
-    yield np.max(np.abs(found - left) / np.outer(size[courses], size[courses]))
+    gradient = plain.gradient[:, terms].sum(0) - np.tensordot(plain.gradient[:, own], slope, 2)
+    found = np.sum(pooled.gradient[0] * columns, axis=1)
+    yield np.abs((found - gradient) / size[terms]).max() / np.sqrt(plain.chi_squared.sum())
+
+    left = np.sum(plain.curvature[:, terms, terms] - across.swapaxes(1, 2) @ slope, axis=0)
+    found = (
+        np.einsum("an,abn,bn->ab", columns, pooled.information[0], columns) - pooled.eliminated[0]
+    )
+    yield np.max(np.abs(found - left) / np.outer(size[terms], size[terms]))
+
+    expected = plain.curvature[:, :count, terms] - plain.curvature[:, :count, own] @ slope
+    expected[:, own] = slope
+    units = np.where(np.isin(range(count), own), 1 / size[:count], size[:count])
+    excess = np.abs(coupling - expected) - _SINGLE * np.abs(expected)
+    yield np.max(excess / np.outer(units, size[terms]))
 
 
 def _of_shared(fit: Fit, plain: _Plain, common: Common, guess: Guess) -> float:
     """Of the band's move, and of each channel's covariance."""
     count = fit.values.shape[1]
     curves = no_curves(_CHANNELS, count).with_constants(_SHARED)
-    channels = band.channel_terms(fit, guess, common, curves, guess.values)
-    nothing = Quadratic(np.zeros(len(Effect)), np.eye(len(Effect)))
-    move, _ = band.Band(channels, curves, nothing).moves(nothing.descent)
+    channels = band.channel_quadratics(fit, guess, common, curves, guess.values)
+    nothing = Quadratic(np.zeros(0), np.eye(0))
+    move, _ = band.Band(channels, curves, nothing, np.zeros((_CHANNELS, count, 0))).moves(
+        nothing.gradient
+    )
     covariance = band.covariance(channels, curves, channels.curvature)
 
     # From one vector for the whole band to each channel's values.
@@ -206,7 +233,7 @@ def _of_shared(fit: Fit, plain: _Plain, common: Common, guess: Guess) -> float:
         np.sum(spread.swapaxes(1, 2) @ plain.curvature[:, :count, :count] @ spread, 0)
     )
     expected = spread @ joint @ spread.swapaxes(1, 2)
-    best = spread @ joint @ np.einsum("cp,cpk->k", plain.descent[:, :count], spread)
+    best = spread @ joint @ np.einsum("cp,cpk->k", plain.gradient[:, :count], spread)
     size = np.sqrt(np.diagonal(expected, axis1=1, axis2=2))
     of_move = np.abs(move - best) / size / np.sqrt(plain.chi_squared.sum())
     of_covariance = np.abs(covariance - expected) / size[:, None] / size[..., None]

@@ -17,7 +17,7 @@ from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.solver.curvature import linearize
-from jaxpolcal.solver.problem import Common, Effect, Guess, Problem
+from jaxpolcal.solver.problem import Common, Guess, Problem
 from jaxpolcal.solver.reference import residual
 from jaxpolcal.workbench.block_checks import block_errors
 
@@ -116,7 +116,7 @@ def check_derivatives(
             # Each error is relative to the most that its element could be.
             size = np.sqrt(np.maximum(np.diag(curvature), 2 * np.diag(normal.curvature)))
             size = np.maximum(size, _NO_EFFECT * np.nanmax(size * spread) / spread)
-            of_gradient = np.abs(gradient + 2 * normal.descent) / size / np.sqrt(2 * chi_squared)
+            of_gradient = np.abs(gradient + 2 * normal.gradient) / size / np.sqrt(2 * chi_squared)
             of_curvature = np.abs(curvature - 2 * normal.curvature) / np.outer(size, size)
             errors = np.max([errors, of_gradient, np.tril(of_curvature).max(1)], axis=0)
         by_name = dict(zip(names, errors.tolist())) | block_errors(rng)
@@ -163,8 +163,8 @@ def _random_point(
         np.zeros(count, bool),
         None,
     )
-    problem = Problem(coordinates, levels, (), faraday=np.ones(()), peers=None, wanders=None)
-    common = Common(None, basis, np.zeros((len(Effect), count)), (), None, None, None)
+    problem = Problem(coordinates, levels, (), centre=np.float64(1400), peers=None, wanders=None)
+    common = Common(None, basis, {}, None, None, None)
     ones, zeros = np.ones(count), np.zeros(len(values))
     guess = Guess(values, ones, ones, None, zeros, zeros, None, None, None, None)
     return _Point(problem, common, guess), spread

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.attempt import Start, begin
+from jaxpolcal.fitting.changes.evidence import gather
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.measuring import reduce
@@ -120,10 +121,11 @@ def forecast(
     for name, value in (parameters or {}).items():
         values[0, position(plan.names, name)] = value
     start = begin(plan, tuple(map(reduce, plan.run.tracks)))
-    start = start.changed(values=plan.constrain(values), max_iterations=np.ones(1, int))
-    attempt = start.for_problem(_noise_free(start, states)).alone()
+    start = start.with_guess(values=plan.constrain(values), max_iterations=np.ones(1, int))
+    attempt = start.for_problem(_noise_free(start, states)).fitted()
     fit = attempt.fit._replace(converged=np.ones(1, bool), noisiness=np.zeros(1))
-    solution = assemble(replace(attempt, fit=fit), [state(Finding.FORECAST)], Diagnosis())
+    attempt = replace(attempt, fit=fit)
+    solution = assemble(attempt, [state(Finding.FORECAST)], Diagnosis(), gather(attempt))
     require_solved([solution], [])
     return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
 

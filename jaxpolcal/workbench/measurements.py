@@ -131,7 +131,7 @@ def pack(start: Start) -> Measurements:
     layout = Layout(
         response=plan.response,
         names=plan.names,
-        shared=(*plan.shared_response, *start.drift_columns),
+        shared=tuple(plan.shared),
         free=tuple(np.flatnonzero(plan.directions.any(0)).tolist()),
         held=tuple(held),
         levels=groups,
@@ -141,7 +141,7 @@ def pack(start: Start) -> Measurements:
     )
     emptied = tuple(track._replace(data=None, whitening=None) for track in problem.tracks)
     common = Common(
-        plan.directions, start.common.basis, start.common.effects, (), None, None, None, None, None
+        plan.directions, start.common.basis, start.common.amplitudes, None, None, None, None
     )
     shifts = np.reshape(list(held.values()), (len(held), len(plan.names)))
     rest = _Rest(problem._replace(tracks=emptied), common, guess._replace(reweigh=None), shifts)
@@ -154,8 +154,7 @@ def without_flagged(start: Start) -> Guess:
     valid = (guess.max_iterations > 0) & np.isfinite(guess.values).all(1)
     neutral = np.array([1.0 * name.endswith(".I") for name in plan.names])
     neutral[: len(plan.response.names)] = plan.response.ideal_values
-    shared = [*plan.shared_response, *start.drift_columns]
-    neutral[shared] = np.nan_to_num(guess.values[valid.argmax(), shared])
+    neutral[plan.shared] = np.nan_to_num(guess.values[valid.argmax(), plan.shared])
     return guess._replace(
         values=np.where(valid[:, None], guess.values, neutral),
         flux=np.where(valid[:, None], guess.flux, 1),
@@ -216,7 +215,7 @@ def unpack(measurements: Measurements) -> tuple[Problem, Common, Guess]:
             track = track._replace(weights=track.weights * jnp.sqrt(series.weight)[..., None, None])
             data *= track.weights
         tracks.append(track._replace(data=data))
-    common = common._replace(denoise=np.False_, pool=np.False_)
+    common = common._replace(denoise=np.False_)
     return (
         problem._replace(levels=levels, tracks=tuple(tracks)),
         common,

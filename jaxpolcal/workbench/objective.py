@@ -15,6 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxpolcal.fitting.attempt import Attempt, begin
+from jaxpolcal.fitting.changes.evidence import gather
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import Inputs
 from jaxpolcal.fitting.measuring import measure
@@ -100,7 +101,7 @@ class Objective:
         flux = jnp.asarray(guess.flux)
         for name, rows in self._fluxes.items():
             flux = flux.at[rows].set(parameters.get(name, flux[rows]))
-        fitted = jnp.concatenate([term.fit_flux for term in data.problem.terms])
+        fitted = jnp.concatenate([part.fit_flux for part in data.problem.parts])
         return guess._replace(
             values=guess.values + directions @ (free - guess.values[self._free]),
             flux=jnp.where(fitted, flux, guess.flux),
@@ -136,8 +137,7 @@ class Objective:
     def _evaluate(self, parameters: dict[str, Any]) -> Attempt:
         with self._running():
             guess = jax.tree.map(np.asarray, jax.vmap(self._unpack)(parameters, self.data))
-        once = np.minimum(guess.max_iterations, 1)
-        return self._start.changed(guess=guess, max_iterations=once).alone()
+        return replace(self._start, guess=guess).evaluated()
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -161,7 +161,8 @@ class Objective:
         fit = attempt.fit._replace(
             converged=np.isfinite(attempt.fit.chi_squared) & (distance < _NEAR)
         )
-        solution = assemble(replace(attempt, fit=fit), (), Diagnosis())
+        attempt = replace(attempt, fit=fit)
+        solution = assemble(attempt, (), Diagnosis(), gather(attempt))
         if solution.scatter is None:  # that χ² is for the best fluxes, and not for the ones given
             solution = replace(solution, chi_squared=np.where(self.valid, fit.chi_squared, np.nan))
         return solution.smooth() if self._plan.options.smooth and solution.valid.any() else solution

@@ -11,6 +11,8 @@ from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting import driver
 from jaxpolcal.fitting.attempt import Start, begin
+from jaxpolcal.fitting.changes.naming import with_drift_as_parameters
+from jaxpolcal.fitting.first_fit import sharing
 from jaxpolcal.fitting.intake import Inputs, make_plans
 from jaxpolcal.fitting.measuring import measure
 from jaxpolcal.fitting.minima import canonical, restarted
@@ -72,7 +74,9 @@ class Prepared:
         once, never = np.minimum(state.max_iterations, 1), np.zeros(len(state.values), bool)
         weight = where_leading(once > 0, state.weight, start.guess.weight)  # flagged, not rejected
         guess = state._replace(max_iterations=once, reweigh=never, weight=weight)
-        start = start.changed(plan=plan, guess=guess, tolerance=np.float64(_AT_THE_MINIMUM))
+        start = replace(start, plan=plan, guess=guess).with_common(
+            tolerance=np.float64(_AT_THE_MINIMUM)
+        )
         attempt = start.for_problem(problem).fitted()
         converged = attempt.fit.converged & (np.asarray(fitted.converged) | ~attempt.fit.determined)
         attempt = replace(attempt, fit=attempt.fit._replace(converged=converged))
@@ -130,8 +134,10 @@ def prepare(inputs: Inputs, **options: Any) -> Prepared:
     # Without a diode there is no good guess of φ, and without errors no scale for a prior.
     if choosing or not plan.run.named("diode") or not plan.run.errors_known:
         attempt, findings, *_ = driver.settled_fit(plan)
-        start = attempt.changed(max_iterations=MAX_ITERATIONS * (attempt.guess.max_iterations > 0))
-        return Prepared(start, findings)
+        start = attempt.with_guess(
+            max_iterations=MAX_ITERATIONS * (attempt.guess.max_iterations > 0)
+        )
+        return Prepared(with_drift_as_parameters(start), findings)
     plan, reduced, findings = measure(plan)
     everything = np.ones(len(plan.run.frequency), bool)
-    return Prepared(restarted(driver.sharing(begin(plan, reduced)), everything), findings)
+    return Prepared(restarted(sharing(begin(plan, reduced)), everything), findings)

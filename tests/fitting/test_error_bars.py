@@ -58,5 +58,5 @@ def test_leakage_and_position_angle(tmp_path, circular):
 
 
 def test_a_solution_from_elsewhere_has_its_leakage_computed(night):
-    (solution,) = jaxpolcal.solve(night, drift="phi:3", sky_rotation=False)
+    (solution,) = jaxpolcal.solve(night, drift="phi:3", sky_rotation=False, reject=False)
     np.testing.assert_allclose(replace(solution, propagated=None).leakage, solution.leakage, 1e-6)

@@ -60,8 +60,9 @@ def test_a_stored_solution_as_the_start_or_the_feed(night, solution, truth):
     carried, stored = (x.errors["ellipticity_0"][found.valid] for x in (found, solution))
     assert carried == pytest.approx(stored, rel=1e-3)
     # Where no channel shares anything, the one that is missing moves no other.
-    (apart,) = jaxpolcal.solve(night, drift="phi:3", assume="candle-v")
-    (found,) = jaxpolcal.solve(night, feed=replace(apart, status=gappy.status), drift="phi:3")
+    plain = {"drift": "phi:3", "reject": False, "sky_rotation": False}
+    (apart,) = jaxpolcal.solve(night, assume="candle-v", **plain)
+    (found,) = jaxpolcal.solve(night, feed=replace(apart, status=gappy.status), **plain)
     assert found.chi_squared[found.valid] == pytest.approx(apart.chi_squared[found.valid], abs=0.01)
 
 
@@ -111,7 +112,10 @@ def test_steps(copy, truth, step):
     assert_recovers(found, truth)
     before, after = found.jones([when - 1e-4, when + 1e-4])
     jump = to_mueller(after @ np.linalg.inv(before)).mean(0)
-    np.testing.assert_allclose(jump, to_mueller(equation_18(1.1, 0.02, -0.1)), atol=3e-3)
+    # A step at every diode scan leaves the drift in doubt, which is alike in all channels.
+    common = np.median(found.errors["segment5.differential_phase"]) if step == "diode" else 0
+    true = to_mueller(equation_18(1.1, 0.02, -0.1))
+    np.testing.assert_allclose(jump, true, atol=3e-3 + 2 * common)
     with pytest.raises(CalibrationError, match="outside the data"):
         jaxpolcal.solve(copy, steps="phi@50000")
 

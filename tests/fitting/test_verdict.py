@@ -80,15 +80,10 @@ def test_what_is_fitted_is_usable(tmp_path, settings):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"compression": 0.03}, "compression in the amplifiers"),
-        ({"cross_loss": 0.05}, "of the cross products is lost"),
-        ({"cross_loss": 0.05, "circular": True}, "of the cross products is lost"),
         ({"cross_loss": 0.03, "circular": True, "jitter": 0.03}, "products differs by -"),
         ({"compression": 0.03, "circular": True, "jitter": 0.03}, "products differs by +"),
         ({"diode_phase": 20}, "its own phase"),
         ({"diode_phase": 6, "circular": True}, "its own phase"),
-        ({"elevation_leakage": 2}, "changes with elevation"),
-        ({"elevation_leakage": 2, "circular": True}, "changes with elevation"),
         ({"template_error": 0.2}, "does not match its template"),
         ({"polarization": 0.1, "signal_to_noise": 20}, "uncertain by"),
     ],
@@ -101,6 +96,26 @@ def test_a_fault_is_named_and_covered_and_is_no_step(tmp_path, settings, words):
     assert says(found, words)
     assert not steps_of(found)
     assert_covered(night.errors(found), found)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"compression": 0.03}, "compression in the amplifiers"),
+        ({"cross_loss": 0.05}, "of the cross products is lost"),
+        ({"cross_loss": 0.05, "circular": True}, "of the cross products is lost"),
+        ({"elevation_leakage": 2}, "changes with elevation"),
+        ({"elevation_leakage": 2, "circular": True}, "changes with elevation"),
+    ],
+    ids=str,
+)
+def test_a_fault_that_is_a_term_is_named_and_fitted(tmp_path, settings, words):
+    night = Night(**settings)
+    found = solve(night, tmp_path)
+    assert found.verdict != "Not usable" and says(found, words)
+    assert not steps_of(found)
+    assert_covered(night.errors(found), found)
+    assert np.median(night.errors(found)) < 0.01
 
 
 @pytest.mark.slow
@@ -180,7 +195,7 @@ def test_a_mixture_gets_its_own_terms_and_no_others(tmp_path, night):
 
 
 @pytest.mark.slow
-def test_the_noise_shows_a_loss_that_too_few_pulses_could(tmp_path):
+def test_a_loss_is_named_though_few_pulses_show_it(tmp_path):
     night = Night(
         7520,
         signal_to_noise=146.95258007236563,
@@ -191,7 +206,7 @@ def test_the_noise_shows_a_loss_that_too_few_pulses_could(tmp_path):
         cross_loss=0.04551760385117074,
     )
     found = solve(night, tmp_path)
-    assert says(found, "products differs by -")
+    assert says(found, "cross products")
     assert_covered(night.errors(found), found)
 
 
@@ -205,7 +220,7 @@ def test_a_jump_among_nulls_is_not_taken_for_the_reset_after_them(tmp_path):
         resets=True,
     )
     found = solve(night, tmp_path)
-    assert found.verdict == "Not usable" and says(found, "3 sub-integration(s) have too little")
+    assert found.verdict != "Not usable" and says(found, "3 sub-integration(s) have too little")
     assert_covered(night.errors(found), found)
 
 
@@ -215,7 +230,7 @@ def test_a_jump_among_nulls_at_an_end_is_not_left_to_the_diode(tmp_path, seed, n
     night = Night(seed, jump=30)
     night._fluxes[nulls] = 0
     found = solve(night, tmp_path)
-    assert found.verdict == "Not usable" and says(found, "4 sub-integration(s) have too little")
+    assert found.verdict == "Usable" and says(found, "4 sub-integration(s) have too little")
     assert_covered(night.errors(found), found)
 
 
@@ -265,12 +280,21 @@ def test_a_channel_that_is_flagged_beside_the_candle_is_kept_with_a_wider_error(
     assert 0.006 < night.errors(found)[5] < 3 * found.response_error[5]
 
 
-@pytest.mark.parametrize(
-    ("name", "verdict"), [("weakly_polarized", "Not usable"), ("compression", "Usable with care")]
-)
-def test_the_reference_faults(data, name, verdict):
-    found, errors = sky(data, name)
-    assert (found.verdict, steps_of(found)) == (verdict, {})
+def test_the_reference_weak_polarization(data):
+    found, errors = sky(data, "weakly_polarized")
+    assert (found.verdict, steps_of(found)) == ("Not usable", {})
+    assert_covered(errors, found, times=2)
+
+
+def test_the_reference_compression(data):
+    """Its power gain falls as power to the −0.02, which the truth's Jones matrices leave out."""
+    found, _ = sky(data, "compression")
+    assert (found.verdict, steps_of(found)) == ("Usable", {})
+    assert found.terms["compression"].values == pytest.approx([0.02], abs=0.003)
+    truth = np.load(data / "sky/compression/truth.npz")
+    true = to_mueller(np.array([[equation_18(*p) for p in row] for row in truth["history"]]))
+    true[..., 2:, :] /= 1 - 0.02
+    errors = np.max([mueller_error(*x) for x in zip(found.mueller(truth["times"]), true)], axis=0)
     assert_covered(errors, found, times=2)
 
 
@@ -285,7 +309,9 @@ def test_a_real_change_of_shape_is_not_drift(data):
 @pytest.mark.slow
 def test_a_real_track_has_no_modes(data):
     found, errors = real(data, "track")
-    assert (found.verdict, found.concerns) == ("Usable", ())
+    assert (len(found.profiles), found.variations) == (1, ())
+    assert all("is uncertain by" in x for x in found.concerns)  # no diode rules out a drift
+    assert np.median(errors) < 0.007
     assert_covered(errors, found, times=2)
 
 

@@ -19,7 +19,7 @@ def weights(path):
 @pytest.fixture(scope="module")
 def faulty(tmp_path_factory):
     folder = tmp_path_factory.mktemp("faulty")
-    Night(cross_loss=0.1, bursts=0.03).write(folder)
+    Night(cross_loss=0.1, bursts=0.03, diode_phase=60).write(folder)
     printed = run("solve", "night", "-o", "s.fits", cwd=folder).stdout
     return folder, printed
 
@@ -70,7 +70,7 @@ def test_nulls_beside_a_step_get_no_weight(tmp_path):
         ).normal(size=values[nulls].shape)
         set_profiles(units, values)
     (found,) = jaxpolcal.solve(folder)
-    assert any("could be anywhere" in concern for concern in found.concerns)
+    assert any("too little pulse" in concern for concern in found.concerns)
     (path,) = jaxpolcal.apply(found, folder / "psr.ar", tmp_path / "out")
     flagged = np.flatnonzero(~weights(path).any(1)).tolist()
     assert flagged and set(flagged) <= set(nulls)

@@ -33,7 +33,10 @@ def test_signal_paths_are_table_1():
         Circumstances(*np.zeros((7, 3))), np.array([0, angle, 0]), np.tile(np.eye(4), (3, 1, 1))
     )
     phase, sky = np.polyval([*drift[::-1], 0], time), 0.3
-    changes = np.transpose([[0, 0, phase, 0], [0, 0, phase, sky], [*own, 0]])
+    amplitudes = np.transpose([[0, 0, phase, 0], [0, 0, phase, sky], [*own, 0]])
+    changes = dict(
+        zip(["gain", "differential_gain", "differential_phase", "flat_rotation"], amplitudes)
+    )
 
     drifted = equation_18(gain, gamma, phi + phase, *feed)
     candle = equation_18(gain * (1 + own[0]), gamma + own[1], phi + own[2], *feed)

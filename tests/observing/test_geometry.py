@@ -1,5 +1,7 @@
 """Mounts, horns and the ionosphere."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support import (
@@ -41,10 +43,13 @@ def test_a_rotated_horn_on_an_equatorial_mount(copy, truth):
     assert_recovers(jaxpolcal.solve(copy, cards={"MOUNT": "equatorial"})[0], truth)
 
 
-def test_the_files_own_angle_needs_no_site(copy, solution):
+def test_the_files_own_angle_needs_no_site(copy, night, solution, truth):
     for units in each(copy):
         units[0].header.update(TELESCOP="Nowhere", ANT_X="*")
-    assert_same(jaxpolcal.solve(copy, parallactic_angle="file")[0], solution)
+    # The terms for the turning within a sub-integration do need a site.
+    plain = partial(jaxpolcal.solve, drift="phi:3", reject=False, sky_rotation=False)
+    assert_same(plain(copy, parallactic_angle="file")[0], plain(night)[0])
+    assert_recovers(jaxpolcal.solve(copy, parallactic_angle="file")[0], truth)
     assert_same(jaxpolcal.solve(copy, cards={"TELESCOP": "Parkes"})[0], solution)
 
 

@@ -60,4 +60,5 @@ def test_a_version_1_file_gets_its_kinds(name, expected):
 
 def test_every_kind_has_words():
     stored_as_text = {Assumption.OTHER, Finding.OTHER, Finding.UNEXPLAINED}
+    stored_as_text |= {Finding.UNPLACED_STEP, Finding.DOUBTFUL_CROSS}
     assert set(WORDING) == {*Assumption, *Finding} - stored_as_text

@@ -12,6 +12,7 @@ import jaxpolcal
 from jaxpolcal import S1, Observations, Phenomenological, Response
 from jaxpolcal.fitting import driver
 from jaxpolcal.fitting.attempt import begin
+from jaxpolcal.fitting.changes.evidence import gather
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import make_plans
 from jaxpolcal.fitting.measuring import measure
@@ -52,7 +53,7 @@ def test_gradient_curvature_and_step(tmp_path, flux):
         weight=rng.uniform(0.5, 1, len(guess.flux)) ** (flux != "invariant"),
     )
     found = jax.jit(partial(linearize, plan.response))(problem, start.common, guess)
-    states = getattr(found.terms[1], "block", found.terms[1]).states
+    states = getattr(found.parts[1], "block", found.parts[1]).states
 
     def whole(x):
         values, fluxes, rest = jnp.split(x, [count, count + 10])
@@ -61,23 +62,23 @@ def test_gradient_curvature_and_step(tmp_path, flux):
 
     x = np.concatenate([guess.values, guess.flux[rows], np.ravel(states)])
     r, jacobian = (np.asarray(jax.jit(f)(x)) for f in (whole, jax.jacfwd(whole)))
-    descent, curvature = -jacobian.T @ r, jacobian.T @ jacobian
+    gradient, curvature = -jacobian.T @ r, jacobian.T @ jacobian
 
     # One flux is held, since the states can take up their common scale.
-    rest = np.arange(count + (1 if flux == "fitted" else 10), len(descent))
+    rest = np.arange(count + (1 if flux == "fitted" else 10), len(gradient))
     gain = np.linalg.solve(curvature[np.ix_(rest, rest)], curvature[rest, :count]).T
     np.testing.assert_allclose(found.normal.chi_squared, r @ r, rtol=1e-10)
     size = np.sqrt(np.diag(curvature)[:count])
     size = np.where(size > 0, size, 1)
     np.testing.assert_allclose(
-        found.normal.descent / size, (descent[:count] - gain @ descent[rest]) / size, atol=1e-8
+        found.normal.gradient / size, (gradient[:count] - gain @ gradient[rest]) / size, atol=1e-8
     )
     reduced = curvature[:count, :count] - gain @ curvature[rest, :count]
     scale = np.outer(size, size)
     np.testing.assert_allclose(found.normal.curvature / scale, reduced / scale, atol=1e-10)
     if flux == "fitted":
         step = rng.normal(0, 0.01, count)
-        right = descent[rest] - curvature[rest, :count] @ step
+        right = gradient[rest] - curvature[rest, :count] @ step
         expected = np.r_[0, np.linalg.solve(curvature[np.ix_(rest, rest)], right)[:9]]
         change, now = (found.flux_move.offset + step @ found.flux_move.slope)[rows], x[count:][:10]
         np.testing.assert_allclose(change - change[0] / now[0] * now, expected, atol=1e-9)
@@ -112,19 +113,21 @@ def test_the_joint_covariance_is_that_of_the_whole_band():
     model = Response(squint, {"feed": Phenomenological(), "squint": 0.0}, shared=("squint",))
     (plan,) = make_plans(observations, Options(model=model, reject=False))
     attempt = driver.settled_fit(plan).attempt.fitted()  # at its last move
-    found, plan = assemble(attempt, (), Diagnosis()), attempt.plan
+    found, plan = assemble(attempt, (), Diagnosis(), gather(attempt)), attempt.plan
     assert len(found.variations) == 2 and found.sky_rotation.rotation_measure.any()
 
-    # One vector: what the band shares, the rotation's coefficients, and each channel's own.
-    shared = [*plan.shared_response, *attempt.drift_columns]
-    own, (term,) = np.flatnonzero(attempt.guess.own[0]), attempt.sky.terms
-    effects, rows = attempt.common.effects, attempt.data.problem.slices[1]
-    sizes = [len(shared), term.columns.shape[1], *[len(own) + 11 + states.size] * 3]
+    # One vector: the shared parameter, the components' coefficients, and each channel's own.
+    shared, own = plan.shared_response, np.flatnonzero(attempt.guess.own[0])
+    components, rows = attempt.model.components, attempt.data.problem.slices[1]
+    widths = np.cumsum([x.in_rows.shape[1] for x in components])
+    sizes = [len(shared), widths[-1], *[len(own) + 11 + states.size] * 3]
 
     def whole(x):
-        of_band, of_sky, *of_channels = jnp.split(x, np.cumsum(sizes)[:-1])
-        moved = jnp.asarray(effects).at[term.effect].add(term.columns @ of_sky)
-        parts = [of_sky]  # their prior
+        of_band, of_terms, *of_channels = jnp.split(x, np.cumsum(sizes)[:-1])
+        moved = dict(attempt.common.amplitudes)
+        for component, coefficients in zip(components, jnp.split(of_terms, widths[:-1])):
+            moved[component.name] = moved[component.name] + component.in_rows @ coefficients
+        parts = [of_terms]  # their prior
         for k, part in enumerate(of_channels):
             problem, guess, (best,) = channel(
                 (attempt.data.problem, attempt.guess, attempt.fit.states), k
@@ -136,7 +139,7 @@ def test_the_joint_covariance_is_that_of_the_whole_band():
                 .add(jnp.r_[of_band, of_own]),
                 flux=jnp.asarray(guess.flux).at[rows.start + 1 :].add(fluxes),
             )
-            common = attempt.common._replace(effects=moved)
+            common = attempt.common._replace(amplitudes=moved)
             parts.append(residual(model, problem, common, guess, (best + rest.reshape(4, -1),)))
         return jnp.concatenate(parts)
 
@@ -150,10 +153,16 @@ def test_the_joint_covariance_is_that_of_the_whole_band():
         ours = found.covariance[k][np.ix_(columns, columns)]
         np.testing.assert_allclose(ours / scale, block / scale, atol=1e-4)  # 32 bits of coupling
 
-    of_sky = expected[starts[0] : starts[1], starts[0] : starts[1]]
-    errors = (
-        np.sqrt(np.diag(term.columns @ of_sky @ term.columns.T))[rows] * (800 / 299.792458) ** 2
-    )
+    def spread(name, rows):
+        """Of a term's amplitude."""
+        design = np.hstack([x.in_rows[rows] * (x.name == name) for x in components])
+        return design @ expected[starts[0] : starts[1], starts[0] : starts[1]] @ design.T
+
+    drift = [found.names.index(x.name) for x in found.variations]
+    powers = attempt.data.rows.times[rows, None] ** [[1, 2]]
+    ours = powers @ found.covariance[0][np.ix_(drift, drift)] @ powers.T
+    np.testing.assert_allclose(ours, spread("differential_phase", rows), rtol=1e-3, atol=1e-14)
+    errors = np.sqrt(np.diag(spread("ionosphere", rows)))
     np.testing.assert_allclose(found.sky_rotation.rotation_measure_error, errors, rtol=1e-3)
 
 

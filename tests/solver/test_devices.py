@@ -102,7 +102,7 @@ def test_data_go_to_the_device_once(tmp_path, monkeypatch):
     monkeypatch.setattr(jax, "device_put", spy)
     jaxpolcal.solve(tmp_path)
     assert sent.count((64, 28, 4, 12)) == 1
-    assert sent.count((6, 48)) > 2  # what the band shares, for each refit
+    assert sent.count((48,)) > 2  # the amplitudes of the terms, for each refit
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jaxpolcal
 from jaxpolcal import S1, S3, Phenomenological, Response, check_derivatives, rotation
 from jaxpolcal.cli.commands import commands
 from jaxpolcal.model import analytic
-from jaxpolcal.solver import band, blocks, channels, curvature
+from jaxpolcal.solver import band, blocks, curvature, evidence
 from jaxpolcal.workbench import derivatives
 
 PLANTED = """
@@ -60,7 +60,10 @@ def test_an_error_in_each_block_is_caught(monkeypatch):
     for name in ("levels_block", "track_block", "matched_block"):
         planted(monkeypatch, blocks, name, wrong)
     planted(
-        monkeypatch, curvature, "normalized_block", lambda x: x._replace(descent=1.001 * x.descent)
+        monkeypatch,
+        curvature,
+        "normalized_block",
+        lambda x: x._replace(gradient=1.001 * x.gradient),
     )
     names = ("levels", "fractional levels", "track", "template", "normalized")
     assert failures() >= {f"the {name} block" for name in names}
@@ -71,7 +74,7 @@ def test_an_error_in_each_block_is_caught(monkeypatch):
     [
         (band, "covariance", lambda x: 1.001 * x, "the shared parameters"),
         pytest.param(
-            *(channels, "_rows", lambda x: x._replace(descent=-x.descent), "the band's courses"),
+            *(evidence, "_rows", lambda x: x._replace(gradient=-x.gradient), "the band's courses"),
             marks=pytest.mark.slow,
         ),
         pytest.param(

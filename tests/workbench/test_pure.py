@@ -147,9 +147,12 @@ def test_fit_from_files_to_a_solution_is_solve(night, solution, truth):
     for name in solution.names:
         error = solution.errors[name]
         assert np.all(np.abs(result.parameters[name] - solution.parameters[name]) <= 0.05 * error)
-        np.testing.assert_allclose(result.errors[name], error, rtol=0.02)
+        # `fit` holds the terms that `solve` found, so it lacks their errors.
+        assert np.all(result.errors[name] <= 1.02 * error)
     np.testing.assert_allclose(result.mueller, solution.mueller(), atol=1e-4)
     found = prepared.solution(result)
+    for name in solution.names:
+        np.testing.assert_allclose(found.errors[name], solution.errors[name], rtol=0.02)
     assert_same(found, solution)
     assert_recovers(found, truth)
     assert (found.verdict, found.notes) == (solution.verdict, solution.notes)

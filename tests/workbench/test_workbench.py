@@ -109,7 +109,8 @@ def test_a_depolarizing_mueller_response():
 
     observations = observe(after=lambda _: np.diag([1, 1, 0.93, 0.93]))
     model = Response(response, {"feed": Phenomenological(), "coherence": 1.0}, "leaky")
-    (found,), (plain,) = (jaxpolcal.solve(observations, model=m) for m in (model, None))
+    (found,) = jaxpolcal.solve(observations, model=model)
+    (plain,) = jaxpolcal.solve(observations, sky_rotation=False)  # which has no term for the loss
     truth = {f"feed.{name}": value for name, value in TRUE.items()} | {"coherence": 0.93}
     assert_recovers(found, truth, list(truth))
     table = jaxpolcal.compare([plain, found])
@@ -297,7 +298,7 @@ def test_the_objective_refuses_32_bits():
 
 @pytest.mark.slow
 def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
-    (solution,) = jaxpolcal.solve(night, drift="phi:3")
+    (solution,) = jaxpolcal.solve(night, drift="phi:3", reject=False, sky_rotation=False)
     found = jaxpolcal.Objective(night).minimize(optax.lbfgs())
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)
     assert_same(found, solution)

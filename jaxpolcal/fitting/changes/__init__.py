@@ -1,1 +1,1 @@
-"""How a run changes with time: drift, steps, the sky's rotation and lags, chosen for the band."""
+"""How a run changes with time: the band's terms, each channel's own parts, and their errors."""

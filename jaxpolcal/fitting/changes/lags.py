@@ -1,29 +1,24 @@
-"""Lags in pulse phase that are too small to be seen on total intensity alone."""
+"""Lags in pulse phase. The fit shifts a pulse to first order, so a large one is read again."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from jaxpolcal.arrays import or_one
-from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.courses import Term
+from jaxpolcal.arrays import informative, or_one
+from jaxpolcal.fitting.attempt import Attempt, prepare
+from jaxpolcal.fitting.changes.evidence import read_lags
+from jaxpolcal.fitting.measuring import reduce
+from jaxpolcal.model.chain import LAG
 from jaxpolcal.observing.alignment import pulse_width
 from jaxpolcal.observing.states import OfPulsar, States
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.statements import Finding, Statement, state
-from jaxpolcal.solver.problem import Effect
-from jaxpolcal.solver.quadratic import invert
 
-# A sub-integration misses its predicted phase if it does so by this many σ, and by more than
-# jitter could: a fraction of the pulse's width, or a multiple of the change between neighbours.
-_MISALIGNED, _OF_WIDTH, _OF_JITTER = 10.0, 0.1, 8
-# Of the width. The fit shifts a pulse to first order, so a larger lag is applied by reading again.
-_LINEAR = 0.02
-_WORTH_READING = 3  # σ
-_BESIDE = np.array(
-    [Effect.DIFFERENTIAL_GAIN, Effect.DIFFERENTIAL_PHASE, Effect.FLAT_ROTATION, Effect.LAG]
-)
+_LINEAR = 0.02  # of the pulse's width: the error of a first-order shift is then 0.02%
+_SIGNIFICANT = 3  # σ
+_OF_JITTER = 0.1  # of the pulse's width: a larger lag is the ephemeris's
 
 
 def _width(attempt: Attempt, track: int) -> float:
@@ -32,114 +27,71 @@ def _width(attempt: Attempt, track: int) -> float:
     return pulse_width(intensity)
 
 
-def _estimates(attempt: Attempt, rows: Bool[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's lag and its weight, whatever else has changed in that observation."""
-    information = attempt.evidence.information[np.ix_(_BESIDE, _BESIDE, np.flatnonzero(rows))]
-    inverse = invert(np.moveaxis(information, -1, 0))[:, -1]
-    further = np.sum(inverse * attempt.evidence.descent[_BESIDE][:, rows].T, axis=1)
-    weight = (inverse[:, -1] > 0) / or_one(inverse[:, -1])
-    return attempt.common.effects[Effect.LAG, rows] + further, weight
+def _pulsars(attempt: Attempt) -> dict[int, OfPulsar]:
+    return {k: x for k, x in enumerate(attempt.plan.run.tracks) if isinstance(x, OfPulsar)}
 
 
-def _miss(attempt: Attempt, track: int) -> float:
-    """The most turns by which a pulse misses its predicted phase; 0 if none does."""
-    lags, weight = _estimates(attempt, attempt.data.rows.track == track)
-    width = _width(attempt, track)
-    lags = lags[clear := weight * width**2 > _MISALIGNED**2]  # a null has no phase
-    jitter = np.median(np.abs(np.diff(lags))) if len(lags) > 1 else 0
-    beyond_jitter = np.abs(lags) > min(_OF_WIDTH * width, _OF_JITTER * jitter)
-    wrong = beyond_jitter & (lags**2 * weight[clear] > _MISALIGNED**2)
-    return float(np.abs(lags[wrong]).max(initial=0))
+def _fitted(attempt: Attempt, track: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lags that a track still has, and the inverse variance of each if a template gives it."""
+    source, rows = attempt.plan.run.tracks[track], attempt.data.rows.track == track
+    if isinstance(source, Matched):
+        return _template_lags(attempt, track, source.pulsar.predicted)
+    return attempt.amplitude(LAG)[rows], np.zeros(rows.sum())
 
 
-def _shiftable(attempt: Attempt) -> dict[int, OfPulsar]:
-    rows = attempt.data.rows
-    tracks = enumerate(attempt.plan.run.tracks)
-    return {
-        k: x
-        for k, x in tracks
-        if isinstance(x, OfPulsar) and rows.seen[Effect.LAG, rows.track == k].any()
-    }
+def aligned_tracks(attempt: Attempt) -> list[States]:
+    """The tracks with the fitted lags added to their own."""
+    tracks: list[Any] = list(attempt.plan.run.tracks)
+    for k, source in _pulsars(attempt).items():
+        tracks[k] = replace(source, pulsar=source.pulsar.shifted(_fitted(attempt, k)[0]))
+    return tracks
 
 
-def lagging(attempt: Attempt) -> Bool[np.ndarray, " rows"]:
-    """The observations whose lags are to be fitted: all those of a pulsar that may need it."""
-    tracks = [
-        k for k, x in _shiftable(attempt).items() if not x.pulsar.predicted or _miss(attempt, k)
-    ]
-    return attempt.lagging | np.isin(attempt.data.rows.track, tracks)
+def are_large(attempt: Attempt, weights: dict[str, np.ndarray]) -> bool:
+    """Whether any pulse has been moved further than a first-order shift is good for."""
+    for k in _pulsars(attempt):
+        lags, weight = _fitted(attempt, k)
+        if LAG in weights:
+            weight = weight + weights[LAG][attempt.data.rows.track == k]
+        large = (np.abs(lags) > _LINEAR * _width(attempt, k)) & (lags**2 * weight > _SIGNIFICANT**2)
+        if large.any():
+            return True
+    return False
 
 
-def lag_terms(attempt: Attempt, fitted: Bool[np.ndarray, " rows"]) -> list[Term]:
-    """A prior of one width keeps a null where it is."""
-    rows, matrix = attempt.data.rows, attempt.courses.matrices[Effect.LAG]
-    terms = []
-    for track in np.unique(rows.track[fitted]):
-        own = matrix * (rows.track == track)[:, None]
-        terms.append(Term(Effect.LAG, own[:, own.any(0)], _width(attempt, track) ** -2))
-    return terms
+def read_again(attempt: Attempt) -> Attempt:
+    plan = attempt.plan.with_tracks(aligned_tracks(attempt))
+    data = prepare(plan, tuple(map(reduce, plan.run.tracks)))
+    attempt = attempt.with_amplitudes({LAG: np.zeros(len(data.rows.times))})
+    return replace(attempt, plan=plan, data=data)
 
 
-def between_courses(
-    attempt: Attempt, fitted: Bool[np.ndarray, " rows"]
-) -> Float[np.ndarray, " rows"]:
-    """The part of the lags that a long track's courses are too coarse for."""
-    rows, lags = attempt.data.rows, np.zeros(len(fitted))
-    for track in np.unique(rows.track[fitted]):
-        estimate, weight = _estimates(attempt, own := rows.track == track)
-        lags[own] = estimate * weight / (weight + _width(attempt, track) ** -2)
-    matrix = attempt.courses.matrices[Effect.LAG]
-    return lags - matrix @ (lags @ matrix)
-
-
-def missed_phases(attempt: Attempt) -> list[Statement]:
-    misses = {
-        x.name: _miss(attempt, k) for k, x in _shiftable(attempt).items() if x.pulsar.predicted
-    }
-    return [
-        state(Finding.MISSED_PHASE, source=name, turns=turns)
-        for name, turns in misses.items()
-        if turns
-    ]
-
-
-def realigned(attempt: Attempt) -> tuple[list[States], bool]:
-    """The tracks with the fitted lags added to their own, and whether they should be read again."""
-    tracks, again = list(attempt.plan.run.tracks), False
-    for k, source in enumerate(tracks):
-        rows = attempt.data.rows.track == k
-        if isinstance(source, Matched):
-            lags, weight = _template_lags(attempt, k, source.pulsar.predicted)
-            tracks[k] = replace(source, pulsar=source.pulsar.shifted(lags))
-        elif isinstance(source, OfPulsar) and attempt.lagging[rows].any():
-            lags, weight = (
-                attempt.common.effects[Effect.LAG, rows],
-                attempt.information[Effect.LAG, rows],
-            )
-            predicted = source.pulsar.predicted and not _miss(attempt, k)
-            tracks[k] = replace(
-                source, pulsar=replace(source.pulsar.shifted(lags), predicted=predicted)
-            )
-        else:
-            continue
-        large = np.abs(lags) > _LINEAR * _width(attempt, k)
-        again |= bool(np.any(large & (lags**2 * weight > _WORTH_READING**2)))
-    return tracks, again
+def missed_phases(attempt: Attempt) -> Iterator[Statement]:
+    """A pulse's jitter moves it by a small part of its width, and at random."""
+    fit, rows, good = attempt.fit, attempt.data.rows, attempt.channels.trusted
+    power = np.sum((fit.flux**2 * (fit.weight > 0))[good], axis=0)
+    total = read_lags(attempt) + attempt.amplitude(LAG)
+    for k, source in _pulsars(attempt).items():
+        order = rows.in_order(rows.track == k)
+        lags = total[order[informative(power[order])]]
+        if source.pulsar.predicted and len(lags) > 1:
+            turns = float(np.abs(lags - np.median(lags)).max())
+            steady = turns > 2 * _SIGNIFICANT * np.median(np.abs(np.diff(lags)))
+            if turns > _width(attempt, k) * (_LINEAR if steady else _OF_JITTER):
+                yield state(Finding.MISSED_PHASE, source=source.name, turns=turns)
 
 
 def _template_lags(attempt: Attempt, index: int, together: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of the lags that the channels fitted for themselves, and its weight."""
-    track, rows, fit = (
-        attempt.data.problem.tracks[index],
-        attempt.data.rows.track == index,
-        attempt.fit,
-    )
-    good = attempt.channels.trusted
+    """The mean of the lags that the channels fitted for themselves, and its weight. With a
+    predictor the observations share one, unless their own differ from it."""
+    track, fit, guess = attempt.data.problem.tracks[index], attempt.fit, attempt.guess
+    good = guess.trusted & (guess.max_iterations > 0) & np.isfinite(fit.chi_squared)
+    rows = attempt.data.rows.track == index
     design = fit.flux[good][:, rows, None, None] * track.whitening[good] @ fit.paths[good][:, rows]
     pulse, slope = (design @ track.template[good, k, None] for k in range(2))
     weight = fit.weight[good][:, rows]
-    descent = np.einsum("cn,cnim,cnim->n", weight, slope, track.data[good] - pulse)
+    gradient = np.einsum("cn,cnim,cnim->n", weight, slope, track.data[good] - pulse)
     information = np.einsum("cn,cnim,cnim->n", weight, slope, slope)
-    if together:
-        descent, information = (np.full(len(x), x.sum()) for x in (descent, information))
-    return descent / or_one(information), information
+    own, mean = gradient / or_one(information), gradient.sum() / or_one(information.sum())
+    shared = together & ((own - mean) ** 2 * information < _SIGNIFICANT**2)
+    return np.where(shared, mean, own), np.where(shared, information.sum(), information)

@@ -1,19 +1,18 @@
 """What the fitted rotation says of the ionosphere, and of the file's own geometry."""
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxpolcal.arrays import LIGHT
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.changes.rotation import ROTATIONS
-from jaxpolcal.fitting.checks.patterns import Pattern
+from jaxpolcal.fitting.marginal.posterior import Posterior
+from jaxpolcal.fitting.remarks import Remark
 from jaxpolcal.fitting.signs import reversing_signs
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.record import SkyRotation
 from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
-from jaxpolcal.solver.problem import Effect
 
+_FLAT, _FARADAY = "flat_rotation", "ionosphere"
 _EXPLAINED = 0.95  # of a rotation's variance, for a cause to be named
 _CLOCK_ERRORS = np.r_[-120:0:0.5, 0.5:120.5:0.5] / 60  # hours; more would not go unnoticed
 _NOTABLE = np.radians(2)  # a flat rotation that is larger than a feed's sag or pointing errors
@@ -21,35 +20,35 @@ _GROSS = np.radians(15)  # and one at which the geometry itself is in doubt
 _FEWEST = 5  # observations in which a shape can be recognized
 
 
-def sky_rotation(attempt: Attempt, errors: Float[np.ndarray, "effects rows"]) -> SkyRotation | None:
+def sky_rotation(attempt: Attempt, posterior: Posterior) -> SkyRotation | None:
     """The rotation of each tracked observation, with the ionosphere that the fit started from."""
     run, rows = attempt.plan.run, attempt.data.rows
     given = np.zeros(len(rows.times))
     for k, pulsar in enumerate(map(pulsar_of, run.tracks)):
         if pulsar:
             given[rows.track == k] = pulsar.ionosphere
-    index = np.flatnonzero(rows.sky)
-    index = index[np.argsort(rows.times[index], kind="stable")]
-    if not attempt.plan.rotating or not (attempt.sky.processes or np.ptp(given[index])):
+    index, model = rows.in_order(rows.sky), attempt.model
+    if not attempt.plan.rotating or not (model.of(_FLAT, _FARADAY) or np.ptp(given[index])):
         return None
-    per_radian = (run.frequency.mean() / LIGHT) ** 2
-    effects = attempt.common.effects
-    measure = (given - per_radian * effects[Effect.FARADAY_ROTATION])[index]
+    measure = (given + attempt.amplitude(_FARADAY))[index]
+    flat, faraday = (
+        np.linalg.norm(posterior.in_rows(model.of(x))[index], axis=1) for x in (_FLAT, _FARADAY)
+    )
     return SkyRotation(
-        time=rows.times[index],
-        rotation_measure=measure - measure.mean(),
-        rotation_measure_error=per_radian * errors[Effect.FARADAY_ROTATION, index],
-        angle=effects[Effect.FLAT_ROTATION, index],
-        angle_error=errors[Effect.FLAT_ROTATION, index],
+        rows.times[index], measure - measure.mean(), faraday, attempt.amplitude(_FLAT)[index], flat
     )
 
 
-def geometry_findings(
-    attempt: Attempt, effects: Float[np.ndarray, "effects rows"]
-) -> list[Statement]:
+def _rotations(attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
+    """Radians in each observation: the flat part, and the ionosphere's at the band's centre."""
+    centre = attempt.plan.run.frequency.mean()
+    squared = (LIGHT / centre) ** 2 if centre > 0 else 0
+    return attempt.amplitude(_FLAT), -squared * attempt.amplitude(_FARADAY)
+
+
+def geometry_findings(attempt: Attempt) -> list[Statement]:
     """Names a rotation that looks like a fault in the geometry, from the longest track."""
-    rows, problem = attempt.data.rows, attempt.data.problem
-    flat, faraday = effects[Effect.FLAT_ROTATION], effects[Effect.FARADAY_ROTATION]
+    rows, problem, (flat, faraday) = attempt.data.rows, attempt.data.problem, _rotations(attempt)
     stretches = [
         rows.sky & (rows.track == k) & (rows.night == n)
         for k, n in set(zip(rows.track, rows.night))
@@ -59,7 +58,7 @@ def geometry_findings(
     if len(index) < _FEWEST or not np.any((flat + faraday)[index]):
         return []
     angle = np.concatenate(
-        [term.setting.angle[len(term.setting.angle) // 2] for term in problem.terms]
+        [part.setting.angle[len(part.setting.angle) // 2] for part in problem.parts]
     )
     times, angle = rows.times[index], np.unwrap(angle[index], period=np.pi)
     rate = np.gradient(angle, times, edge_order=2)
@@ -81,12 +80,12 @@ def geometry_findings(
     return []
 
 
-def turned_template(attempt: Attempt) -> list[Pattern]:
+def turned_template(attempt: Attempt) -> list[Remark]:
     """A rotation's mean goes into a pulsar's own states, but a template leaves it to the feed. It
     is taken to be about as large as the rotation's change."""
-    if not (attempt.sky.processes and attempt.plan.assumptions.include(Assumption.TEMPLATE)):
+    if not (
+        attempt.model.of(_FLAT, _FARADAY) and attempt.plan.assumptions.include(Assumption.TEMPLATE)
+    ):
         return []
-    span = float(np.ptp(attempt.common.effects[list(ROTATIONS)].sum(0)[attempt.data.rows.sky]))
-    return [
-        Pattern(state(Finding.TURNED_TEMPLATE, degrees=np.degrees(span).item(), beyond=span), 0)
-    ]
+    span = float(np.ptp(np.add(*_rotations(attempt))[attempt.data.rows.sky]))
+    return [Remark(state(Finding.TURNED_TEMPLATE, degrees=np.degrees(span).item(), beyond=span))]

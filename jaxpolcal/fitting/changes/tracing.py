@@ -1,4 +1,4 @@
-"""First courses of φ and of the sky's rotation, found without linearizing.
+"""First estimates of φ and of the sky's rotation, found without linearizing.
 
 The fit can follow a change of up to about 30°. For larger ones, each observation's polarization is
 turned onto the others', over every φ and every rotation, behind an ideal feed.
@@ -11,17 +11,18 @@ from jaxtyping import Float
 
 from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.changes.rotation import ROTATIONS
 from jaxpolcal.fitting.posing import some_channels
-from jaxpolcal.fitting.rows import Rows
+from jaxpolcal.fitting.starts import backend_at
 from jaxpolcal.fitting.winding import unwrapped
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import mueller
+from jaxpolcal.model.chain import factor
 from jaxpolcal.model.decompositions import amplifiers
+from jaxpolcal.model.terms import BY_NAME
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.observing.settings import projection
-from jaxpolcal.solver.problem import Effect
 
+_ROTATIONS = "flat_rotation", "ionosphere"
 _LOST = 0.2  # radians of misfit in an observation, beyond which the fit may not find its way
 _NOISE = 2  # times the χ² that noise would give, to be allowed first
 _MOST_CELLS = 8192  # channels are sampled to this many cells, which is ample for two angles
@@ -50,21 +51,6 @@ class _Path(NamedTuple):
     clarity: Float[np.ndarray, " n"]  # each observation's share of the score
 
 
-class Earlier(NamedTuple):
-    """The courses from before a track was split into modes. A mode that is traced by itself can
-    settle on its mirror image, so these stand in."""
-
-    rows: Rows
-    effects: Float[np.ndarray, "effects rows"]
-
-    def at(self, rows: Rows) -> Float[np.ndarray, "effects rows"]:
-        """For the same observations in another order."""
-        before, after = (np.lexsort((x.times, x.track >= 0)) for x in (self.rows, rows))
-        effects = np.zeros(self.effects.shape)
-        effects[: Effect.LAG, after] = self.effects[: Effect.LAG, before]
-        return effects
-
-
 def is_lost(attempt: Attempt) -> bool:
     """Whether some observation misfits in most channels as only a large turn would make it."""
     rows, fit, good = attempt.data.rows, attempt.fit, attempt.channels.trusted
@@ -73,19 +59,22 @@ def is_lost(attempt: Attempt) -> bool:
     tracked = rows.track >= 0
     turning = np.median(fit.turning[good][:, tracked], axis=0)
     excess = np.median((fit.inner - _NOISE * fit.inner_values)[good][:, tracked], axis=0)
-    return bool(np.any(excess > _LOST**2 * turning))
+    outside = fit.misfit - fit.inner - (attempt.data.values - fit.inner_values)
+    of_shape = np.median(
+        outside[good][:, tracked], axis=0
+    )  # as of an impulse, which no turn explains
+    return bool(np.any(excess > np.maximum(_LOST**2 * turning, of_shape)))
 
 
-def trace(
-    attempt: Attempt,
-    backend: Float[np.ndarray, "channels rows 3"],
-    diode: Float[np.ndarray, " rows"],
-) -> Float[np.ndarray, "effects rows"]:
-    """φ and the rotation of every observation. `backend` is what is taken to be known of G, γ and
-    φ, and `diode` is the band's course of φ within that."""
-    plan, rows = attempt.plan, attempt.data.rows
-    effects, clarity = np.zeros(attempt.common.effects.shape), 1.0 * rows.diode
-    effects[Effect.DIFFERENTIAL_PHASE] = diode
+def trace(attempt: Attempt) -> dict[str, Float[np.ndarray, " rows"]]:
+    """The amplitudes of φ, and of the flat rotation or the ionosphere, whichever does better."""
+    plan, rows, problem = attempt.plan, attempt.data.rows, attempt.data.problem
+    backend = backend_at(plan, attempt.fit, problem, attempt.common, attempt.guess)
+    phase, clarity = attempt.amplitude("differential_phase").copy(), 1.0 * rows.diode
+    # The radians that a unit of each term gives in each channel.
+    factors = {x: factor(BY_NAME[x], problem.reference, problem.origin) for x in _ROTATIONS}
+    factors = {name: x for name, x in factors.items() if x.all()}
+    rotations = {name: np.zeros(len(phase)) for name in factors}
     good = np.flatnonzero(attempt.channels.trusted)
     # With circular feeds φ is itself a rotation, so the diode's is kept.
     with_phase = plan.automatic and not (plan.run.receiver.circular and plan.rotating)
@@ -97,30 +86,26 @@ def trace(
         if rows.diode.any():
             since = rows.times[own, None] - rows.times[rows.diode]
             strength *= np.exp(-np.where(since > 0, since, -2 * since).min(1) / _NEAR_DIODE)
-        scales = {
-            Effect.FLAT_ROTATION: np.ones(len(channels)),
-            Effect.FARADAY_ROTATION: attempt.data.problem.faraday[channels],
-        }
         paths = [
-            (_follow(cells, anchor, scales[effect] * plan.rotating, with_phase), effect)
+            (_follow(cells, anchor, x[channels] / x.mean() * plan.rotating, with_phase), name)
             for anchor in np.argsort(-strength)[:_ANCHORS]
-            for effect in ROTATIONS
-            if rows.seen[effect].any() or effect is Effect.FLAT_ROTATION
+            for name, x in factors.items()
         ]
-        path, effect = max(paths, key=lambda item: item[0].score)
+        path, name = max(paths, key=lambda item: item[0].score)
         if plan.automatic and not with_phase and rows.diode.any():
             turns = _whole_turns(rows.times[own], path.rotation, np.sort(rows.times[rows.diode]))
             path = path._replace(
                 phase=plan.run.receiver.hand * turns, rotation=path.rotation - turns
             )
-        effects[effect, own] = (path.rotation - path.rotation.mean()) * plan.rotating
-        effects[Effect.DIFFERENTIAL_PHASE, own] += path.phase
+        rotations[name][own] = (path.rotation - path.rotation.mean()) / factors[name].mean()
+        phase[own] += path.phase
         clarity[own] = path.clarity / or_one(np.quantile(path.clarity, 0.9))
-    phase = effects[Effect.DIFFERENTIAL_PHASE]
-    phase[rows.drifting] = unwrapped(
-        rows.times[rows.drifting], phase[rows.drifting], clarity[rows.drifting]
+    times = rows.times[rows.drifting]
+    steady = unwrapped(times, phase[rows.drifting], clarity[rows.drifting])
+    phase[rows.drifting] = steady - steady[np.abs(times).argmin()]
+    return ({"differential_phase": phase} if plan.automatic else {}) | (
+        rotations if plan.rotating else {}
     )
-    return effects
 
 
 def _whole_turns(times: np.ndarray, rotation: np.ndarray, diode: np.ndarray) -> np.ndarray:

@@ -7,14 +7,14 @@ from jaxtyping import Float, Int
 
 from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.posing import some_channels
+from jaxpolcal.fitting.posing import link_amplitude, some_channels
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import BOOSTS, ROTATIONS
+from jaxpolcal.model.chain import LAG, ROTATION
 from jaxpolcal.model.measurements import Circumstances, Levels, Setting, Track
 from jaxpolcal.model.names import stokes_names
 from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.shapes import RANK
-from jaxpolcal.solver.problem import Effect
 from jaxpolcal.solver.quadratic import invert
 
 # Channels are sampled. A few dozen show any pattern that is large beside the errors of one.
@@ -134,7 +134,7 @@ def find_cells(attempt: Attempt) -> list[Cells]:
     channels = good[np.linspace(0, len(good) - 1, count).astype(int)]
     if not count:
         return []
-    levels, tracks = some_channels((problem.levels, problem.tracks), channels, len(problem.faraday))
+    levels, tracks = some_channels((problem.levels, problem.tracks), channels, len(problem.centre))
     if not tracks:
         return [_of_source(attempt, channels, levels, name) for name in run.named("tracked")]
     return [_of_track(attempt, channels, track, k) for k, track in enumerate(tracks)]
@@ -163,9 +163,7 @@ def _of_track(attempt: Attempt, channels: np.ndarray, track: Track, index: int) 
         states = states * of_state[:, 0]
     else:
         if slope is not None:
-            data = data + attempt.common.effects[Effect.LAG, rows, None, None] * (
-                data @ slope[:, None]
-            )
+            data = data + attempt.amplitude(LAG)[rows, None, None] * (data @ slope[:, None])
         residual = data - flux[..., None, None] * whitening @ paths @ states[:, None]
     if slope is not None and track.template is None:
         # The last shapes were chosen from noise, which therefore has a pattern in them.
@@ -189,7 +187,7 @@ def _framed(
     setting: Setting,
 ) -> Cells:
     """Turns whitened residuals so that their axes are as near as can be to the source's own."""
-    fit, effects = attempt.fit, attempt.common.effects[:, rows]
+    fit = attempt.fit
     paths = fit.paths[np.ix_(channels, rows)].astype(float)
     unit = whitening @ paths
     gram = unit.swapaxes(2, 3) @ unit
@@ -197,8 +195,10 @@ def _framed(
     root = np.linalg.cholesky(gram + _RIDGE * or_one(size) * np.eye(4))
     residual = np.linalg.solve(root, unit.swapaxes(2, 3) @ residual)
     design = flux[..., None, None] * (size > 0) * root.swapaxes(2, 3)
-    faraday = attempt.data.problem.faraday[channels, None] * effects[Effect.FARADAY_ROTATION]
-    turns = projection(setting) @ Receiver().projection(effects[Effect.FLAT_ROTATION] + faraday)
+    rotation = link_amplitude(attempt.data.problem, attempt.common, ROTATION)[
+        np.ix_(channels, rows)
+    ]
+    turns = projection(setting) @ Receiver().projection(rotation)
     cells = Cells(channels, rows, residual, design, states, paths, turns, flux, setting)
     if attempt.plan.run.errors_known:
         return cells

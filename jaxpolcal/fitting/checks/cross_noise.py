@@ -4,16 +4,16 @@ For Gaussian fields, var(CR) + var(CI) = √(var(AA) var(BB)) behind any Jones m
 a wrong scale on the cross products, breaks that. Decorrelation does not, so this can only accuse.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.evidence import Evidence
+from jaxpolcal.fitting.remarks import Remark
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.states import OfPulsar
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.statements import Finding, state
 
 _TO_RECEPTORS = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _SYSTEMATIC = 0.003  # as from gains that change during the track
@@ -22,20 +22,12 @@ _OUTLYING, _CLEAR = 3, 4  # σ, for a channel and for the band
 _FEWEST = 4  # channels, whose scatter gives the error
 
 
-class CrossScale(NamedTuple):
-    size: float  # the fraction by which the cross products are too strong for the powers
-    trend: Trend
-
-    @property
-    def finding(self) -> Statement:
-        return state(Finding.CROSS_NOISE, size=self.size, beyond=abs(self.size))
-
-
-def wrong_cross_scale(attempt: Attempt) -> CrossScale | None:
-    """If the noise that was measured in the pulsars' archives clearly shows one."""
+def wrong_cross_scale(attempt: Attempt, evidence: Evidence) -> list[Remark]:
+    """If the noise that was measured in the pulsars' archives clearly shows one, which the pulsars
+    themselves neither show nor rule out."""
     frequency, noise = _receptor_noise(attempt)
     if len(noise) < _FEWEST:
-        return None
+        return []
     powers = np.sqrt(noise[:, 0, 0] * noise[:, 1, 1])
     sizes = np.log((noise[:, 2, 2] + noise[:, 3, 3]) / powers) / 2
     size, scatter = _robust_moments(sizes)
@@ -44,11 +36,23 @@ def wrong_cross_scale(attempt: Attempt) -> CrossScale | None:
     leaked = np.sum(noise[:, 0, 2:] * noise[:, 1, 2:], axis=1) / powers
     shared, _ = _robust_moments((noise[:, 0, 1] - leaked) / powers / 2)
     error = np.linalg.norm([scatter / np.sqrt(len(sizes)), shared * (size < 0), _SYSTEMATIC])
-    if not _CLEAR * error < abs(size) < _FARTHEST:
-        return None
+    if not _CLEAR * error < abs(size) < _FARTHEST or _is_decided(attempt, evidence, size):
+        return []
     labels = "Frequency (MHz)", "Excess noise in CR and CI (%)"
     series = 100 * np.array(np.broadcast_arrays(sizes, scatter, size))
-    return CrossScale(size, Trend(Finding.CROSS_NOISE, *labels, frequency, *series))
+    trend = Trend(Finding.CROSS_NOISE, *labels, frequency, *series)
+    return [Remark(state(Finding.CROSS_NOISE, size=size, beyond=abs(size)), 0, trend)]
+
+
+def _is_decided(attempt: Attempt, evidence: Evidence, size: float) -> bool:
+    """Whether such a fault is fitted, or else is known to be under half of that size. Too strong
+    a cross product is a negative loss."""
+    name, model = "cross_loss", attempt.model
+    if name not in evidence.likelihood.places or model.of(name, "compression"):
+        return bool(model.of(name, "compression"))
+    (gradient,), ((curvature,),) = evidence.likelihood.given(model.components, [name]).quadratic
+    half = abs(size) / 2 * np.linalg.norm(model.space[name].shape)
+    return bool(half * curvature + np.sign(size) * gradient > _OUTLYING * np.sqrt(abs(curvature)))
 
 
 def _receptor_noise(attempt: Attempt) -> tuple[np.ndarray, Float[np.ndarray, "n 4 4"]]:

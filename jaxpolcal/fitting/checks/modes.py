@@ -3,20 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from scipy import special
 
-from jaxpolcal.arrays import or_one, telling
+from jaxpolcal.arrays import informative, or_one
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.checks.cells import CROSS_PRODUCTS, FLUX, JONES, Cells, less, weights_of
+from jaxpolcal.observing.reduction import Reduced
+from jaxpolcal.solver.weights import FEWEST
 
 _MOST_MODES = 4  # each has a share of the track, and fewer angles leave the feed undetermined
 _FEWEST, _FEWEST_IN_ALL = 3, 7  # observations in a mode; fewer are left to be rejected
 _COMPONENTS, _PASSES = 2, 3  # of the changes that are tried, and of refining each
-# Two groups are modes if they are this many times their own spread apart, which a split in Gaussian
-# scatter gives 3 for; or if they follow each other in time, and differ by this many σ.
-_APART, _SIGNIFICANT = 8, 7
+# Two groups are modes if they are this many times their own spread apart, which Gaussian scatter
+# reaches in one track in 400; or if they follow each other in time, and differ by this many σ.
+_APART, _SIGNIFICANT = 12, 7
 _STRADDLING = 0.1  # the share of observations that may be partly in each mode
+_ALIKE = 0.5  # the correlation of the change in two observations of one mode
 _SHOWN = 4  # χ² between the modes
 _CHANCE = 1e-4  # that noise passes for modes
 # Of a change in the instrument, which can leave as much at second order. A biased fit leaves more,
@@ -60,14 +63,15 @@ class Modes(NamedTuple):
     error: Float[np.ndarray, " n"]
 
 
-def find_modes(attempt: Attempt, cells: Cells, shapes: np.ndarray | None) -> Modes | None:
-    """`shapes` are those that each channel's states are on, if they differ."""
-    changes = _changes(attempt, cells, shapes)
+def find_modes(attempt: Attempt, cells: Cells, whole: Reduced) -> Modes | None:
+    changes = _changes(attempt, cells, whole)
+    sudden = 0.0 if attempt.plan.automatic else _OF_INSTRUMENT  # whose steps are otherwise fitted
     groups: list[np.ndarray] = []
     waiting = [np.arange(len(cells.rows))]
     while waiting:
         rows, count = waiting.pop(0), len(groups) + len(waiting) + 1
-        if count < _MOST_MODES and (second := _split(changes.only(rows), count == 1)) is not None:
+        second = _split(changes.only(rows), count == 1, sudden) if count < _MOST_MODES else None
+        if second is not None:
             waiting += [rows[~second], rows[second]]
         else:
             groups.append(rows)
@@ -77,20 +81,33 @@ def find_modes(attempt: Attempt, cells: Cells, shapes: np.ndarray | None) -> Mod
     for label, rows in enumerate(sorted(groups, key=lambda rows: (-len(rows), rows[0]))):
         labels[rows] = label
     course, weight = _course(changes, 1.0 * (labels > 0), passes=1)
-    error = np.where(telling(weight), 1 / np.sqrt(or_one(weight)), np.nan)
-    return Modes(labels, np.where(telling(weight), course, np.nan), error)
+    error = np.where(informative(weight), 1 / np.sqrt(or_one(weight)), np.nan)
+    return Modes(labels, np.where(informative(weight), course, np.nan), error)
 
 
-def _changes(attempt: Attempt, cells: Cells, shapes: np.ndarray | None) -> _Changes:
-    # A rare mode gets rejected in most channels at once, and a burst in only a few.
+def _impulsive(
+    intensity: Complex[np.ndarray, "n harmonics"] | None, usual: np.ndarray
+) -> Bool[np.ndarray, " n"]:
+    """The unusual observations whose change in total intensity too few others share, for a mode."""
+    if intensity is None or usual.all() or not usual.any():
+        return np.zeros(len(usual), bool)
+    profiles = intensity.view(float)
+    changes = less(profiles, profiles[usual].mean(0, keepdims=True))
+    changes /= or_one(np.linalg.norm(changes, axis=1, keepdims=True))
+    return ~usual & (np.sum(changes @ changes[~usual].T > _ALIKE, axis=1) < _FEWEST)
+
+
+def _changes(attempt: Attempt, cells: Cells, whole: Reduced) -> _Changes:
+    # A rare mode is rejected in most channels at once, as an impulse is, and a burst in only a few.
     kept = weights_of(attempt, cells) > 0
-    cells = cells.weighted(1.0 * (kept | (kept.mean(0) < 1 / 2))).tempered()
+    rare = kept.mean(0) < 1 / 2
+    cells = cells.weighted(1.0 * (kept | rare) * ~_impulsive(whole.intensity, ~rare)).tempered()
     local = [cells.at_source(np.concatenate([FLUX, JONES])), cells.at_backend(CROSS_PRODUCTS)]
     basis = np.concatenate([*local, cells.of_lag()], axis=2)
     residual = less(cells.flat, basis).reshape(cells.residual.shape)
     removed = np.sum(cells.residual**2 - residual**2, (2, 3)) - basis.shape[2]
-    if shapes is not None:
-        own = shapes[cells.channels]
+    if whole.basis is not None:  # the shapes that each channel's states are on
+        own = whole.basis[cells.channels]
         residual = residual @ (own @ own[len(own) // 2].T)[:, None]
     amplitude = cells.amplitude * np.linalg.norm(cells.states[:, :1], axis=2)
     residual = residual.reshape(*amplitude.shape, -1)
@@ -109,25 +126,27 @@ def _course(changes: _Changes, course: np.ndarray, passes: int) -> tuple[np.ndar
     return course, weight
 
 
-def _split(changes: _Changes, first: bool) -> Bool[np.ndarray, " n"] | None:
+def _split(changes: _Changes, first: bool, of_sudden: float) -> Bool[np.ndarray, " n"] | None:
     """The observations that are in another mode than the rest, if there are any."""
     power = np.sum(changes.amplitude**2, axis=0)
-    clear = np.flatnonzero(telling(power))
+    clear = np.flatnonzero(informative(power))
     if len(clear) < _FEWEST_IN_ALL:
         return None
     rows = np.einsum("cn,cnd->nd", changes.amplitude, changes.centred(changes.residual))
-    rows = rows * (telling(power) / np.sqrt(or_one(power)))[:, None]
+    rows = rows * (informative(power) / np.sqrt(or_one(power)))[:, None]
     sizes = np.linalg.norm(rows, axis=1)
     rows *= np.minimum(np.sort(sizes)[-_FEWEST] / or_one(sizes), 1)[:, None]  # one may be a burst
     of_brightness = changes.best(changes.flux)[2]
-    tests = (_by_value, 2.0 ** min(len(clear), rows.shape[1])), (_by_time, len(clear))
+    tests = [(_by_value, 2.0 ** min(len(clear), rows.shape[1]))]
+    if first or len(clear) >= 2 * FEWEST:  # or no part of a slow change could measure its scatter
+        tests.append((_by_time, len(clear)))
     for component in np.linalg.svd(rows, full_matrices=False).U.T[:_COMPONENTS]:
         course, weight = _course(changes, component / np.sqrt(or_one(power)), _PASSES)
         for test, choices in tests:
             if (found := test(course[clear])) is not None:
                 second = _assigned(course, weight, clear, found)
                 sudden = first and _is_sudden(course[clear], found, changes.angle[0, clear])
-                least = changes.removed.sum() * (_OF_INSTRUMENT if sudden else _OF_BIASED_FIT)
+                least = changes.removed.sum() * (of_sudden if sudden else _OF_BIASED_FIT)
                 if changes.best(second)[2] > max(least, of_brightness, changes.chance(choices)):
                     return second
     return None

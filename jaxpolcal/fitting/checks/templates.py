@@ -8,7 +8,7 @@ from scipy import special
 from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.checks.cells import FLUX, JONES, Cells, less, less_steady
-from jaxpolcal.fitting.checks.patterns import DIRECTIONS, Pattern
+from jaxpolcal.fitting.remarks import DIRECTIONS, Remark
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.statements import Finding, state
@@ -19,7 +19,7 @@ _UNSEEN = 4  # times the mismatch that shows, for a turn about V or a boost alon
 _OF_NOISE = 3  # times its noise, which is all of a template's error only if it is the true pulse
 
 
-def check(attempt: Attempt, sources: Sequence[Cells]) -> Iterator[tuple[float, Pattern | None]]:
+def check(attempt: Attempt, sources: Sequence[Cells]) -> Iterator[tuple[float, Remark | None]]:
     """For each template, the variance from its noise and any mismatch."""
     for source, reduced, cells in zip(attempt.plan.run.tracks, attempt.data.reduced, sources):
         if isinstance(source, Matched):
@@ -30,7 +30,7 @@ def check(attempt: Attempt, sources: Sequence[Cells]) -> Iterator[tuple[float, P
                 beyond = _UNSEEN * float(np.sqrt(_SHOWING * variance / power))
                 finding = state(Finding.TEMPLATE_MISMATCH, source=source.name, beyond=beyond)
                 trend = _trend(source, cells, reduced.basis)
-                pattern = Pattern(finding, 2 * DIRECTIONS * variance, trend)
+                pattern = Remark(finding, 2 * DIRECTIONS * variance, trend)
             yield noise, pattern
 
 

@@ -1,0 +1,114 @@
+"""A fit of every channel that is near enough to the answer for the terms to be linearized."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolcal.fitting import smoothing
+from jaxpolcal.fitting.attempt import AnyStart, Attempt, Start, begin
+from jaxpolcal.fitting.changes import own, tracing
+from jaxpolcal.fitting.changes.evidence import gather, least_odds, moved, with_model
+from jaxpolcal.fitting.changes.sky import geometry_findings
+from jaxpolcal.fitting.marginal.families import Model
+from jaxpolcal.fitting.marginal.search import Search
+from jaxpolcal.fitting.marginal.space import find_space
+from jaxpolcal.fitting.measuring import Measured
+from jaxpolcal.fitting.minima import misfit, restarted, retried
+from jaxpolcal.fitting.posing import MAX_ITERATIONS, TOLERANCE
+from jaxpolcal.fitting.starts import diode_amplitudes
+from jaxpolcal.model.chain import LAG
+from jaxpolcal.solution.statements import Finding, Statement
+
+_FIRST_ITERATIONS = (
+    15  # enough for a sound channel, and no more is spent before the terms are known
+)
+_SUSPECT_ITERATIONS = 6  # a depolarized channel never settles, and would hold up its whole group
+_FIRST_TOLERANCE = 0.1  # of χ²/ν; the band's first move is larger than that in every channel
+
+
+class Rough(NamedTuple):
+    attempt: Attempt
+    stopped: tuple[Statement, ...] | None = None  # its findings, if it is of no use to go on
+
+
+def rough_fit(measured: Measured) -> Rough:
+    """The backend starts as the diode shows it. Large turns of φ or of the sky are then traced."""
+    start = _first_start(measured)
+    data = start.data
+    shown = diode_amplitudes(start.plan, data.problem, start.common, start.guess, data.rows)
+    attempt = _first_fit(start.with_amplitudes(shown))
+    if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
+        return Rough(with_model(attempt), ())  # its channels would only fit their noise
+    attempt = with_model(_with_phase_checked(attempt))
+    if not tracing.is_lost(attempt):
+        return Rough(attempt)
+
+    traced = attempt.with_amplitudes(tracing.trace(attempt))
+    if findings := [x for x in geometry_findings(traced) if x.kind is Finding.NOT_TURNING]:
+        return Rough(attempt.fitted(), tuple(findings))
+    traced = with_model(_with_phase_checked(restarted(traced, _everything(traced)).fitted()))
+    good, both = attempt.channels.trusted, map(_after_one_move, (attempt, traced))
+    return Rough(min(both, key=lambda x: np.median(misfit(x)[good])))
+
+
+def carried_over(earlier: Attempt, measured: Measured) -> Attempt:
+    """The first fit of the same observations in other tracks, from the terms that they had. A mode
+    that is traced by itself can settle on its mirror image."""
+    start = _first_start(measured)
+    before, after = (
+        np.lexsort((x.times, x.track >= 0)) for x in (earlier.data.rows, start.data.rows)
+    )
+    amplitudes = earlier.common.amplitudes
+    carried = {name: x[before][np.argsort(after)] for name, x in amplitudes.items() if name != LAG}
+    return with_model(_with_phase_checked(_first_fit(start.with_amplitudes(carried))))
+
+
+def sharing(start: Start) -> Start:
+    """The response's shared parameters start from the mean of their priors, or else from ideal."""
+    plan, columns = start.plan, start.plan.shared_response
+    values, mine = start.guess.values.copy(), start.guess.own.copy()
+    known = plan.prior_weight[0, columns] > 0
+    values[:, columns] = np.where(known, plan.prior_mean[0, columns], values[0, columns])
+    mine[:, columns] = False
+    return replace(
+        start.with_guess(values=values, own=mine), curves=start.curves.with_constants(columns)
+    )
+
+
+def _everything(start: Start) -> np.ndarray:
+    return np.ones(len(start.data.status), bool)
+
+
+def _first_start(measured: Measured) -> Start:
+    plan = measured.plan
+    start = sharing(begin(plan, measured.reduced))
+    model = Model(find_space(plan, start.data.rows))
+    start = replace(start, model=model).with_guess(reweigh=_everything(start) & plan.options.reject)
+    leeway = np.where(start.data.rows.diode & plan.automatic, np.inf, 1.0)
+    return own.with_own_parts(
+        start.with_common(amplitudes=model.amplitudes(), leeway=leeway), start.own_parts
+    )
+
+
+def _first_fit(start: Start) -> Attempt:
+    def allowed(start: AnyStart, iterations: int, tolerance: float) -> AnyStart:
+        most = np.where(start.plan.suspect, _SUSPECT_ITERATIONS, iterations)
+        start = start.with_guess(max_iterations=most * (start.guess.max_iterations > 0))
+        return start.with_common(tolerance=np.float64(tolerance))
+
+    start = allowed(
+        start, _FIRST_ITERATIONS, _FIRST_TOLERANCE if start.plan.automatic else TOLERANCE
+    )
+    return allowed(restarted(start, _everything(start)).fitted(), MAX_ITERATIONS, TOLERANCE)
+
+
+def _with_phase_checked(attempt: Attempt) -> Attempt:
+    """Without a diode φ was only guessed, so other values of it are tried."""
+    return attempt if attempt.data.rows.diode.any() else retried(attempt)
+
+
+def _after_one_move(attempt: Attempt) -> Attempt:
+    evidence = gather(attempt)
+    search = Search(evidence.likelihood, attempt.model.families, least_odds(attempt))
+    return moved(attempt, evidence, search.run([])).attempt.fitted()

@@ -1,0 +1,85 @@
+"""The components' posterior, and the error that is left by what the data cannot rule out."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from jaxpolcal.fitting.marginal.families import Component, Family
+from jaxpolcal.fitting.marginal.likelihood import Likelihood, scan
+from jaxpolcal.fitting.marginal.search import prior_odds, scan_absent
+from jaxpolcal.model.terms import BY_NAME
+
+_NEGLIGIBLE = 1e-3  # of a term's largest variance
+
+
+def with_means(likelihood: Likelihood, components: Sequence[Component]) -> list[Component]:
+    gradient, curvature = likelihood.on(components)
+    means = split(components, np.linalg.solve(curvature, gradient))
+    return [x._replace(values=mean) for x, mean in zip(components, means)]
+
+
+def split(components: Sequence[Component], coefficients: np.ndarray) -> list[np.ndarray]:
+    """Each component's part of an array whose first axis is their coefficients."""
+    return np.split(coefficients, np.cumsum([x.family.bases.shape[2] for x in components]))[:-1]
+
+
+class Posterior:
+    """Errors are given as columns, each of which is one independent standard deviation.
+
+    Attributes:
+        errors: (k, k) of the components' coefficients.
+        moves: (q, k) the same, in the terms' coordinates.
+        fitted: How many of the coefficients the data set, and not their priors. Jitter is noise.
+    """
+
+    def __init__(self, likelihood: Likelihood, components: Sequence[Component], rows: int):
+        components = [x for x in components if x.name in likelihood.places]
+        self.likelihood, self.components, self._rows = likelihood, components, rows
+        precision, axes = np.linalg.eigh(likelihood.on(components).curvature)
+        self.errors = axes / np.sqrt(np.maximum(precision, 1))
+        self.moves = np.zeros((len(likelihood.quadratic.gradient), len(axes)))
+        self.fitted = 0.0
+        for x, errors in zip(components, split(components, self.errors)):
+            self.fitted += (len(errors) - np.sum(errors**2)) * (not BY_NAME[x.name].is_jitter)
+            self.moves[likelihood.places[x.name]] += x.basis @ errors
+
+    def in_rows(self, chosen: Sequence[Component]) -> Float[np.ndarray, "rows k"]:
+        """The errors of the sum of some components' amplitudes."""
+        parts = zip(self.components, split(self.components, self.errors))
+        each = (x.in_rows @ errors for x, errors in parts if any(x is y for y in chosen))
+        return sum(each, np.zeros((self._rows, len(self.errors))))
+
+    def unresolved(self, families: Sequence[Family]) -> Float[np.ndarray, "q columns"]:
+        """The error in the coordinates from every absent component that may yet be there, and from
+        every step that may be elsewhere, after the components have taken up what they can of it."""
+        likelihood = self.likelihood
+        moments = {name: np.zeros(2 * [x.stop - x.start]) for name, x in likelihood.places.items()}
+        for found in scan_absent(likelihood, families, self.components):
+            moments[found.family.name] += found.second_moment()
+        for name, moment in self._of_places():
+            moments[name] += moment
+        roots = block_diag(*map(_root, moments.values()))
+        pushed = likelihood.pushed(self.components) @ self.errors
+        return roots - self.moves @ (pushed.T @ roots)
+
+    def _of_places(self) -> Iterator[tuple[str, np.ndarray]]:
+        for name in dict.fromkeys(x.name for x in self.components if x.family.of_steps):
+            own, others = (
+                [x for x in self.components if (x.name == name) == y] for y in (True, False)
+            )
+            term = self.likelihood.given(others, [name])
+            for step in (x for x in own if x.family.of_steps):
+                rest, bases = [x for x in own if x is not step], step.family.bases
+                odds = prior_odds(step.family, rest + others)
+                found = scan(step.family, term.given(rest, [name]).quadratic, odds)
+                probability = np.exp(found.log_odds - found.total).sum(1)
+                errors = (bases - bases[step.choice]) @ step.values * step.size
+                yield name, (probability * errors.T) @ errors
+
+
+def _root(moment: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q k"]:
+    variance, axes = np.linalg.eigh(moment)
+    kept = variance > _NEGLIGIBLE * np.median(np.diagonal(moment))
+    return axes[:, kept] * np.sqrt(variance[kept])

@@ -1,0 +1,198 @@
+"""The terms of the measurement equation, in the order in which a signal meets them:
+
+    pulse → sky → (parallactic angle) → diode → feed → (the response) → backend
+
+Each has a matrix, which is the identity at an amplitude of zero, and a prior on that amplitude. No
+other code knows what a term does. Importing this does not import JAX.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpolcal.arrays import LIGHT, AnyArray, namespace
+from jaxpolcal.model.algebra import BOOSTS, ROTATIONS, as_factor, constant
+from jaxpolcal.model.measurements import Circumstances
+from jaxpolcal.model.priors import (
+    Constant,
+    Cycle,
+    Jitter,
+    Nightly,
+    Polynomial,
+    Predicted,
+    Prior,
+    Smooth,
+    Steps,
+    White,
+)
+
+Amplitude: TypeAlias = Float[AnyArray, "*n"]
+Mueller: TypeAlias = Float[AnyArray, "*n 4 4"]
+Place: TypeAlias = Literal["pulse", "sky", "diode", "feed", "backend", "candle"]
+
+DEGREE, PERCENT = np.pi / 180, 0.01
+
+
+def _matrix(*parts: tuple[Amplitude, np.ndarray]) -> Mueller:
+    """The identity, plus some multiples of constant matrices."""
+    factors = [(as_factor(size), matrix) for size, matrix in parts]
+    return sum(
+        (x * constant(matrix, x) for x, matrix in factors), constant(np.eye(4), factors[0][0])
+    )
+
+
+@cache
+def boost(axis: int) -> Callable[[Amplitude], Mueller]:
+    """The Mueller matrix of exp(x σ), eq. A1, along Stokes parameter 1, 2 or 3."""
+    unit = BOOSTS[axis - 1] / 2
+
+    def matrix(x: Amplitude) -> Mueller:
+        library = namespace(x)
+        return _matrix((library.sinh(2 * x), unit), (library.cosh(2 * x) - 1, unit @ unit))
+
+    return matrix
+
+
+@cache
+def rotation(axis: int) -> Callable[[Amplitude], Mueller]:
+    """The Mueller matrix of exp(i x σ), eq. A2."""
+    unit = ROTATIONS[axis - 1] / 2
+
+    def matrix(x: Amplitude) -> Mueller:
+        library = namespace(x)
+        return _matrix((library.sin(2 * x), unit), (1 - library.cos(2 * x), unit @ unit))
+
+    return matrix
+
+
+def gain(x: Amplitude) -> Mueller:
+    return _matrix(((1 + x) ** 2 - 1, np.eye(4)))
+
+
+def weaker_linear(x: Amplitude) -> Mueller:
+    return _matrix((-x, np.diag([0.0, 1, 1, 0])))
+
+
+def weaker_cross_products(x: Amplitude) -> Mueller:
+    return _matrix((-x, np.diag([0.0, 0, 1, 1])))
+
+
+# Factors on an amplitude. The `reference` is the solution's epoch, at the centre of the band.
+def one(at: Circumstances, reference: Circumstances) -> Amplitude:
+    return 1.0
+
+
+def opposite(at: Circumstances, reference: Circumstances) -> Amplitude:
+    return -1.0
+
+
+def faraday(at: Circumstances, reference: Circumstances) -> Amplitude:
+    return -((LIGHT / at.frequency) ** 2)
+
+
+def across_band(at: Circumstances, reference: Circumstances) -> Amplitude:
+    return at.frequency / reference.frequency - 1
+
+
+def nanosecond(at: Circumstances, reference: Circumstances) -> Amplitude:
+    return np.pi * (at.frequency - reference.frequency) / 1000
+
+
+def height(at: Circumstances, reference: Circumstances) -> Amplitude:
+    return at.elevation - reference.elevation
+
+
+class Term(NamedTuple):
+    name: str
+    function: Callable[[Amplitude], Mueller] | None  # None for the lag, which moves the pulse
+    where: Place
+    prior: tuple[Prior, ...]  # the amplitude is a sum of these
+    factor: Callable[[Circumstances, Circumstances], Amplitude] = one
+    largest: float = np.inf  # a change within one night, steps aside, that is still plausible
+
+    @property
+    def is_jitter(self) -> bool:
+        return isinstance(self.prior[0], Jitter)
+
+    @property
+    def in_response(self) -> bool:
+        """Whether every source's signal passes through it."""
+        return self.where in ("feed", "backend") and not self.is_jitter
+
+
+def _amplifier(drift: float, wander: float, step: float, probability: float) -> tuple[Prior, ...]:
+    """What the electronics do. `probability` is that of a drift, and the rest are rarer."""
+    return (
+        Steps(step, probability / 5),
+        Polynomial(drift, probability),
+        Smooth(wander, probability),
+        Cycle(wander, probability / 2),
+        White(wander, probability / 20),
+    )
+
+
+_JITTER = (Jitter(2 * PERCENT),)
+_SAG = (Constant(2 * PERCENT, 0.02),)
+_FAULT = (Constant(2 * PERCENT, 0.01, positive=True),)
+_SMEARING = (Predicted(1.0, 0.99, prediction=lambda mean: 1 - np.abs(mean)),)
+_MEAN_ANGLE = (Predicted(1.0, prediction=lambda mean: np.angle(mean) / 2, follows="turning_loss"),)
+_LAG = (White(1e-3), Polynomial(1e-2, 0.1), Smooth(1e-2, 0.1), Nightly(1e-2, 0.1))
+_MINUTES = (White(0.1 * PERCENT),)
+_DIODE = (Polynomial(3 * DEGREE, 0.02), White(1 * DEGREE, 0.02))
+_IONOSPHERE = (Smooth(0.3, 0.5), Nightly(1.0, 0.9))
+_FLAT = (Smooth(1 * DEGREE, 0.01), Nightly(1 * DEGREE, 0.01))
+
+TERMS = (
+    Term("lag", None, "pulse", _LAG),
+    # A loss comes first, so that the turns after it remain one Jones matrix.
+    Term("turning_loss", weaker_linear, "sky", _SMEARING),
+    Term("jitter_linear", weaker_linear, "pulse", _JITTER),
+    Term("jitter_boost_q", boost(1), "pulse", _JITTER),
+    Term("jitter_boost_u", boost(2), "pulse", _JITTER),
+    Term("jitter_boost_v", boost(3), "pulse", _JITTER),
+    Term("jitter_rotation_q", rotation(1), "pulse", _JITTER),
+    Term("jitter_rotation_u", rotation(2), "pulse", _JITTER),
+    Term("flat_rotation", rotation(3), "sky", _FLAT),
+    Term("jitter_rotation_v", rotation(3), "pulse", _JITTER),
+    Term("ionosphere", rotation(3), "sky", _IONOSPHERE, faraday, largest=8.0),
+    Term("turning_angle", rotation(3), "sky", _MEAN_ANGLE),
+    Term("diode_balance", boost(1), "diode", _DIODE),
+    Term("diode_phase", rotation(1), "diode", _DIODE),
+    Term("sag_boost_2", boost(2), "feed", _SAG, height, largest=0.2),
+    Term("sag_boost_3", boost(3), "feed", _SAG, height, largest=0.2),
+    Term("sag_rotation_2", rotation(2), "feed", _SAG, height, largest=0.2),
+    Term("sag_rotation_3", rotation(3), "feed", _SAG, height, largest=0.2),
+    Term("gain", gain, "backend", _amplifier(2 * PERCENT, 2 * PERCENT, 0.1, 0.3)),
+    Term("gain_slope", gain, "backend", _amplifier(0.1, 0.1, 0.3, 0.02), across_band),
+    Term(
+        "differential_gain",
+        boost(1),
+        "backend",
+        _amplifier(1 * PERCENT, 0.5 * PERCENT, 0.05, 0.3),
+        largest=0.3,
+    ),
+    Term(
+        "differential_gain_slope",
+        boost(1),
+        "backend",
+        _amplifier(0.1, 0.05, 0.3, 0.02),
+        across_band,
+    ),
+    Term(
+        "differential_phase", rotation(1), "backend", _amplifier(3 * DEGREE, 0.5 * DEGREE, 0.3, 0.5)
+    ),
+    Term("delay", rotation(1), "backend", _amplifier(0.05, 0.03, 0.3, 0.1), nanosecond),
+    Term("cross_loss", weaker_cross_products, "backend", _FAULT, largest=0.3),
+    # An amplifier whose gain falls as power^−x passes a weak signal's cross products the better.
+    Term("compression", weaker_cross_products, "backend", _FAULT, opposite, largest=0.2),
+    Term("jitter_cross_loss", weaker_cross_products, "backend", _JITTER),
+    # A flux calibrator is so bright that the amplifiers' change within its own scan shows.
+    Term("candle_gain", gain, "candle", _MINUTES),
+    Term("candle_differential_gain", boost(1), "candle", _MINUTES),
+    Term("candle_differential_phase", rotation(1), "candle", _MINUTES),
+)
+BY_NAME = {term.name: term for term in TERMS}
+FOLLOWS = {x.name: leader for x in TERMS if (leader := getattr(x.prior[0], "follows", None))}
