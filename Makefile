@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-quick lint benchmark
+.PHONY: demo test test-all test-rest test-quick lint benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jaxpolcal demo --overwrite
@@ -12,6 +12,10 @@ test: $(VENV)/installed-dev
 
 test-all: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# What `make test` leaves out: the slow tests, and those that need PSRCHIVE on PATH.
+test-rest: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 -m 'slow or psrchive'
 
 test-quick: $(VENV)/installed
 	$(BIN)/pip install --quiet hypothesis pytest pytest-timeout "sigpyproc; python_version >= '3.12'"

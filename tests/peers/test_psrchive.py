@@ -12,6 +12,8 @@ from support import SMALL, add_history, editing, profiles, set_columns
 import jaxpolcal
 from jaxpolcal.observing.sites import find_site
 
+pytestmark = pytest.mark.psrchive
+
 PULSAR = "1341MHz_psr012.ar"
 NORTHERN = {"RA": "16:30:00", "DEC": "+55:00:00"}
 
