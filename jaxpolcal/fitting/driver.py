@@ -13,7 +13,7 @@ import numpy as np
 from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes import lags, own
-from jaxpolcal.fitting.changes.evidence import Evidence, gather, least_odds, moved
+from jaxpolcal.fitting.changes.evidence import Evidence, gather, least_odds, moved, unwrapped
 from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.diagnosis import Diagnosis, diagnose
 from jaxpolcal.fitting.drift import Changes
@@ -63,7 +63,7 @@ def settle(attempt: Attempt) -> Settled:
             return Settled(attempt)
     for number in range(_MAX_ROUNDS):
         searching, trusted = number < _SEARCHING_ROUNDS, attempt.guess.trusted
-        attempt = attempt.with_guess(trusted=_trusted(attempt) & (trusted | searching))
+        attempt = unwrapped(attempt).with_guess(trusted=_trusted(attempt) & (trusted | searching))
         asked = attempt if number else _sample(attempt)
         evidence = gather(asked, rough=not number)
         components, parts = list(attempt.model.components), attempt.own_parts

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import solve_triangular
 
 from jaxpolcal.arrays import or_one
 
@@ -39,10 +38,9 @@ class Quadratic(NamedTuple):
         """The same with Gaussian noise added to the variables that have any `precision`."""
         noisy = np.diagonal(precision) > 0
         total = (self.curvature + precision)[noisy][:, noisy]
-        root = np.linalg.cholesky(total + np.diag(_ROUNDING * np.diagonal(total)))
         both = np.column_stack([self.gradient, self.curvature])[noisy]
-        both = solve_triangular(root, both, lower=True, check_finite=False)
-        lost = both[:, 1:].T @ both
+        total += np.diag(_ROUNDING * np.diagonal(total))
+        lost = both[:, 1:].T @ np.linalg.solve(total, both)  # an inverse would lose too many digits
         return Quadratic(self.gradient - lost[:, 0], self.curvature - lost[:, 1:])
 
     def with_prior(self, precision: Float[np.ndarray, " q"]) -> "Quadratic":

@@ -157,3 +157,19 @@ def test_resets_with_circular_feeds_and_aliased_edges(tmp_path):
     errors = worst_errors(found, *history_of(truth))
     assert found.verdict != "Not usable"
     assert np.nanmedian(errors) < 4 * np.nanmedian(found.response_error)
+
+
+def test_jitter_in_a_weakly_polarized_pulse_is_no_loss(tmp_path):
+    """Its total intensity takes on some of the shape of Q and U, as it does from leakage."""
+    effects = {"polarization": 0.085, "jitter": 0.0054, "evolution": 0.14, "scintles": (74, 10)}
+    night = Night(40069, signal_to_noise=280, circular=True, **effects)
+    found = solve(night, tmp_path)
+    assert not list(invented(night, found))
+    assert np.median(night.errors(found)) < 4 * np.median(found.response_error)
+
+
+@pytest.mark.slow
+def test_resets_with_circular_feeds_leave_no_rotation(tmp_path):
+    night = Night(40039, 919, circular=True, resets=True, gain_walk=0.0243, phase_walk=0.4669)
+    found = solve(night, tmp_path)
+    assert (found.verdict, found.sky_rotation) == ("Usable", None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpolcal.arrays import or_one, wrap_phase
+from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.jitter import between_channels, is_weighed_down, shows_jitter
 from jaxpolcal.fitting.flags import response_variance
@@ -200,19 +200,18 @@ def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> 
 
     gain = move @ likelihood.quadratic.curvature @ move + band.gain_of_curves(attempt.curve)
     attempt = attempt.with_guess(values=values).with_common(amplitudes=amplitudes)
-    attempt = _with_steps_wrapped(replace(attempt, model=model, curve=curve))
-    return Move(attempt, float(gain) / max(trusted.sum(), 1))
+    return Move(replace(attempt, model=model, curve=curve), float(gain) / max(trusted.sum(), 1))
 
 
-def _with_steps_wrapped(attempt: Attempt) -> Attempt:
-    """A step of 180° in φ is no step."""
-    name, components = "differential_phase", list(attempt.model.components)
-    for k, x in enumerate(components):
-        if x.name == name and x.family.of_steps and x.values is not None:
-            components[k] = x._replace(values=wrap_phase(x.size * x.values) / x.size)
-            change = components[k].amplitude - x.amplitude
-            attempt = attempt.with_amplitudes({name: attempt.amplitude(name) + change})
-    return replace(attempt, model=attempt.model._replace(components=components))
+def unwrapped(attempt: Attempt) -> Attempt:
+    """The same fit, without jumps of 180° in φ or the flat rotation, which change nothing."""
+    found, rows = {}, attempt.data.rows
+    for name in {"differential_phase", "flat_rotation"} & set(attempt.model.space):
+        order = rows.in_order(attempt.model.space[name].shape != 0)
+        found[name] = attempt.amplitude(name).copy()
+        turns = np.unwrap(found[name][order], period=np.pi) - found[name][order]
+        found[name][order] += turns - turns[np.abs(rows.times[order]).argmin()]
+    return attempt.with_amplitudes(found)
 
 
 def _in_coordinates(attempt: Attempt, evidence: Evidence, amplitudes: Amplitudes) -> np.ndarray:
