@@ -171,7 +171,7 @@ def least_odds(attempt: Attempt) -> float:
 
 class Move(NamedTuple):
     attempt: Attempt  # whose fit is still that from before the move
-    gain: float  # of χ² for each channel, as far as the problem is linear
+    gain: float  # of χ² for each channel, as far as the problem is linear; infinite if cut short
 
 
 def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> Move:
@@ -199,6 +199,7 @@ def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> 
     values = attempt.guess.values + channels @ attempt.common.directions.T
 
     gain = move @ likelihood.quadratic.curvature @ move + band.gain_of_curves(attempt.curve)
+    gain = gain if share == 1 else np.inf
     attempt = attempt.with_guess(values=values).with_common(amplitudes=amplitudes)
     return Move(replace(attempt, model=model, curve=curve), float(gain) / max(trusted.sum(), 1))
 
