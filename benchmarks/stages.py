@@ -1,6 +1,6 @@
 """Splits the time of `solve` on a folder into stages, and times the fit beside plain jacfwd.
 
-Prints JSON. Bands are taken in turn here; a real run overlaps them, and takes less than the sum.
+Prints JSON. Bands and programs are taken in turn here; a real run overlaps them.
 """
 
 import json
@@ -36,11 +36,11 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
     from jaxpolcal.fitting import driver
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
-    from jaxpolcal.solver import residence
+    from jaxpolcal.solver import programs, residence
     from jaxpolcal.solver.problem import Problem
 
     reading, compiling, on_device, uploads, data = [], [], [], [], []
-    measure, program, put = driver.measure, residence.program, jax.device_put
+    measure, program, put = driver.measure, programs._compile, jax.device_put
 
     def clocked(function: Callable, intervals: list) -> Callable:
         def call(*arguments: Any) -> Any:
@@ -60,8 +60,9 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
     with (
         patch.object(driver, "measure", clocked(measure, reading)),
         patch.object(
-            residence, "program", lambda *x: clocked(clocked(program, compiling)(*x), on_device)
+            programs, "_compile", lambda *x: clocked(clocked(program, compiling)(*x), on_device)
         ),
+        patch.object(residence.Residence, "expect"),
         patch.object(jax, "device_put", counted),
     ):
         whole = sum(

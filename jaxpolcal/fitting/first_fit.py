@@ -8,7 +8,13 @@ import numpy as np
 from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import AnyStart, Attempt, Start, begin
 from jaxpolcal.fitting.changes import own, tracing
-from jaxpolcal.fitting.changes.evidence import gather, least_odds, moved, with_model
+from jaxpolcal.fitting.changes.evidence import (
+    expect_evidence,
+    gather,
+    least_odds,
+    moved,
+    with_model,
+)
 from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.marginal.families import Model
 from jaxpolcal.fitting.marginal.search import Search
@@ -36,6 +42,7 @@ def rough_fit(measured: Measured) -> Rough:
     """The backend starts as the diode shows it. Large turns of φ or of the sky are then traced."""
     start = _first_start(measured)
     data = start.data
+    expect_evidence(start)
     shown = diode_amplitudes(start.plan, data.problem, start.common, start.guess, data.rows)
     attempt = _first_fit(start.with_amplitudes(shown))
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):

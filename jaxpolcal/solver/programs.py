@@ -9,6 +9,7 @@ import hashlib
 import secrets
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,8 @@ _PLAIN: dict[str, Any] = {
 }
 _CPU_OPTIONS = [_PLAIN | {"xla_cpu_use_fusion_emitters": False}, _PLAIN]
 _DIGEST = hashlib.sha256().digest_size  # bytes at the start of a stored program, against damage
-_compiling = threading.Lock()
+_COMPILERS = ThreadPoolExecutor(2)  # XLA compiles a program on one core
+_asking = threading.Lock()
 
 
 class Signature(NamedTuple):
@@ -49,13 +51,18 @@ def _spec(split: bool) -> PartitionSpec:
     return PartitionSpec("channels") if split else PartitionSpec()
 
 
-def program(signature: Signature, devices: tuple) -> Callable[..., list[jax.Array]]:
-    """The function from the leaves of its arguments to those of its results."""
-    with _compiling:  # a second thread would otherwise compile the same program again
-        return _compile(signature, devices)
+def program(signature: Signature, devices: tuple) -> Future[Callable[..., list[jax.Array]]]:
+    """The function from the leaves of its arguments to those of its results, once it is ready."""
+    with _asking:  # a second thread would otherwise compile the same program again
+        return _started(signature, devices)
 
 
 @lru_cache(maxsize=64)
+def _started(signature: Signature, devices: tuple) -> Future:
+    return _COMPILERS.submit(_compile, signature, devices)
+
+
+@jax.enable_x64(True)
 def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Array]]:
     shares = tuple(
         x.update(shape=(x.shape[0] // len(devices), *x.shape[1:])) if split else x

@@ -1,6 +1,7 @@
 """A band on the device. Its data go there once, and each fit sends only what has changed."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from functools import partial, reduce
 from typing import Any
 
@@ -108,6 +109,13 @@ class Residence:
         parts = in_parallel(chunk, self._chunks)
         return reduce(partial(jax.tree.map, np.add), parts), coupling
 
+    def expect(self, guess: Guess, common: Common, coordinates: Mapping[str, np.ndarray]) -> None:
+        """Starts to compile the fit, and beside it the evidence on those coordinates."""
+        sent = self._send(self._padding.common(common))
+        self._program(fit_channels, sent, 0, guess)
+        padded, _ = self._padding.coordinates(coordinates)
+        self._program(pool_evidence, Request(sent, self._send(padded)), 0, guess)
+
     def extra_variance(
         self, guess: Guess, common: Common, covariance: Float[np.ndarray, "channels p p"]
     ) -> Float[np.ndarray, "channels p p"]:
@@ -131,24 +139,26 @@ class Residence:
     def _call(
         self, function: Callable, common: Any, first: int, guess: Guess, *others: np.ndarray
     ) -> list[jax.Array]:
+        compiled, leaves = self._program(function, common, first, guess, *others)
+        with jax.enable_x64(True):
+            return jax.block_until_ready(compiled.result()(*leaves))
+
+    def _program(
+        self, function: Callable, common: Any, first: int, guess: Guess, *others: np.ndarray
+    ) -> tuple[Future, list[jax.Array]]:
+        """Also gives the leaves of one chunk's arguments, on the device."""
         guess, *rest = self._cut(first, (guess, *others))
         inside = np.arange(first, first + self._sizes.chunk) < self._channels
         guess = self._padding.guess(guess._replace(max_iterations=guess.max_iterations * inside))
         with jax.enable_x64(True):
             data = self._data.get(first) or self._upload(first)
-            arguments = (
-                common,
-                data,
-                *self._mailboxes[first].send("guess", (guess, *rest), lambda _: True),
-            )
-            leaves, structure = jax.tree.flatten(arguments)
-            shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-            alike = len(jax.tree.leaves(common))
-            split = tuple(k >= alike and len(x) == self._sizes.chunk for k, x in enumerate(leaves))
-            signature = Signature(
-                function, self._response, self._sizes.group, structure, shapes, split
-            )
-            return jax.block_until_ready(program(signature, self._devices)(*leaves))
+            sent = self._mailboxes[first].send("guess", (guess, *rest), lambda _: True)
+        leaves, structure = jax.tree.flatten((common, data, *sent))
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+        alike = len(jax.tree.leaves(common))
+        split = tuple(k >= alike and len(x) == self._sizes.chunk for k, x in enumerate(leaves))
+        signature = Signature(function, self._response, self._sizes.group, structure, shapes, split)
+        return program(signature, self._devices), leaves
 
     def _upload(self, first: int) -> Problem:
         data = pad_problem(self._cut(first, self._problem, compact=True))

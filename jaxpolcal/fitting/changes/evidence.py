@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import or_one
-from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.attempt import Attempt, Start
 from jaxpolcal.fitting.changes.jitter import between_channels, is_weighed_down, shows_jitter
 from jaxpolcal.fitting.flags import response_variance
 from jaxpolcal.fitting.marginal.families import Component, Model, make_model
 from jaxpolcal.fitting.marginal.likelihood import Likelihood, places_of
 from jaxpolcal.fitting.marginal.posterior import with_means
 from jaxpolcal.fitting.marginal.search import SURE
-from jaxpolcal.fitting.marginal.space import is_coarse, with_likely_steps
+from jaxpolcal.fitting.marginal.space import Space, is_coarse, with_likely_steps
 from jaxpolcal.fitting.posing import all_coordinates
 from jaxpolcal.model.chain import LAG, Amplitudes, factor
 from jaxpolcal.model.measurements import Circumstances
@@ -57,12 +57,20 @@ def _departure(attempt: Attempt, name: str) -> Float[np.ndarray, " rows"]:
     return attempt.amplitude(name) + read - extent.expected
 
 
-def _pool(attempt: Attempt, names: list[str]) -> tuple[Pooled, np.ndarray]:
+def _coordinates(space: Space, names: list[str]) -> dict[str, np.ndarray]:
     """The other terms get no coordinates, but what each row says of them is still summed."""
-    coordinates = {
-        name: extent.coordinates[:, : None if name in names else 0]
-        for name, extent in attempt.model.space.items()
-    }
+    return {name: x.coordinates[:, : None if name in names else 0] for name, x in space.items()}
+
+
+def expect_evidence(start: Start) -> None:
+    """Has the device get ready for the usual case, without jitter."""
+    if space := start.model.space:
+        names = [name for name in space if not BY_NAME[name].is_jitter]
+        start.data.residence.expect(start.guess, start.common, _coordinates(space, names))
+
+
+def _pool(attempt: Attempt, names: list[str]) -> tuple[Pooled, np.ndarray]:
+    coordinates = _coordinates(attempt.model.space, names)
     guess = attempt.pulled._replace(trusted=attempt.channels.trusted)
     return attempt.data.residence.evidence(guess, attempt.common, coordinates)
 
