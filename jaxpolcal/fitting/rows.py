@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpolcal.fitting.drift import nights
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.observing.run import diode_rows
+from jaxpolcal.observing.states import pulsar_of
 
 
 class Rows(NamedTuple):
@@ -17,6 +18,7 @@ class Rows(NamedTuple):
     sky: Bool[np.ndarray, " rows"]  # of a source that is tracked across the sky
     diode: Bool[np.ndarray, " rows"]  # of the diode alone, at the usual gains
     candle: Bool[np.ndarray, " rows"]  # on or beside a flux calibrator, with gains of its own
+    lengths: Float[np.ndarray, " rows"]  # hours, of a pulsar's sub-integration; otherwise 0
 
     @property
     def drifting(self) -> Bool[np.ndarray, " rows"]:
@@ -40,4 +42,7 @@ def find_rows(plan: Plan) -> Rows:
     if run.named("diode"):
         diode[track < 0] = diode_rows(levels)[0]
     starts = [start for start, _ in nights(run)] if np.isfinite(times).all() else [-np.inf]
-    return Rows(times, np.searchsorted(starts, times, "right") - 1, track, sky, diode, candle)
+    night, lengths = np.searchsorted(starts, times, "right") - 1, np.zeros(len(times))
+    for k, pulsar in enumerate(map(pulsar_of, run.tracks)):
+        lengths[track == k] = pulsar.lengths if pulsar else 0
+    return Rows(times, night, track, sky, diode, candle, lengths)

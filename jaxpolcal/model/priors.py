@@ -18,6 +18,7 @@ _TIMESCALES = 0.5, 2.0, 8.0  # hours: a gust or a passing cloud, the weather, an
 _PERIODS = 0.25, 3.0  # hours, of an air conditioner
 _COHERENCE = 4.0  # hours for which a cycle keeps its phase
 _SPACING = 1 / (np.pi * _COHERENCE)  # cycles an hour, between those that are tried
+_AVERAGED = 0.95  # of a cycle: if less is left in a sub-integration, that matters
 _KNOTS = 100  # at most, between which a process is taken to be straight
 _NEGLIGIBLE = 1e-9  # of a process's largest variance
 
@@ -29,6 +30,7 @@ class Times:
     hours: Float[np.ndarray, " n"]  # from the epoch
     before_diode: Bool[np.ndarray, " n"]  # whether a scan of the diode begins with it
     in_scan: Bool[np.ndarray, " n"]  # whether it continues one
+    lengths: Float[np.ndarray, " n"]  # hours, of a sub-integration; 0 for a short or unknown one
 
     @cached_property
     def processes(self) -> Float[np.ndarray, "kernels n k"]:
@@ -112,7 +114,12 @@ class Cycle(Prior):
         frequencies = np.arange(1 / max(_PERIODS), 1 / min(_PERIODS), _SPACING)
         phase = 2 * np.pi * frequencies[:, None, None] * times.hours[:, None]
         bases = np.dstack([np.cos(phase) * times.envelope, np.sin(phase) * times.envelope])
-        return Alternatives(bases, 1 / frequencies, 1 / frequencies)
+        # A long sub-integration averages a cycle away, if it was summed as its header says.
+        left = np.sinc(frequencies[:, None] * times.lengths)
+        long = left.min(1) < _AVERAGED
+        periods = 1 / np.r_[frequencies, frequencies[long]]
+        weights = periods / np.r_[1 + long, 1 + long[long]]
+        return Alternatives(np.vstack([bases, (bases * left[..., None])[long]]), weights, periods)
 
     def coincide(self, labels: np.ndarray, others: np.ndarray) -> Bool[np.ndarray, " alternatives"]:
         return np.any(np.abs(1 / labels[:, None] - 1 / others) < 1.5 * _SPACING, axis=1)

@@ -81,9 +81,9 @@ def weaker_cross_products(x: Amplitude) -> Mueller:
 
 
 @cache
-def into_intensity(axis: int) -> Callable[[Amplitude], Mueller]:
-    """Total intensity takes on some of the shape of Stokes parameter 1, 2 or 3."""
-    return lambda x: _matrix((x, np.outer(np.eye(4)[0], np.eye(4)[axis])))
+def mixing(into: int, out_of: int) -> Callable[[Amplitude], Mueller]:
+    """One Stokes parameter takes on some of the shape of another."""
+    return lambda x: _matrix((x, np.outer(np.eye(4)[into], np.eye(4)[out_of])))
 
 
 # Factors on an amplitude. The `reference` is the solution's epoch, at the centre of the band.
@@ -156,8 +156,10 @@ TERMS = (
     # A loss comes first, so that the turns after it remain one Jones matrix.
     Term("turning_loss", weaker_linear, "sky", _SMEARING),
     Term("jitter_linear", weaker_linear, "pulse", _JITTER),
-    Term("jitter_like_q", into_intensity(1), "pulse", _JITTER),
-    Term("jitter_like_u", into_intensity(2), "pulse", _JITTER),
+    Term("jitter_i_like_q", mixing(0, 1), "pulse", _JITTER),
+    Term("jitter_i_like_u", mixing(0, 2), "pulse", _JITTER),
+    Term("jitter_v_like_q", mixing(3, 1), "pulse", _JITTER),
+    Term("jitter_v_like_u", mixing(3, 2), "pulse", _JITTER),
     Term("jitter_boost_q", boost(1), "pulse", _JITTER),
     Term("jitter_boost_u", boost(2), "pulse", _JITTER),
     Term("jitter_boost_v", boost(3), "pulse", _JITTER),

@@ -107,6 +107,15 @@ class Pulsar:
     def turning(self) -> np.ndarray:
         return np.concatenate([geometry.turning for geometry in self.geometries])[self.rows]
 
+    @cached_property
+    def lengths(self) -> Float[np.ndarray, " n"]:
+        """Of the sub-integrations, in hours; 0 where a file does not say."""
+        seconds = [
+            np.zeros(x.table.rows) if (own := x.optional("TSUBINT")) is None else own
+            for x in self.archives
+        ]
+        return np.nan_to_num(np.concatenate(seconds), posinf=0, neginf=0)[self.rows] / 3600
+
     def setting(self, channels: slice) -> Setting:
         whole = join_settings([g.setting(self.epoch, channels) for g in self.geometries])
         return some_rows(whole, self.rows)

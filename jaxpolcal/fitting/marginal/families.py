@@ -140,7 +140,8 @@ def _times(rows: Rows, chosen: Bool[np.ndarray, " rows"]) -> Times:
     hours = rows.times[chosen]
     origin = 0 if hours.min() <= 0 <= hours.max() else (hours.min() + hours.max()) / 2
     before_diode = (rows.diode & ~in_scan)[chosen]
-    return Times(np.r_[hours, origin], np.r_[before_diode, False], np.r_[in_scan[chosen], True])
+    flags = np.r_[before_diode, False], np.r_[in_scan[chosen], True]
+    return Times(np.r_[hours, origin], *flags, np.r_[rows.lengths[chosen], 0])
 
 
 def _in_rows(
