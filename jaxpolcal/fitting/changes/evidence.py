@@ -194,7 +194,7 @@ def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> 
             - read_lags(attempt) * space[LAG].shape
         )
     changes = {name: amplitude - attempt.amplitude(name) for name, amplitude in best.items()}
-    share = min(_LARGEST_MOVE / or_one(_largest(attempt, evidence, changes)), 1)
+    share = _LARGEST_MOVE / max(_largest(attempt, evidence, changes), _LARGEST_MOVE)
     amplitudes = {name: attempt.amplitude(name) + share * x for name, x in changes.items()}
     move = share * _in_coordinates(attempt, evidence, changes)
 
@@ -230,7 +230,7 @@ def _in_coordinates(attempt: Attempt, evidence: Evidence, amplitudes: Amplitudes
     return vector
 
 
-def _largest(attempt: Attempt, evidence: Evidence, changes: Amplitudes) -> np.ndarray:
+def _largest(attempt: Attempt, evidence: Evidence, changes: Amplitudes) -> float:
     """The most that any term's matrix changes, in radians, where there is signal to follow it."""
     problem = attempt.data.problem
     at, origin = all_coordinates(problem), Circumstances(*(x[:, None] for x in problem.origin))
