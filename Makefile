@@ -31,6 +31,7 @@ benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/verdicts.py
+	$(BIN)/python benchmarks/surprises.py
 	$(BIN)/python benchmarks/many_runs.py
 	$(BIN)/python benchmarks/many_calibrators.py
 	$(BIN)/python benchmarks/search.py
