@@ -20,7 +20,11 @@ from .model.parameterizations import Phenomenological as Phenomenological
 from .model.parameterizations import algebraic as algebraic
 from .model.parameterizations import phenomenological as phenomenological
 from .model.prediction import predict as predict
+from .model.priors import Constant as Constant
+from .model.priors import Smooth as Smooth
+from .model.priors import Steps as Steps
 from .model.responses import Response as Response
+from .model.term import Term as Term
 from .observing.arrays import Observations as Observations
 from .report.page import write_report as write_report
 from .report.plot import plot as plot
@@ -30,6 +34,7 @@ from .solution.opening import load_flux_scale as load_flux_scale
 from .solution.opening import load_solution as load_solution
 from .solution.solution import Solution as Solution
 from .solution.status import Status as Status
+from .workbench.columns import stack as stack
 from .workbench.compare import compare as compare
 from .workbench.derivatives import check_derivatives as check_derivatives
 from .workbench.fit import fit as fit

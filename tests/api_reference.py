@@ -9,13 +9,14 @@ from pathlib import Path
 
 import jaxpolcal
 from jaxpolcal.fitting.options import DECLARATIONS
+from jaxpolcal.solution.record import FittedTerm
 from jaxpolcal.workbench.derivatives import DerivativeCheck
 from jaxpolcal.workbench.fit import Fitted
 from jaxpolcal.workbench.measurements import Measurements, Series
 from jaxpolcal.workbench.prepared import Prepared
 
 PAGE = Path(__file__).parents[1] / "docs/api.md"
-RETURNED = Prepared, Measurements, Series, Fitted, DerivativeCheck
+RETURNED = Prepared, Measurements, Series, Fitted, FittedTerm, DerivativeCheck
 HEAD = """# API reference
 
 Every name that `jaxpolcal` exports. `help()` gives each one's arguments and shapes. `**options` are

@@ -49,6 +49,7 @@ def test_each_example_of_the_workbench_runs(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
     jaxpolcal.simulate("night", **SMALL | {"aliasing": True})
+    monkeypatch.syspath_prepend(tmp_path)
     names = {}
     for language, text in examples(ROOT / "docs/workbench.md"):
         if file := re.match(r"# (\w+\.py)", text):
@@ -59,6 +60,9 @@ def test_each_example_of_the_workbench_runs(tmp_path, monkeypatch, request):
             words = [str(x) for w in words for x in (sorted(Path().glob(w)) if "*" in w else [w])]
             result = CliRunner().invoke(commands, words)
             assert result.exit_code == 0, (words, result.exception)
+    rate = names["turned"].terms["rate"]
+    assert abs(rate.values - 0.02) < 4 * rate.errors and names["gain"] > 5
+    assert (names["trained"].valid == names["solution"].valid).all()
     assert names["solution"].verdict == "Usable"
     assert names["same"].valid.all() and names["robust"].valid.all()
     assert all(jax.numpy.isfinite(slope).all() for slope in names["slopes"])

@@ -41,6 +41,7 @@ class Request(NamedTuple):
     diode: Any
     flux: Any
     model: Any
+    terms: Any
     ignore: Collection[str]
     diode_from_flux: bool
 
@@ -55,7 +56,7 @@ class Calibrators:
 
     def __init__(self, request: Request, overrides: Overrides):
         self._request, self._overrides = request, overrides
-        self._library = Library(request.model, overrides)
+        self._library = Library(request.model, request.terms, overrides)
         self._warn, self._is_precise = cache(_warn_if_unusable), cache(is_precise)
         given = request.calibrator, request.diode, request.flux
         self.paths = [path for x in given if (path := _path(x))]

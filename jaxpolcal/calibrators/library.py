@@ -28,13 +28,13 @@ log = logging.getLogger(__name__)
 class Library:
     """A calibrator that fails is not tried again: its error is raised each time."""
 
-    def __init__(self, model: Any, overrides: Overrides):
-        self._model = model
+    def __init__(self, model: Any, terms: Any, overrides: Overrides):
+        self._model, self._terms = model, terms
         self._overrides = replace(overrides, projection=overrides.projection or True)
         self._known: dict[tuple, Any] = {}
 
     def solution(self, path: Path) -> Solution:
-        return self._once(load_solution, path, self._model)
+        return self._once(self._solution, path)
 
     def from_diode(self, path: Path, feed: Path | tuple[Solution, ...] | None = None) -> Solution:
         return self._once(self._from_diode, path, feed)
@@ -62,6 +62,9 @@ class Library:
         if isinstance(self._known[key], CalibrationError):
             raise self._known[key]
         return self._known[key]
+
+    def _solution(self, path: Path) -> Solution:
+        return load_solution(path, self._model, terms=self._terms)
 
     def _visits(self, paths: tuple[Path, ...]) -> list:
         scans = candle_scans([open_raw(path, self._overrides) for path in paths])

@@ -9,21 +9,23 @@ from jaxtyping import Bool, Float, Int
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.feedpar import calibration_method
 from jaxpolcal.formats.jones_table import JonesTable
+from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.search import Search
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.decompositions import amplifiers
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import DIODE
-from jaxpolcal.observing.geometry import Geometry
+from jaxpolcal.model.term import IN_RESPONSE
+from jaxpolcal.observing.geometry import Geometry, faraday_rotation
 from jaxpolcal.observing.tables import check_coverage, table_mueller
 from jaxpolcal.solution.drift import within_spans
-from jaxpolcal.solution.evaluate import evaluate
-from jaxpolcal.solution.links import changing
+from jaxpolcal.solution.evaluate import evaluate, on_the_sky
+from jaxpolcal.solution.links import changing, own_terms
 from jaxpolcal.solution.misfit import rejected_cells
 from jaxpolcal.solution.regrid import Paired, paired_mueller
 from jaxpolcal.solution.response_error import unknown
-from jaxpolcal.solution.sky import with_measured_rotation
+from jaxpolcal.solution.sky import in_its_track, with_measured_rotation
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +54,10 @@ class Ideal:
     def turned(self, geometry: Geometry) -> Geometry:
         """The geometry, with any rotation that was measured."""
         return geometry
+
+    def on_the_sky(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "#channels #n 4 4"]:
+        """What a user's terms did to the source, as it arrives."""
+        return np.eye(4)[None, None]
 
     def unusable(self, rejected_too: bool) -> Unusable:
         return Unusable(
@@ -96,12 +102,33 @@ class Solved(Ideal):
         self._for_diode = np.asarray(mueller(change))[:, None]
 
     def turned(self, geometry: Geometry) -> Geometry:
+        names = own_terms(self.solution, "sky")
+        if (
+            names
+            and self.scan.kind == "pulsar"
+            and not in_its_track(self.scan, self.solution).all()
+        ):
+            log.warning(
+                f"{self.scan.path}: is of another source or time than the solution's track, so the "
+                f"term {' and '.join(names)} on the sky is not applied"
+            )
         return with_measured_rotation(geometry, self.solution)
+
+    def on_the_sky(self, rows: slice, at: Circumstances) -> Float[np.ndarray, "#channels #n 4 4"]:
+        inside = in_its_track(self.scan, self.solution)[rows]
+        if not (own_terms(self.solution, "sky") and inside.any()):
+            return super().on_the_sky(rows, at)
+        matrices = on_the_sky(self.solution, Circumstances(*np.broadcast_arrays(*at)))
+        # They were fitted before the interstellar rotation, which is left in the data.
+        rotation = Receiver().projection(-faraday_rotation(self.scan, slice(None), rows))
+        return np.where(inside[:, None, None], rotation @ matrices @ rotation.mT, np.eye(4))
 
     def unusable(self, rejected_too: bool) -> Unusable:
         scan, solution, pairing = self.scan, self.solution, self.paired.pairing
         hours = 24 * (scan.times - self.epoch)
-        if changing(solution) and not within_spans(solution.spans, hours).all():
+        if (changing(solution) or own_terms(solution, *IN_RESPONSE)) and not within_spans(
+            solution.spans, hours
+        ).all():
             log.warning(f"{scan.path}: lies outside the solution's track, so drift is not applied")
         index = np.arange(len(hours))
         if isinstance(scan, Search):  # whose rows are many and short

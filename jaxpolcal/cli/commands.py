@@ -15,6 +15,7 @@ from jaxpolcal.cli.common import (
     output,
     overwrite,
     own_model,
+    own_terms,
     run,
     summaries,
 )
@@ -97,6 +98,7 @@ def solve(**options: Any) -> None:
 @click.option("--no-projection", is_flag=True, help="Leave the feed's basis and the projection in.")
 @click.option("--flag-rejected", is_flag=True, help="Flag the cells that solve rejected.")
 @own_model
+@own_terms("A term of your own that the solution has.")
 @flags(*OVERRIDING)
 @overwrite
 def apply(no_projection: bool, **options: Any) -> None:
@@ -196,8 +198,8 @@ def report(**options: Any) -> None:
     "figures",
     metavar="NAME",
     multiple=True,
-    help="stokes, diode, instrument, profile, flux or correlation. By default all that the input "
-    "allows, but the last.",
+    help="stokes, diode, instrument, profile, flux, terms or correlation. By default all that the "
+    "input allows but the last two, and terms too if it has any of your own.",
 )
 @click.option("--channel", type=int, help="For the stokes figure. By default the middle one.")
 @click.option(
@@ -232,14 +234,21 @@ def plot(**options: Any) -> None:
 )
 @click.option("--dataerr", is_flag=True, help="Give FEEDPAR the column DATAERR instead of COVAR.")
 @own_model
+@own_terms("A term of your own that the solution has.")
 @overwrite
 def convert(
-    solution: str, to: str | None, dataerr: bool, model: str | None, output: str, overwrite: bool
+    solution: str,
+    to: str | None,
+    dataerr: bool,
+    model: str | None,
+    terms: tuple[str, ...],
+    output: str,
+    overwrite: bool,
 ) -> None:
     """Save a solution in another model, with its covariance."""
     check_outputs([Path(output)], overwrite, [Path(solution)])
-    loaded = jaxpolcal.load_solution(solution, model)
-    format = "jones" if to == "jones" else None
+    loaded = jaxpolcal.load_solution(solution, model, terms=terms)
+    format: Any = "jones" if to == "jones" else None
     converted = loaded.convert(to) if to and not format else loaded
     converted.save(output, covariance=not dataerr, format=format, overwrite=overwrite)
     click.echo(f"wrote {output}")
@@ -258,10 +267,14 @@ def template(**options: Any) -> None:
 
 @commands.command(epilog=examples("compare plain.fits elevation.fits"))
 @click.argument("solutions", metavar="SOLUTION...", nargs=-1, required=True)
-def compare(solutions: tuple[str, ...]) -> None:
-    """Rank fits to the same data by chi-squared, AIC and BIC."""
-    table = jaxpolcal.compare({path: jaxpolcal.load_solution(path) for path in solutions})
-    click.echo("\n".join(table.pformat()))
+@click.option(
+    "--by", type=click.Choice(["bic", "aic", "evidence"]), help="Which puts them in order. [bic]"
+)
+def compare(solutions: tuple[str, ...], **options: Any) -> None:
+    """Rank fits to the same data by their evidence, AIC and BIC."""
+    loaded = {path: jaxpolcal.load_solution(path) for path in solutions}
+    table = jaxpolcal.compare(loaded, **given(options))
+    click.echo("\n".join(table.pformat(max_lines=-1, max_width=-1)))
 
 
 @commands.command(
@@ -273,9 +286,9 @@ def compare(solutions: tuple[str, ...]) -> None:
     "models",
     metavar="NAME",
     multiple=True,
-    default=["phenomenological", "algebraic"],
     help="As for solve. By default the paper's two.",
 )
+@own_terms("A term of your own to check too.")
 @click.option(
     "--against",
     type=click.Choice(["phenomenological", "algebraic", "finite-differences"]),
@@ -286,6 +299,7 @@ def compare(solutions: tuple[str, ...]) -> None:
 @click.option("--tolerance", type=float, help="Relative. [1e-10, or 1e-6 for finite differences]")
 def check_derivatives(models: tuple[str, ...], **options: Any) -> None:
     """Check automatic derivatives, and exit with 1 on a mismatch."""
+    models = models or ("phenomenological", "algebraic")[: 1 if options["terms"] else None]
     checks = [jaxpolcal.check_derivatives(model, **given(options)) for model in models]
     click.echo("\n".join(map(str, checks)))
     if not all(checks):
@@ -348,9 +362,15 @@ def show(file: str, as_json: bool, cards: dict | None) -> None:
 @click.option("--profile", metavar="FILE", help="A calibrated archive to take the pulse from.")
 @click.option("--solution", metavar="FILE", help="A solution to take the instrument from.")
 @click.option("--model", metavar="NAME", help="A model to record through, as for solve.")
+@own_terms("A term of your own to record through.")
 @flag(
     "parameters",
-    Declaration("Values of its parameters.", "NAME=VALUE", read=float, flag="--parameter"),
+    Declaration(
+        "Values of its parameters, and the terms' amplitudes.",
+        "NAME=VALUE",
+        read=float,
+        flag="--parameter",
+    ),
 )
 @click.option("--seed", type=int, help="Of all that is random. [0]")
 @overwrite

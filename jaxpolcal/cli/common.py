@@ -15,6 +15,10 @@ own_model = click.option(
 )
 
 
+def own_terms(text: str) -> Callable:
+    return click.option("--term", "terms", metavar="FILE.py:NAME", multiple=True, help=text)
+
+
 def output(metavar: str, text: str) -> Callable:
     return click.option("-o", "--output", metavar=metavar, required=True, help=text)
 

@@ -18,10 +18,11 @@ from jaxpolcal.fitting.rows import Rows, find_rows
 from jaxpolcal.model.matrices import lacking
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.solution.status import Status
-from jaxpolcal.solver.band import Channels, channel_quadratics
+from jaxpolcal.solver.band import Pulled, channel_quadratics
 from jaxpolcal.solver.curves import Curves, no_curves
-from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
+from jaxpolcal.solver.problem import Common, Fit, Guess, Problem, counted_once
 from jaxpolcal.solver.residence import Residence
+from jaxpolcal.solver.step import Channels
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,13 @@ class Data:
 def prepare(plan: Plan, reduced: tuple[Reduced, ...]) -> Data:
     problem = pose(plan, reduced)
     _require_coordinates(plan, problem)
-    residence = Residence(plan.response, problem, len(plan.names), plan.options.device)
+    residence = _residence(plan, problem)
     status = status_before(plan, reduced)
     return Data(reduced, problem, find_rows(plan), row_values(problem), status, residence)
+
+
+def _residence(plan: Plan, problem: Problem) -> Residence:
+    return Residence(plan.response, plan.chain, problem, len(plan.names), plan.options.device)
 
 
 def _require_coordinates(plan: Plan, problem: Problem) -> None:
@@ -81,8 +86,7 @@ class Start:
 
     def for_problem(self, problem: Problem) -> Self:
         """The same start, for other values of the same measurements."""
-        plan = self.plan
-        residence = Residence(plan.response, problem, len(plan.names), plan.options.device)
+        residence = _residence(self.plan, problem)
         return replace(self, data=replace(self.data, problem=problem, residence=residence))
 
     def for_plan(self, plan: Plan) -> Self:
@@ -107,9 +111,14 @@ class Start:
         return replace(start, plan=plan, curves=curves, curve=carried(self.curve))
 
     @property
+    def counted(self) -> Guess:
+        """The guess, with each channel's share of the priors."""
+        return counted_once(self.guess, self.plan.in_common)
+
+    @property
     def pulled(self) -> Guess:
         """The guess with the pull of the curves added to its prior."""
-        guess, stiffness = self.guess, self.curves.stiffness
+        guess, stiffness = self.counted, self.curves.stiffness
         if not stiffness.any():
             return guess
         weight = guess.prior_weight + stiffness
@@ -145,8 +154,12 @@ class Attempt(Start):
     fit: Fit
 
     @cached_property
-    def channels(self) -> Channels:
+    def quadratics(self) -> Pulled:
         return channel_quadratics(self.fit, self.guess, self.common, self.curves, self.curve)
+
+    @property
+    def channels(self) -> Channels:
+        return self.quadratics.channels
 
     def at_its_guess(self) -> "Attempt":
         """The fit of a guess that has since moved by so little that the rest of it still holds."""

@@ -24,8 +24,10 @@ from jaxpolcal.fitting.measuring import Measured, measure, reduce
 from jaxpolcal.fitting.minima import canonical, diverged, like_their_neighbours, retried
 from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.fitting.results import assemble
+from jaxpolcal.fitting.sharing import descended
 from jaxpolcal.fitting.signs import mirror_images, wrong_signs
 from jaxpolcal.fitting.splitting import in_modes
+from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.parallel import in_parallel
@@ -83,10 +85,18 @@ def settle(attempt: Attempt) -> Settled:
             strict = np.ones_like(after.common.leeway)
             after, following = (x.with_common(leeway=strict) for x in (after, following))
         if settled and not _diode_strays(attempt):
-            return Settled(after.at_its_guess(), evidence=evidence)
+            return _finished(after, evidence)
         del evidence  # a wide band has room for only one
-        attempt = (lags.read_again(following) if misread else following).fitted()
+        attempt = descended((lags.read_again(following) if misread else following).fitted())
     return Settled(attempt, (state(Finding.UNSETTLED, rounds=_MAX_ROUNDS),))
+
+
+def _finished(moved: Attempt, evidence: Evidence) -> Settled:
+    """The last move is small in χ². In a user's model it may still be far from linear."""
+    if moved.plan.response in RESPONSES.values():
+        return Settled(moved.at_its_guess(), evidence=evidence)
+    attempt = descended(moved.fitted())
+    return Settled(attempt, evidence=gather(attempt))
 
 
 def _trusted(attempt: Attempt) -> np.ndarray:

@@ -16,20 +16,20 @@ from jaxpolcal.fitting.changes.evidence import (
     with_model,
 )
 from jaxpolcal.fitting.changes.sky import geometry_findings
+from jaxpolcal.fitting.changes.slopes import require_own_terms
 from jaxpolcal.fitting.marginal.families import Model
 from jaxpolcal.fitting.marginal.search import Search
 from jaxpolcal.fitting.marginal.space import find_space
 from jaxpolcal.fitting.measuring import Measured
 from jaxpolcal.fitting.minima import misfit, restarted, retried
 from jaxpolcal.fitting.posing import MAX_ITERATIONS, TOLERANCE
+from jaxpolcal.fitting.sharing import sharing, with_shared_fitted
 from jaxpolcal.fitting.starts import diode_amplitudes
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.solution.statements import Finding, Statement
 
-_FIRST_ITERATIONS = (
-    15  # enough for a sound channel, and no more is spent before the terms are known
-)
-_SUSPECT_ITERATIONS = 6  # a depolarized channel never settles, and would hold up its whole group
+_FIRST_ITERATIONS = 16  # enough for a sound channel; no more is spent before the terms are known
+_SUSPECT_ITERATIONS = 7  # a depolarized channel never settles, and would hold up its whole group
 _FIRST_TOLERANCE = 0.1  # of χ²/ν; the band's first move is larger than that in every channel
 
 
@@ -44,7 +44,9 @@ def rough_fit(measured: Measured) -> Rough:
     data = start.data
     expect_evidence(start)
     shown = diode_amplitudes(start.plan, data.problem, start.common, start.guess, data.rows)
-    attempt = _first_fit(start.with_amplitudes(shown))
+    start = start.with_amplitudes(shown)
+    shares = start.plan.shared_response
+    attempt = with_shared_fitted(start, _first_fit) if shares else _first_fit(start)
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
         return Rough(with_model(attempt), ())  # its channels would only fit their noise
     attempt = with_model(_with_phase_checked(attempt))
@@ -71,18 +73,6 @@ def carried_over(earlier: Attempt, measured: Measured) -> Attempt:
     return with_model(_with_phase_checked(_first_fit(start.with_amplitudes(carried))))
 
 
-def sharing(start: Start) -> Start:
-    """The response's shared parameters start from the mean of their priors, or else from ideal."""
-    plan, columns = start.plan, start.plan.shared_response
-    values, mine = start.guess.values.copy(), start.guess.own.copy()
-    known = plan.prior_weight[0, columns] > 0
-    values[:, columns] = np.where(known, plan.prior_mean[0, columns], values[0, columns])
-    mine[:, columns] = False
-    return replace(
-        start.with_guess(values=values, own=mine), curves=start.curves.with_constants(columns)
-    )
-
-
 def _everything(start: Start) -> np.ndarray:
     return np.ones(len(start.data.status), bool)
 
@@ -92,6 +82,7 @@ def _first_start(measured: Measured) -> Start:
     start = sharing(begin(plan, measured.reduced))
     model = Model(find_space(plan, start.data.rows))
     start = replace(start, model=model).with_guess(reweigh=_everything(start) & plan.options.reject)
+    require_own_terms(start)
     leeway = np.where(start.data.rows.diode & plan.automatic, np.inf, 1.0)
     return own.with_own_parts(
         start.with_common(amplitudes=model.amplitudes(), leeway=leeway), start.own_parts

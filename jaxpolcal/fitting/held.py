@@ -27,7 +27,7 @@ def carried(attempt: Attempt) -> Float[np.ndarray, "channels p p"]:
     held = np.count_nonzero(plan.directions, axis=1) == 0
     covariance = np.zeros(fit.curvature.shape)
     if plan.feed:
-        names = [x for x in plan.feed.names if x in plan.names and x not in plan.options.hold]
+        names = [x for x in plan.feed.names if x in plan.names and x not in plan.held]
         same = np.equal.outer(plan.names, plan.feed.names) & np.isin(plan.feed.names, names)
         covariance = same @ np.nan_to_num(plan.feed.covariance) @ same.T
     for candle, size in _polarized_candles(attempt).items():

@@ -18,7 +18,7 @@ from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.formats.output import PathLike, as_paths
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.receiver import read_receiver
-from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.loading import find_response, find_terms
 from jaxpolcal.observing.archive_run import archive_run
 from jaxpolcal.observing.arrays import Observations, array_run
 from jaxpolcal.observing.bands import overlap, split_bands
@@ -51,6 +51,7 @@ def make_plans(
     overrides = make_overrides(*(getattr(options, name) for name in OVERRIDING))
     archives, tables = ([], {}) if arrays else open_inputs(as_paths(listed), overrides, skipped)
     options = options.completed(bool(archives))
+    options = replace(options, terms=find_terms(options.terms))
     archives, invariant = with_a_diode(archives), options.flux == "invariant"
     if arrays:
         return [_plan(array_run(arrays, invariant), options)]
@@ -142,7 +143,8 @@ def _template(path: Path) -> Archive:
 def _plan(run: Run, options: Options) -> Plan:
     held = (run.tracks if run.known else run.angles) or options.feed is not None
     response = find_response(options.model or ("phenomenological" if held else "single"))
+    terms = [term.name for term in find_terms(options.terms)]
     feed, start = (
-        x if x is None else regrid(x, run, response) for x in (options.feed, options.start)
+        x if x is None else regrid(x, run, response, terms) for x in (options.feed, options.start)
     )
     return make_plan(run, response, options, feed, start)

@@ -70,7 +70,7 @@ def misfit(attempt: Attempt, variance: np.ndarray | float = 1.0) -> Float[np.nda
     and only its logarithm where they are far out."""
     fit, values = attempt.fit, attempt.data.values
     prior = np.sum(
-        attempt.guess.prior_weight * (fit.values - attempt.guess.prior_mean) ** 2, axis=1
+        attempt.counted.prior_weight * (fit.values - attempt.guess.prior_mean) ** 2, axis=1
     )
     if attempt.plan.options.reject:
         scale = values * np.reshape(variance, (-1, 1))

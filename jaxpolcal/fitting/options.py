@@ -11,21 +11,35 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import wraps
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    cast,
+    get_args,
+)
 
 from jaxpolcal.errors import CalibrationError, UnknownOption
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
     from jaxpolcal.model.responses import Response
+    from jaxpolcal.model.term import Term
     from jaxpolcal.solution.solution import Solution
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 File = str | os.PathLike[str]
+Flux = Literal["fitted", "invariant", "constant"]
+Angle = Literal["exact", "file", "psrchive"]
+Device = Literal["cpu", "gpu"]
+Terms: TypeAlias = "Term | str | Sequence[Term | str] | None"
+Solutions: TypeAlias = "Solution | Sequence[Solution] | File | None"
 
 _PAPER_BINS = 65  # as in its section 5
-_FLUXES = ("fitted", "invariant", "constant")
+_FLUXES = get_args(Flux)
 _LAST_BIN = 2**20  # beyond any archive's, so that a mistyped range takes no memory
 # The options that `apply` has too.
 OVERRIDING = ("cards", "parallactic_angle", "ionosphere", "projection", "quasar")
@@ -78,7 +92,8 @@ class Options:
     model: "str | Response | None" = _option(
         None,
         "phenomenological (eq. 18, the default), algebraic (eq. 13), single for an ideal feed, one "
-        "of PSRCHIVE's such as bri00e19, or your own as FILE.py:NAME or a Response.",
+        "of PSRCHIVE's such as bri00e19, or your own as FILE.py:NAME, MODULE:NAME or a "
+        "Response.",
         "NAME",
     )
     assume: str | Sequence[str] = _option(
@@ -122,12 +137,8 @@ class Options:
         None, "A calibrated archive to match, for each pulsar.", "FILE", repeated=True
     )
     each: bool = _option(False, "Solve each file alone. The output is then a folder.")
-    feed: "Solution | Sequence[Solution] | File | None" = _option(
-        None, "Hold the feed at that of a solution.", "SOLUTION"
-    )
-    start: "Solution | Sequence[Solution] | File | None" = _option(
-        None, "Start from a solution.", "SOLUTION"
-    )
+    feed: Solutions = _option(None, "Hold the feed at that of a solution.", "SOLUTION")
+    start: Solutions = _option(None, "Start from a solution.", "SOLUTION")
     diode_after_feed: bool = _option(
         False, "The diode is injected between the feed and the amplifiers."
     )
@@ -141,7 +152,7 @@ class Options:
         "N|LIST",
         read=_read_bins,
     )
-    flux: str | None = _option(
+    flux: Flux | None = _option(
         None,
         "Whether a source's flux is fitted in each observation (the default), divided out by the "
         "invariant interval, or constant.",
@@ -153,14 +164,20 @@ class Options:
         "MHZ",
         read=float,
     )
-    hold: "Mapping[str, ArrayLike]" = _option(
-        {}, "Parameters to hold, each with its value. Angles are radians.", "NAME=VALUE", read=float
+    hold: Mapping[str, Any] = _option(
+        {},
+        "Parameters or branches of a model to hold, each with its value. Angles are radians.",
+        "NAME=VALUE",
+        read=float,
     )
     tie: Mapping[str, str] = _option(
         {}, "Parameters to keep equal to others.", "NAME=OTHER", read=str.strip
     )
-    prior: "Mapping[str, tuple[ArrayLike, ArrayLike]]" = _option(
-        {}, "Gaussian priors, each a mean and a sigma.", "NAME=MEAN,SIGMA", read=_read_prior
+    prior: Mapping[str, tuple[Any, Any]] = _option(
+        {},
+        "Gaussian priors on parameters or branches, each a mean and a sigma.",
+        "NAME=MEAN,SIGMA",
+        read=_read_prior,
     )
     cards: Mapping[str, Any] | None = _option(
         None,
@@ -170,10 +187,10 @@ class Options:
         read=str.strip,
         flag="--set",
     )
-    parallactic_angle: str = _option(
+    parallactic_angle: Angle = _option(
         "exact",
         "Whether it is exact (the default), the file's own PAR_ANG, or PSRCHIVE's approximation.",
-        choices=("exact", "file", "psrchive"),
+        choices=get_args(Angle),
     )
     ionosphere: float | File | None = _option(
         None,
@@ -192,10 +209,17 @@ class Options:
         "by their headers too; FRACTION,DEGREES,RM; or a table of frequency, fraction and angle.",
         "NAME|NUMBERS|TABLE",
     )
-    device: str | None = _option(
+    device: Device | None = _option(
         None,
         "Where to fit: on all local devices of that kind. By default JAX's own choice.",
-        choices=("cpu", "gpu"),
+        choices=get_args(Device),
+    )
+    terms: Terms = _option(
+        None,
+        "Terms of your own to add to the built-in ones: FILE.py:NAME, MODULE:NAME or a Term.",
+        "FILE.py:NAME",
+        repeated=True,
+        flag="--term",
     )
 
     def __post_init__(self) -> None:
@@ -223,6 +247,8 @@ class Options:
             raise CalibrationError("rejection and --drift auto need fitted or constant flux")
         if invariant and self.sky_rotation:
             raise CalibrationError("--sky-rotation needs fitted or constant flux")
+        if invariant and self.terms:
+            raise CalibrationError("a term of your own needs fitted or constant flux")
         as_the_paper = self.paper or invariant
         return replace(
             self,
@@ -232,6 +258,37 @@ class Options:
             drift=self.drift or ("phi:3" if self.paper and archives else None),
             bins=_PAPER_BINS if archives and as_the_paper and self.bins is None else self.bins,
         )
+
+
+class Keywords(TypedDict, total=False):
+    """The same options, in the one form that editors and type checkers read from `**options`."""
+
+    model: "str | Response | None"
+    assume: str | Sequence[str]
+    drift: str | Sequence[str] | None
+    steps: str | float | Sequence[str | float]
+    reject: bool | None
+    sky_rotation: bool | None
+    smooth: bool
+    template: File | Sequence[File] | None
+    each: bool
+    feed: Solutions
+    start: Solutions
+    diode_after_feed: bool
+    paper: bool
+    bins: int | Sequence[int] | None
+    flux: Flux | None
+    trim_edges: float | None
+    hold: Mapping[str, Any]
+    tie: Mapping[str, str]
+    prior: Mapping[str, tuple[Any, Any]]
+    cards: Mapping[str, Any] | None
+    parallactic_angle: Angle
+    ionosphere: float | File | None
+    projection: File | None
+    quasar: File | Sequence[float] | None
+    device: Device | None
+    terms: Terms
 
 
 DECLARATIONS: dict[str, Declaration] = {x.name: x.metadata["declaration"] for x in fields(Options)}

@@ -18,6 +18,9 @@ from jaxpolcal.fitting.drift import (
     variations_for,
 )
 from jaxpolcal.fitting.options import Options, words
+from jaxpolcal.model.branches import by_parameter, covers, priors_by_parameter
+from jaxpolcal.model.chain import Chain
+from jaxpolcal.model.loading import find_terms
 from jaxpolcal.model.names import (
     BACKEND,
     DIODE_POLARIZATION,
@@ -25,7 +28,7 @@ from jaxpolcal.model.names import (
     gain_names,
     stokes_names,
 )
-from jaxpolcal.model.responses import Response, covers
+from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.states import States
@@ -91,7 +94,7 @@ class Plan:
         """All that is assumed."""
 
         def text(value: Any) -> str:
-            return "a value for each channel" if np.ndim(value) else f"{value:g}"
+            return f"{value:g}" if _is_number(value) else "the values given"
 
         assumed = list(self.assumptions.statements)
         if self.feed:
@@ -112,6 +115,15 @@ class Plan:
 
     def constrain(self, values: np.ndarray) -> Float[np.ndarray, "channels p"]:
         return self.offset + values @ self.directions.T
+
+    @cached_property
+    def chain(self) -> Chain:
+        return Chain(find_terms(self.options.terms))
+
+    @property
+    def held(self) -> list[str]:
+        """The parameters that the user holds."""
+        return list(by_parameter(self.names, self.options.hold))
 
     @property
     def rotating(self) -> bool:
@@ -134,6 +146,12 @@ class Plan:
     def shared(self) -> list[int]:
         """Those, and the coefficients of any drift that the band shares."""
         return self.shared_response + self.index([x.name for x in self.shared_drift])
+
+    @cached_property
+    def in_common(self) -> Bool[np.ndarray, " p"]:
+        """The shared parameters, and any that are tied to them."""
+        moves = self.directions != 0
+        return moves.any(1) & ~np.delete(moves, self.shared, axis=1).any(1)
 
     @property
     def spare(self) -> Bool[np.ndarray, " p"]:
@@ -184,11 +202,13 @@ def make_plan(
     wanted = max(own_parts, _TRIED * changes.chosen)
     spares = _spares(len(variations), wanted) if run.spans else ()
     slots = (*variations, *spares)
-    held = {**(_held_feed(run, response, feed) if feed else {}), **options.hold}
+    names = _names(run, response, slots, [term.name for term in find_terms(options.terms)])
+    held = (_held_feed(run, response, feed) if feed else {}) | by_parameter(names, options.hold)
+    priors = priors_by_parameter(names, options.prior)
+    # A prior on a whole branch is too vague to take the place of an assumption.
     conditioned = {*held, *options.tie, *options.prior}
-    named = conditioned | set(options.tie.values())  # a term that is named has to stay
+    named = {*conditioned, *priors, *options.tie.values()}  # a variation that is named has to stay
     assumptions = choose_assumptions(run, response, words(options.assume), conditioned)
-    names = _names(run, response, slots)
 
     # The diode is the unit of flux, and so is any source whose flux is not measured.
     units = run.named("diode")
@@ -202,7 +222,7 @@ def make_plan(
         *assumptions.constraints,
     ]
     offset, directions, shifts = solve_constraints(names, constraints, len(run.frequency))
-    prior_mean, prior_weight = _priors(run, names, options)
+    prior_mean, prior_weight = _priors(run, names, priors)
     return Plan(
         run=run,
         response=response,
@@ -233,7 +253,9 @@ def _spares(variations: int, wanted: int) -> tuple[Variation, ...]:
     return tuple(Variation(f"{SPARE}{k}", "gain", 0, 0, 0, 0) for k in range(count))
 
 
-def _names(run: Run, response: Response, slots: Sequence[Variation]) -> tuple[str, ...]:
+def _names(
+    run: Run, response: Response, slots: Sequence[Variation], terms: list[str]
+) -> tuple[str, ...]:
     names = (
         *response.names,
         *(variation.name for variation in slots),
@@ -242,7 +264,13 @@ def _names(run: Run, response: Response, slots: Sequence[Variation]) -> tuple[st
     )
     if len(set(names)) < len(names):
         raise CalibrationError(f"two parameters share a name, among {', '.join(names)}")
+    if taken := set(names) & set(terms):
+        raise CalibrationError(f"the term {min(taken)!r} has the name of a parameter")
     return names
+
+
+def _is_number(value: Any) -> bool:
+    return np.isscalar(value) or getattr(value, "shape", None) == ()
 
 
 def _held_feed(run: Run, response: Response, feed: Regridded) -> dict[str, np.ndarray]:
@@ -258,10 +286,10 @@ def _held_feed(run: Run, response: Response, feed: Regridded) -> dict[str, np.nd
     return values
 
 
-def _priors(run: Run, names: Sequence[str], options: Options) -> tuple[np.ndarray, np.ndarray]:
+def _priors(run: Run, names: Sequence[str], priors: dict) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the inverse variance (channels, p) of each parameter's prior."""
     means, weights = np.zeros((2, len(run.frequency), len(names)))
-    for name, (mean, sigma) in options.prior.items():
+    for name, (mean, sigma) in priors.items():
         column = position(names, name)
         if not np.all(np.asarray(sigma) > 0):
             raise CalibrationError(f"the prior on {name} needs a positive width")

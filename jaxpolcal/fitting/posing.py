@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.rows import Rows
-from jaxpolcal.model.chain import LINK_OF, link_amplitudes
+from jaxpolcal.model.chain import link_amplitudes, link_of
 from jaxpolcal.model.measurements import Circumstances, Levels, Setting, Track
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.observing.noise import ignoring
@@ -107,7 +107,7 @@ def link_amplitude(
     at, origin = (
         Circumstances(*(x[:, None] for x in y)) for y in (problem.reference, problem.origin)
     )
-    terms = {name: x for name, x in common.amplitudes.items() if LINK_OF[name].name == link}
+    terms = {name: x for name, x in common.amplitudes.items() if link_of(name) == link}
     return link_amplitudes(terms, at, origin).get(link, 0) + np.zeros(
         (len(problem.centre), len(common.leeway))
     )
@@ -133,6 +133,7 @@ def first_common(plan: Plan, rows: Rows) -> Common:
         leeway=np.ones(count),
         errors_known=np.bool_(plan.run.errors_known),
         tolerance=np.float64(TOLERANCE),
+        chain=plan.chain,
     )
 
 
@@ -183,7 +184,7 @@ def counts(
 ) -> Counts:
     """A spare that is in use has a prior of the band's making, and the two cancel in the count."""
     values = row_values(problem) * kept
-    measured = values.sum(1) + np.count_nonzero(plan.prior_weight, axis=1)
+    measured = values.sum(1) + np.count_nonzero(plan.prior_weight * ~plan.in_common, axis=1)
     fluxes = np.hstack([term.fit_flux for term in problem.parts]) & (values > 0)
     free = np.sum(own & ~plan.spare, axis=1) + fluxes[:, problem.slices[0]].sum(1)
     for track, rows in zip(problem.tracks, problem.slices[1:]):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.arrays import where_leading, wrap_phase
 from jaxpolcal.errors import CalibrationError
@@ -14,21 +14,26 @@ from jaxpolcal.fitting.assumptions import coverage
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.errors import term_errors
 from jaxpolcal.fitting.changes.evidence import Evidence
+from jaxpolcal.fitting.changes.listing import fitted_terms
 from jaxpolcal.fitting.changes.naming import Naming
+from jaxpolcal.fitting.changes.rivals import competing
 from jaxpolcal.fitting.changes.sky import sky_rotation
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.flags import band_status, response_variance
+from jaxpolcal.fitting.laplace import laplace
 from jaxpolcal.fitting.marginal.posterior import Posterior
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.posing import all_coordinates, counts
 from jaxpolcal.fitting.residuals import residuals_and_profiles
 from jaxpolcal.fitting.sensitivity import sensitivities
 from jaxpolcal.fitting.uncertainty import uncertainty
+from jaxpolcal.fitting.undetermined import undetermined
 from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.model.matrices import probe
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import JONES_PARAMETERS, mode_name
 from jaxpolcal.model.responses import RESPONSES
+from jaxpolcal.model.term import in_response
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.leakage import published_errors
@@ -56,9 +61,9 @@ def assemble(
     plan, data, fit, guess = attempt.plan, attempt.data, attempt.fit, attempt.guess
     run, kept = plan.run, guess.weight > 0
     alone, common, unit = uncertainty(attempt, diagnosis)
-    own = counts(plan, data.problem, guess.own, kept)
+    own, weight = counts(plan, data.problem, guess.own, kept), attempt.counted.prior_weight
     with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
-        prior = np.sum(guess.prior_weight * (fit.values - guess.prior_mean) ** 2, axis=1)
+        prior = np.sum(weight * (fit.values - guess.prior_mean) ** 2, axis=1)
         chi_squared, variance = np.sum(fit.misfit * kept, axis=1) + prior, np.ones(len(prior))
         if not run.errors_known:
             variance = chi_squared / np.maximum(own.degrees_of_freedom, 1)
@@ -70,16 +75,20 @@ def assemble(
         status = np.where(guess.max_iterations > 0, status, unsmoothed)
     solved = status == Status.OK
 
-    posterior = Posterior(evidence.likelihood, attempt.model.components, len(data.rows.times))
+    posterior = Posterior(evidence.likelihood, attempt.model, len(data.rows.times))
     naming = Naming(attempt)
     of_terms = term_errors(attempt, evidence, posterior, naming)
     shared = naming.errors(posterior, evidence.band.response_to(posterior.moves))
     alone, common = (naming.linear @ np.nan_to_num(x) @ naming.linear.T for x in (alone, common))
+    without_terms = alone + common
     common += shared @ shared.swapaxes(1, 2)
     covariance = alone + common
     free = own.free + _dealt_out(
         round(posterior.fitted + np.sum(attempt.curves.precision == 0)), solved
     )
+    measured = own.measured + _dealt_out(np.sum(plan.prior_weight.any(0) & plan.in_common), solved)
+    with np.errstate(all="ignore"):
+        integrated = laplace(attempt, evidence, posterior, own.free, solved)
     chosen = [naming.changes.finding(run.epoch)] * plan.changes.chosen
     notes = *findings, *chosen, *_findings(attempt, status), *of_terms.findings
 
@@ -104,7 +113,7 @@ def assemble(
         propagated=masked(propagated),
         status=status,
         chi_squared=masked(chi_squared),
-        degrees_of_freedom=masked(own.measured - free),
+        degrees_of_freedom=masked(measured - free),
         free_parameters=masked(free),
         epoch=run.epoch,
         receiver=run.receiver,
@@ -126,8 +135,11 @@ def assemble(
         common_covariance=np.nan_to_num(common) if common[solved].any() else None,
         trends=tuple(x.trend for x in diagnosis.remarks if x.trend),
         sensitivity={name: masked(moves) for name, moves in sensitivities(attempt).items()},
-        terms=naming.terms(posterior),
+        terms=fitted_terms(attempt, posterior, naming),
         term_error=of_terms.worst,
+        evidence=masked(integrated.log_evidence),
+        held_by_priors=masked(integrated.held_by_priors),
+        data_summary=_data_summary(attempt),
     )
     if unsmoothed is not None:
         solution = filled(
@@ -136,10 +148,27 @@ def assemble(
     else:
         values = naming.values(np.where(plan.observed, _wrapped(plan, guess.values), np.nan))
         solution = replace(solution, values=masked(values), covariance=masked(covariance))
-    if solution.response is None:
-        return replace(solution, track=_track(attempt)) if follows_elevation(solution) else solution
-    solution = replace(solution, track=_track(attempt), probe=probe(plan.response))
-    return replace(solution, stored_error=response_error(solution))
+    if solution.response or plan.chain.own or follows_elevation(solution):
+        solution = replace(solution, track=_track(attempt))
+    if solution.response:
+        solution = replace(solution, probe=probe(plan.response))
+    if any(map(in_response, plan.chain.own)):  # whose `term_error` has all that the terms add
+        error = response_error(replace(solution, covariance=without_terms))
+        return replace(solution, stored_error=error)
+    return replace(solution, stored_error=response_error(solution) if solution.response else None)
+
+
+def _data_summary(attempt: Attempt) -> Float[np.ndarray, "channels 3"]:
+    """How many values were kept, and the steady sources' and the tracks' χ² against zero."""
+    problem, kept = attempt.data.problem, attempt.guess.weight > 0
+    white = (problem.levels.whitening @ np.nan_to_num(problem.levels.data)[..., None])[..., 0]
+    powers = [np.sum(white**2, axis=2)]
+    for track in problem.tracks:
+        outside = track.outside.power if track.outside else 0
+        powers.append(np.einsum("cnim,cnim->cn", track.data, track.data, dtype=float) + outside)
+    power, tracked = np.hstack(powers) * kept, attempt.data.rows.track >= 0
+    count = np.sum(attempt.data.values * kept, axis=1)
+    return np.column_stack([count, power[:, ~tracked].sum(1), power[:, tracked].sum(1)])
 
 
 def _track(attempt: Attempt) -> Circumstances | None:
@@ -191,6 +220,8 @@ def _dealt_out(shared: int, solved: Bool[np.ndarray, " channels"]) -> Int[np.nda
 def _findings(attempt: Attempt, status: np.ndarray) -> Iterator[Statement]:
     plan, run = attempt.plan, attempt.plan.run
     yield from held.findings(attempt)
+    yield from competing(attempt)
+    yield from undetermined(attempt, status)
     if run.spikes:
         yield state(Finding.SPIKES, count=run.spikes)
     if not run.errors_known:
@@ -213,6 +244,8 @@ def require_solved(solutions: Sequence[Solution], plans: Sequence[Plan], prefix:
     if not any(solution.valid.any() for solution in solutions):
         tally = Counter(status for solution in solutions for status in solution.status)
         reasons = [f"in {count}, {Status(status).reason}" for status, count in tally.most_common()]
-        reasons += map(str, statements(solutions[0], *WRONG_GEOMETRY, Finding.FAINT))
+        reasons += map(
+            str, statements(solutions[0], *WRONG_GEOMETRY, Finding.FAINT, Finding.UNDETERMINED)
+        )
         reasons += [plan.run.fault for plan in plans if plan.run.fault]
         raise CalibrationError(f"{prefix}none of the channels was solved: {'; '.join(reasons)}")

@@ -49,7 +49,7 @@ def _conditions(plan: Plan) -> Iterator[tuple[str, list[tuple[str, ...]]]]:
         constraints = constraints_of(statement, plan.run, plan.response)
         yield str(statement.kind), [tuple(x.coefficients) for x in constraints]
     reference = find(plan.response, "orientation_0", "rotation_3")
-    for name in plan.options.hold:
+    for name in plan.held:
         if name.endswith(".V") or name == reference:
             yield name, [(name,)]
 

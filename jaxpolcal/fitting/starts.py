@@ -18,6 +18,7 @@ from jaxpolcal.model.names import BACKEND, DIODE_POLARIZATION, gain_names
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.smoothing import unwrapped_phase
 from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 
@@ -87,9 +88,9 @@ def starting_values(
     jones = amplifiers(backend) @ feed
     setting = problem.tracks[0].setting if problem.tracks else levels.setting
     at = Circumstances(*(np.broadcast_to(x, setting.angle.shape) for x in setting.coordinates))
-    values[:, :count] = match(
-        plan.response, jones, at, plan.shared_response, guess.values[:, :count]
-    )
+    held, fixed = np.flatnonzero(~guess.own[0, :count]), np.nan_to_num(plan.constrain(guess.values))
+    turns = _turns(plan, jones, guess.trusted) if guess.own[0, plan.shared_response].any() else 0.0
+    values[:, :count] = match(plan.response, jones, at, held.tolist(), fixed[:, :count], turns)
 
     steady = _undone(problem, common, values[:, variations])
     paths = mueller(jones)[:, None] @ projection(levels.setting)
@@ -209,6 +210,18 @@ def _own_phase_drift(
     ridge = np.diag([_PHASE_RIDGE] + [_DRIFT_RIDGE] * basis.shape[-1])
     fitted = np.linalg.solve(weighted @ terms + ridge, weighted @ phase[..., None])[:, 1:]
     return fitted[..., 0] / size[:, 0]
+
+
+def _turns(plan: Plan, jones: np.ndarray, trusted: np.ndarray) -> Float[np.ndarray, " channels"]:
+    """The multiples of 180° that make φ continuous across the band, as a shared delay has it."""
+    frequency, phase = plan.run.frequency, decompositions.phenomenological(jones)[:, 2]
+    good, turns = np.flatnonzero(trusted & np.isfinite(phase)), np.zeros(len(phase))
+    if len(good) > 1 and np.ptp(frequency[good]):
+        turns[good] = (
+            unwrapped_phase(frequency[good], phase[good], 0 * good) - phase[good]
+        ) / np.pi
+        turns[good] -= turns[good[len(good) // 2]]
+    return np.rint(turns)
 
 
 def _sources(

@@ -10,8 +10,8 @@ from jaxpolcal.fitting import held
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.remarks import DIRECTIONS
-from jaxpolcal.solver.band import Channels, covariance
 from jaxpolcal.solver.quadratic import invert
+from jaxpolcal.solver.step import Channels, Step
 
 _NOISY = 2e-3  # of the states' moments: less noise than this changes no error by 0.1%
 _MOSTLY_NOISE = 0.9  # of a track's power, beyond which its channel is as good as empty
@@ -30,9 +30,9 @@ def uncertainty(attempt: Attempt, diagnosis: Diagnosis) -> Uncertainty:
     """Noise in faint states and fluxes inflates the curvature H. With H₀ the curvature after
     that noise is taken out, and V the variance of the gradient, the covariance is H₀⁻¹ V H₀⁻¹."""
     (channels, denoised), directions = _with_and_without_noise(attempt), attempt.common.directions
-    tracks = where_leading(channels.fitted, _tracked_curvature(attempt), 0)
+    tracks = where_leading(attempt.quadratics.fitted, _tracked_curvature(attempt), 0)
     tracks, extra = (directions.T @ x @ directions for x in (tracks, _extra_variance(attempt)))
-    own = covariance(denoised, attempt.curves, channels.curvature + extra)
+    own = Step(denoised, attempt.curves).covariance(channels.curvature + extra)
     unit = (
         _in_common(attempt, denoised, tracks * _relative_power(attempt)[:, None, None]) / DIRECTIONS
     )

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from jaxpolcal.model.matrices import on_the_host
+from jaxpolcal.model.host import on_the_host
 
 _SAMPLED = 65  # spectra, from which the noise is measured to an eighth
 _SIGMA_PER_MEAN_DIFFERENCE = 0.886  # √π / 2, between neighbours in Gaussian noise

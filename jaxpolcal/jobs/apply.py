@@ -13,7 +13,7 @@ from jaxpolcal.arrays import where_leading
 from jaxpolcal.calibrators.choice import Calibrators, Request
 from jaxpolcal.calibrators.responses import Ideal
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
-from jaxpolcal.fitting.options import words
+from jaxpolcal.fitting.options import Angle, Terms, words
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.archive_writer import write_transformed
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, identity, staged
@@ -45,6 +45,7 @@ class _Task(NamedTuple):
     scale: Paired | None
     flag_rejected: bool
     rows: range
+    from_the_sky: bool  # whether what the solution measured on the sky is undone too
 
 
 def apply(
@@ -55,8 +56,9 @@ def apply(
     diode: PathLike | None = None,
     flux: FluxScale | PathLike | Sequence[FluxScale] | None = None,
     model: str | Response | None = None,
+    terms: Terms = None,
     cards: Mapping[str, Any] | None = None,
-    parallactic_angle: str = "exact",
+    parallactic_angle: Angle = "exact",
     ionosphere: float | PathLike | None = None,
     projection: PathLike | bool = True,
     quasar: PathLike | Sequence[float] | None = None,
@@ -87,7 +89,7 @@ def apply(
             only the feed.
         flux: A flux scale from `fluxcal`, to give mJy; a folder to choose one from; or a text
             table of the diode's flux density. "none" stops one from being chosen.
-        model: The user's own model that a solution file was fitted with.
+        model, terms: The user's own, that a solution file was fitted with.
         cards, parallactic_angle, ionosphere, quasar: As for `solve`.
         projection: A beam model, as for `solve`; or False, to leave in the basis and projection.
         start, stop: Seconds from the start of each search-mode file. Only the rows that hold any
@@ -104,7 +106,7 @@ def apply(
         SkippedFiles: At the end, if some files were bad and the rest were written.
     """
     overrides = make_overrides(cards, parallactic_angle, ionosphere, projection, quasar)
-    request = Request(solution, diode, flux, model, words(ignore), diode_from_flux)
+    request = Request(solution, diode, flux, model, terms, words(ignore), diode_from_flux)
     calibrators, paths = Calibrators(request, overrides), as_paths(files)
     inputs, errors = list_files(paths), []
     tables = [Path(x) for x in (projection, ionosphere, quasar) if isinstance(x, str | os.PathLike)]
@@ -121,9 +123,9 @@ def apply(
             if start is not None or stop is not None:
                 rows = require_search(archive, "--from or --to").rows_between(start, stop)
             response, scale = calibrators.choose(archive)
-            if overrides.projection is not False and not (again and archive.calibrated):
-                geometry = response.turned(geometry)
-            tasks[target] = _Task(archive, geometry, response, scale, flag_rejected, rows)
+            sky = overrides.projection is not False and not (again and archive.calibrated)
+            geometry = response.turned(geometry) if sky else geometry
+            tasks[target] = _Task(archive, geometry, response, scale, flag_rejected, rows, sky)
         except CalibrationError as error:
             if isinstance(error, WrongKind) and not named:
                 log.info(f"passed over {error}")
@@ -173,12 +175,12 @@ def _calibrate(task: _Task, path: Path, progress: bool) -> None:
 
     def matrices(rows: slice) -> np.ndarray:
         setting = task.geometry.setting(response.epoch, slice(None), rows, interstellar=False)
-        paths = (
-            response.mueller(rows, setting.coordinates) @ settings.projection(setting)
-        ).swapaxes(0, 1)
+        paths = response.mueller(rows, setting.coordinates) @ settings.projection(setting)
+        if task.from_the_sky:
+            paths = paths @ response.on_the_sky(rows, setting.coordinates)
         # Calibrating each stored product by itself gives a column of the matrix.
         with np.errstate(invalid="ignore"):
-            columns = calibrate(archive.to_receptors.T, paths[:, :, None])
+            columns = calibrate(archive.to_receptors.T, paths.swapaxes(0, 1)[:, :, None])
             return where_leading(
                 ~unusable[index[rows]], to_stored @ columns.swapaxes(2, 3) * factor, np.nan
             )

@@ -5,13 +5,13 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from astropy.table import MaskedColumn, Table
 from tqdm import tqdm
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.fitting.options import takes_options
+from jaxpolcal.fitting.options import Keywords, takes_options
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
 from jaxpolcal.jobs.batching.cluster import on_cluster
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, file_named, fingerprint
@@ -30,7 +30,7 @@ def batch(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Table:
     """Solves each run and calibrates its pulsar files, and returns a table of the outcomes.
 
@@ -48,9 +48,9 @@ def batch(
     target = Path(output).absolute()
     if options.get("each"):
         raise CalibrationError("a batch fits each run as a whole, so --each does not apply")
-    options = {name: _absolute(name, value) for name, value in options.items()}
+    given = {name: _absolute(name, value) for name, value in options.items()}
     jobs = [
-        Job(name, folder, target / name, options, fingerprint(folder, options))
+        Job(name, folder, target / name, given, fingerprint(folder, given))
         for name, folder in find_runs(as_paths(runs), target).items()
     ]
     summaries = [target / "outcomes.csv", target / "instrument.png"]
@@ -78,11 +78,11 @@ def batch(
 
 def _absolute(name: str, value: Any) -> Any:
     """An option with its paths made absolute, since workers have their own working directories."""
-    if name == "template" and isinstance(value, tuple | list):
+    if name in ("template", "terms") and isinstance(value, tuple | list):
         return [_absolute(name, item) for item in value]
     if not isinstance(value, str | os.PathLike):
         return value
-    maybe_a_file = name in ("model", "ionosphere", "quasar")
+    maybe_a_file = name in ("model", "terms", "ionosphere", "quasar")
     if name in ("template", "feed", "start", "projection") or (
         maybe_a_file and file_named(str(value)).is_file()
     ):

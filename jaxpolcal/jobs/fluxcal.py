@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def fluxcal(
     files: PathLike | Sequence[PathLike],
     output: PathLike | None = None,
     *,
-    method: str = "variable-gain",
+    method: Literal["variable-gain", "fixed-gain"] = "variable-gain",
     candle: str | Sequence[float] | Spectrum | None = None,
     cards: Mapping[str, Any] | None = None,
     overwrite: bool = False,

@@ -3,15 +3,15 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from jaxpolcal.errors import CalibrationError, finish
 from jaxpolcal.fitting.driver import fit_plans
 from jaxpolcal.fitting.intake import Inputs, make_plans
-from jaxpolcal.fitting.options import Options, takes_options
+from jaxpolcal.fitting.options import Keywords, Options, takes_options
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.results import require_solved
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
@@ -32,7 +32,7 @@ def solve(
     *,
     overwrite: bool = False,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> list[Solution]:
     """Fits the measurement equation, and returns a solution for each band in order of frequency.
 
@@ -44,7 +44,8 @@ def solve(
         overwrite: Whether `output` may replace a file.
         progress: Whether to show a progress bar on a terminal.
 
-    A value in `hold` or `prior` may be an array over channels. docs/solving.md explains each
+    A value in `hold` or `prior` may be an array over channels, or a pytree like its branch.
+    docs/solving.md explains each
     option.
 
     Raises:
@@ -95,7 +96,7 @@ def _is_solved(solution: Solution, plan: Plan, skipped: list[CalibrationError]) 
     return True
 
 
-def _describe_call(inputs: Any, options: dict[str, Any]) -> str:
+def _describe_call(inputs: Any, options: Mapping[str, Any]) -> str:
     def brief(value: Any) -> str:
         value = os.fspath(value) if isinstance(value, os.PathLike) else value
         return text if len(text := repr(value)) < _LONGEST_VALUE and " at 0x" not in text else "…"

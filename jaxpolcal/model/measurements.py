@@ -38,6 +38,10 @@ class Circumstances(NamedTuple):
         return self.parallactic_angle, self.hour_angle, self.elevation, self.feed_angle
 
 
+# Stored solutions hold their code's matrices here, so this must never change.
+TYPICAL = Circumstances(1.1, 1400.0, 0.4, 0.3, 0.9, 0.2, -0.5)
+
+
 class Coordinates(Circumstances):
     """Where and when an observation was made. What is not known is NaN.
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpolcal.model.algebra import mueller
-from jaxpolcal.model.chain import ROTATION, Amplitudes, matrices
-from jaxpolcal.model.measurements import Circumstances, Coordinates, Levels, Setting, Track
+from jaxpolcal.model.chain import ROTATION, Amplitudes, Chain
+from jaxpolcal.model.host import mueller_of
+from jaxpolcal.model.measurements import Levels, Setting, Track
 from jaxpolcal.model.parameterizations import backend
 from jaxpolcal.model.responses import Response
 
 Paths: TypeAlias = Float[Array, "4 4 n"]  # Mueller matrices, with the observations last
 
-_RESPONSE = "response"
+_RECEPTORS, _RESPONSE = "(receptors)", "(response)"
 _UNROLLED = 7  # factors; a longer chain is a loop, which compiles sooner
 
 
@@ -33,31 +34,26 @@ def product(
     return sum(terms[1:], terms[0])
 
 
-def response_matrix(
-    function: Callable[..., Array], parameters: Any, at: Circumstances
-) -> Float[Array, "4 4"]:
-    """The Mueller matrix of a response, whichever kind of matrix it returns."""
-    matrix = function(parameters, Coordinates(*at))
-    return mueller(matrix) if matrix.shape == (2, 2) else matrix
-
-
 def instrument(response: Response, values: Float[Array, " p"], setting: Setting) -> Paths:
     """The response that each observation's signal passes through."""
     parameters = response.unflatten(values)
-    each = jax.vmap(partial(response_matrix, response.function, parameters), out_axes=-1)
+    each = jax.vmap(partial(mueller_of, response.function, parameters), out_axes=-1)
     if setting.bypass is None:
         return each(setting.coordinates)
     amplifiers = mueller(backend(parameters))[..., None]
     return jnp.where(setting.bypass[None, None], amplifiers, each(setting.coordinates))
 
 
-def _factors(responses: Paths | None, links: Amplitudes, setting: Setting) -> dict[str, Paths]:
+def _factors(
+    chain: Chain, responses: Paths | None, links: Amplitudes, setting: Setting
+) -> dict[str, Paths]:
     """The matrices of the chain, in the order in which they act; as far as the response, if that is
     None. The pulsar's angle holds the parallactic rotation, and the diode's does not."""
     links = {**links, ROTATION: links.get(ROTATION, 0) + setting.angle}
-    found = matrices(links, "sky") | {"receptors": setting.receptors} | matrices(links, "feed")
+    matrices = partial(chain.matrices, links, at=setting.coordinates)
+    found = matrices("sky") | {_RECEPTORS: setting.receptors} | matrices("feed")
     if responses is not None:
-        found |= {_RESPONSE: jnp.moveaxis(responses, -1, 0)} | matrices(links, "backend")
+        found |= {_RESPONSE: jnp.moveaxis(responses, -1, 0)} | matrices("backend")
     shape = len(setting.angle), 4, 4
     return {name: jnp.moveaxis(jnp.broadcast_to(x, shape), 0, -1) for name, x in found.items()}
 
@@ -75,22 +71,23 @@ def _then(first: Paths, second: Paths) -> Paths:
     return product(second, first)
 
 
-def incident(links: Amplitudes, setting: Setting) -> Paths:
+def incident(chain: Chain, links: Amplitudes, setting: Setting) -> Paths:
     """Mueller matrices from each source to the response."""
-    return _running(list(_factors(None, links, setting).values()), _then)[-1]
+    return _running(list(_factors(chain, None, links, setting).values()), _then)[-1]
 
 
-def signal_paths(responses: Paths, links: Amplitudes, setting: Setting) -> Paths:
+def signal_paths(chain: Chain, responses: Paths, links: Amplitudes, setting: Setting) -> Paths:
     """Mueller matrices from each source to the recorded data.
 
     One expression gives all of Table 1. Drift, and the flux calibrator's own G, γ and φ, are a
     second pair of amplifiers after the response: these commute with the first pair of eq. 18, so γ
     and φ add and the gains multiply, and any other response can have them too.
     """
-    return _running(list(_factors(responses, links, setting).values()), _then)[-1]
+    return _running(list(_factors(chain, responses, links, setting).values()), _then)[-1]
 
 
 def differentiated(
+    chain: Chain,
     responses: Callable[[Array], Paths],
     values: Float[Array, " p"],
     links: Amplitudes,
@@ -107,7 +104,7 @@ def differentiated(
 
     def moved(move: Array) -> tuple[list[Paths], list[Paths]]:
         shifted = {name: links.get(name, zero) + move for name in names}
-        found = _factors(response, {**links, **shifted}, setting)
+        found = _factors(chain, response, {**links, **shifted}, setting)
         order.extend(found)
         return [found[name] for name in names], list(found.values())
 

@@ -1,24 +1,31 @@
 """The whole measurement equation, as one pure function."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.calibration import receptor_order
-from jaxpolcal.model.chain import ROTATION
-from jaxpolcal.model.loading import find_response
-from jaxpolcal.model.measurements import Circumstances, Coordinates, Setting
+from jaxpolcal.model.chain import LAG, ROTATION, Amplitudes, Chain, link_of
+from jaxpolcal.model.loading import find_response, find_terms
+from jaxpolcal.model.measurements import TYPICAL, Circumstances, Coordinates, Setting
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.paths import instrument, product, signal_paths
 from jaxpolcal.model.responses import Response
+from jaxpolcal.model.term import Term
+from jaxpolcal.model.terms import BY_NAME
 
-_PATHS = ("source", "diode", "candle", "diode-after-feed")
+_PATHS = {
+    "source": ("pulse", "sky", "feed", "backend"),
+    "diode": ("diode", "feed", "backend"),
+    "candle": ("feed", "backend", "candle"),
+    "diode-after-feed": ("diode", "backend"),
+}
 
 
 def predict(
@@ -31,6 +38,9 @@ def predict(
     changes: Sequence[Float[ArrayLike, "*#n"]] = (0.0, 0.0, 0.0),
     rotation: Float[ArrayLike, "*#n"] = 0.0,
     circular: bool = False,
+    terms: Sequence[Term] = (),
+    amplitudes: Mapping[str, Float[ArrayLike, "*#n"]] | None = None,
+    reference: Coordinates | None = None,
 ) -> Float[Array, "*n 4"]:
     """The I, Q, U, V that an instrument records. Leading axes broadcast.
 
@@ -44,6 +54,11 @@ def predict(
         changes: G/G₀ − 1, Δγ and Δφ after the response: drift, or a flux calibrator's own gains.
         rotation: Radians to add to the parallactic angle; −RM λ² for Faraday rotation.
         circular: Whether the feeds are circular.
+        terms: Your own, to add to the built-in ones.
+        amplitudes: Of each of those, and of any built-in term, by name. One that is not on the
+            `path` has no effect.
+        reference: The `frequency` and `elevation` at which the built-in terms that grow with those
+            are zero.
     """
     response, at = find_response(model), Coordinates() if at is None else at
     if path not in _PATHS:
@@ -56,8 +71,11 @@ def predict(
     stokes = jnp.asarray(stokes, float)
     if stokes.shape[-1:] != (4,):
         raise CalibrationError(f"stokes has the shape {stokes.shape}, but must end with I, Q, U, V")
+    chain = Chain(find_terms(terms))
+    acting = _acting(chain, amplitudes or {}, path, reference)
     known = [getattr(at, name) for name in Circumstances._fields]
-    shape = jnp.broadcast_shapes(stokes.shape[:-1], *map(jnp.shape, (*known, *changes, rotation)))
+    given = *known, *changes, rotation, *acting.values()
+    shape = jnp.broadcast_shapes(stokes.shape[:-1], *map(jnp.shape, given))
 
     def flat(values: ArrayLike) -> Float[Array, " n"]:
         return jnp.broadcast_to(jnp.asarray(values, float), shape).ravel()
@@ -75,9 +93,26 @@ def predict(
     )
     links = dict(zip(BACKEND, map(flat, changes), strict=True))
     links[ROTATION] = flat(rotation) if turned else zero
-    paths = signal_paths(instrument(response, values, setting), links, setting)
+    for name, amplitude in acting.items():
+        scale = BY_NAME[name].factor(where, reference or where) if name in BY_NAME else 1
+        links[link_of(name)] = links.get(link_of(name), 0) + flat(amplitude) * scale
+    paths = signal_paths(chain, instrument(response, values, setting), links, setting)
     source = jnp.broadcast_to(stokes, (*shape, 4)).reshape(-1, 4).T
     return product(paths, source[:, None])[np.argsort(order), 0].T.reshape(*shape, 4)
+
+
+def _acting(chain: Chain, amplitudes: Amplitudes, path: str, reference: Coordinates | None) -> dict:
+    """The amplitudes of the terms that lie on a path."""
+    if missing := [x.name for x in chain.own if x.name not in amplitudes]:
+        raise CalibrationError(f"`amplitudes` needs one for the term {missing[0]!r}")
+    known = [name for name in chain.terms if name != LAG]
+    for name in amplitudes:
+        if name not in known:
+            raise CalibrationError(f"there is no term {name!r}, only: {', '.join(known)}")
+        relative = name in BY_NAME and np.isnan(BY_NAME[name].factor(TYPICAL, Coordinates()))
+        if relative and reference is None:
+            raise CalibrationError(f"the term {name!r} needs a `reference`, at which it is zero")
+    return {name: x for name, x in amplitudes.items() if chain.terms[name].where in _PATHS[path]}
 
 
 def _outline(tree: Any) -> tuple:

@@ -81,6 +81,17 @@ class Prior:
     scale: float
     probability: float = 0.5
 
+    def __add__(self, other: "Prior") -> tuple["Prior", ...]:
+        """The amplitude is the sum of the two."""
+        return self, other
+
+    def __radd__(self, others: tuple["Prior", ...]) -> tuple["Prior", ...]:
+        return *others, self
+
+    @property
+    def is_certain(self) -> bool:
+        return self.probability == 1
+
     def alternatives(self, times: Times) -> Alternatives:
         raise NotImplementedError
 
@@ -101,7 +112,11 @@ class Polynomial(Prior):
 
 
 class Smooth(Prior):
-    """A Gaussian process: a random walk, or a smooth change over half an hour to a day."""
+    """A change within each night: a random walk, or a smooth one over half an hour to a day.
+
+    `scale` is the r.m.s. to expect of it, and `probability` that it is there at all. The data then
+    set its variance and its time scale.
+    """
 
     def alternatives(self, times: Times) -> Alternatives:
         return _equally_likely(times.processes)
@@ -126,8 +141,11 @@ class Cycle(Prior):
 
 
 class Steps(Prior):
-    """Jumps between any two observations. Half of them come just before a scan of the diode, when
-    a backend is set up afresh. Unlike the other priors, this one may be present many times."""
+    """Any number of jumps between observations, at times that the data show.
+
+    `scale` is the size to expect of one, and `probability` that a night has any. Half of them come
+    just before a scan of the diode, when a backend is set up afresh.
+    """
 
     def alternatives(self, times: Times) -> Alternatives:
         hours, first = np.unique(times.hours, return_index=True)
@@ -163,12 +181,19 @@ class Nightly(Prior):
 
 @dataclass(frozen=True)
 class Constant(Prior):
-    """One amplitude for the whole run, which may be known to be `positive`."""
+    """One amplitude for the whole run, with a Gaussian prior whose standard deviation is `scale`.
 
-    positive: bool = False
+    With a `probability` under 1 it may be absent, and is fitted only if the data show it.
+    """
+
+    probability: float = 1.0
 
     def alternatives(self, times: Times) -> Alternatives:
         return _equally_likely(np.ones((1, len(times.hours), 1)))
+
+
+class Positive(Constant):
+    """One that cannot be negative."""
 
 
 @dataclass(frozen=True)

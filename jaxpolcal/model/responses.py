@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpolcal.model.branches import leaf_names
 from jaxpolcal.model.measurements import Coordinates
 from jaxpolcal.model.parameterizations import BUILT_IN
+from jaxpolcal.model.term import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +37,7 @@ class Response:
     @property
     def names(self) -> tuple[str, ...]:
         """A name for each number in the pytree, in flattened order."""
-        return tuple(
-            jax.tree_util.keystr(path, simple=True, separator=".")
-            + "".join(f"[{i}]" for i in index)
-            for path, leaf in jax.tree.leaves_with_path(self.ideal)
-            for index in np.ndindex(np.shape(leaf))
-        )
+        return leaf_names(self.ideal)
 
     @property
     def ideal_values(self) -> Float[np.ndarray, " p"]:
@@ -53,9 +51,11 @@ class Response:
         return jax.tree.unflatten(structure, parts)
 
 
-def covers(branch: str, name: str) -> bool:
-    """Whether a parameter is that branch of the pytree, or lies within it."""
-    return name == branch or name.startswith((f"{branch}.", f"{branch}["))
+@cache
+def as_response(term: Term) -> Response:
+    """A term as a model whose one parameter is its amplitude, so that the same code checks both."""
+    name, function = term.name, term.function
+    return Response(lambda p, at: function(p[name], at), {name: 0.0}, f"({name})")
 
 
 RESPONSES = {name: Response(x.function, x.ideal, name, x.inverse) for name, x in BUILT_IN.items()}

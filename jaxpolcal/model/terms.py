@@ -1,4 +1,4 @@
-"""The terms of the measurement equation, in the order in which a signal meets them:
+"""The built-in terms of the measurement equation, in the order in which a signal meets them:
 
     pulse → sky → (parallactic angle) → diode → feed → (the response) → backend
 
@@ -7,13 +7,13 @@ other code knows what a term does. Importing this does not import JAX.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxpolcal.arrays import LIGHT, AnyArray, namespace
+from jaxpolcal.arrays import LIGHT, namespace
 from jaxpolcal.model.algebra import BOOSTS, ROTATIONS, as_factor, constant
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.priors import (
@@ -22,15 +22,15 @@ from jaxpolcal.model.priors import (
     Jitter,
     Nightly,
     Polynomial,
+    Positive,
     Predicted,
     Prior,
     Smooth,
     Steps,
     White,
 )
+from jaxpolcal.model.term import Amplitude, Mueller, Term, priors_of
 
-Amplitude: TypeAlias = Float[AnyArray, "*n"]
-Mueller: TypeAlias = Float[AnyArray, "*n 4 4"]
 Place: TypeAlias = Literal["pulse", "sky", "diode", "feed", "backend", "candle"]
 
 DEGREE, PERCENT = np.pi / 180, 0.01
@@ -66,6 +66,11 @@ def rotation(axis: int) -> Callable[[Amplitude], Mueller]:
         return _matrix((library.sin(2 * x), unit), (1 - library.cos(2 * x), unit @ unit))
 
     return matrix
+
+
+def unchanged(x: Amplitude) -> Mueller:
+    """For the lag, which moves the pulse in phase and not in polarization."""
+    return _matrix((0 * x, np.eye(4)))
 
 
 def gain(x: Amplitude) -> Mueller:
@@ -111,22 +116,18 @@ def height(at: Circumstances, reference: Circumstances) -> Amplitude:
     return at.elevation - reference.elevation
 
 
-class Term(NamedTuple):
-    name: str
-    function: Callable[[Amplitude], Mueller] | None  # None for the lag, which moves the pulse
-    where: Place
-    prior: tuple[Prior, ...]  # the amplitude is a sum of these
+@dataclass(frozen=True)
+class BuiltIn(Term):
+    """Its matrix depends on the coordinates only through a `factor` on its amplitude, so that
+    several terms can share one derivative. NumPy can evaluate it, for many observations at once."""
+
+    function: Callable[[Amplitude], Mueller]  # type: ignore[assignment]
+    where: Place  # type: ignore[assignment]
     factor: Callable[[Circumstances, Circumstances], Amplitude] = one
     largest: float = np.inf  # a change within one night, steps aside, that is still plausible
 
-    @property
-    def is_jitter(self) -> bool:
-        return isinstance(self.prior[0], Jitter)
-
-    @property
-    def in_response(self) -> bool:
-        """Whether every source's signal passes through it."""
-        return self.where in ("feed", "backend") and not self.is_jitter
+    def matrices(self, x: Amplitude, at: Circumstances) -> Mueller:
+        return self.function(x)
 
 
 def _amplifier(drift: float, wander: float, step: float, probability: float) -> tuple[Prior, ...]:
@@ -142,9 +143,11 @@ def _amplifier(drift: float, wander: float, step: float, probability: float) -> 
 
 _JITTER = (Jitter(2 * PERCENT),)
 _SAG = (Constant(2 * PERCENT, 0.02),)
-_FAULT = (Constant(2 * PERCENT, 0.01, positive=True),)
+_FAULT = (Positive(2 * PERCENT, 0.01),)
 _SMEARING = (Predicted(1.0, 0.99, prediction=lambda mean: 1 - np.abs(mean)),)
-_MEAN_ANGLE = (Predicted(1.0, prediction=lambda mean: np.angle(mean) / 2, follows="turning_loss"),)
+_MEAN_ANGLE = (
+    Predicted(1.0, 0.5, prediction=lambda mean: np.angle(mean) / 2, follows="turning_loss"),
+)
 _LAG = (White(1e-3), Polynomial(1e-2, 0.1), Smooth(1e-2, 0.1), Nightly(1e-2, 0.1))
 _MINUTES = (White(0.1 * PERCENT),)
 _DIODE = (Polynomial(3 * DEGREE, 0.02), White(1 * DEGREE, 0.02))
@@ -152,57 +155,58 @@ _IONOSPHERE = (Smooth(0.3, 0.5), Nightly(1.0, 0.9))
 _FLAT = (Smooth(1 * DEGREE, 0.01), Nightly(1 * DEGREE, 0.01))
 
 TERMS = (
-    Term("lag", None, "pulse", _LAG),
+    BuiltIn("lag", unchanged, "pulse", _LAG),
     # A loss comes first, so that the turns after it remain one Jones matrix.
-    Term("turning_loss", weaker_linear, "sky", _SMEARING),
-    Term("jitter_linear", weaker_linear, "pulse", _JITTER),
-    Term("jitter_i_like_q", mixing(0, 1), "pulse", _JITTER),
-    Term("jitter_i_like_u", mixing(0, 2), "pulse", _JITTER),
-    Term("jitter_v_like_q", mixing(3, 1), "pulse", _JITTER),
-    Term("jitter_v_like_u", mixing(3, 2), "pulse", _JITTER),
-    Term("jitter_boost_q", boost(1), "pulse", _JITTER),
-    Term("jitter_boost_u", boost(2), "pulse", _JITTER),
-    Term("jitter_boost_v", boost(3), "pulse", _JITTER),
-    Term("jitter_rotation_q", rotation(1), "pulse", _JITTER),
-    Term("jitter_rotation_u", rotation(2), "pulse", _JITTER),
-    Term("flat_rotation", rotation(3), "sky", _FLAT),
-    Term("jitter_rotation_v", rotation(3), "pulse", _JITTER),
-    Term("ionosphere", rotation(3), "sky", _IONOSPHERE, faraday, largest=8.0),
-    Term("turning_angle", rotation(3), "sky", _MEAN_ANGLE),
-    Term("diode_balance", boost(1), "diode", _DIODE),
-    Term("diode_phase", rotation(1), "diode", _DIODE),
-    Term("sag_boost_2", boost(2), "feed", _SAG, height, largest=0.2),
-    Term("sag_boost_3", boost(3), "feed", _SAG, height, largest=0.2),
-    Term("sag_rotation_2", rotation(2), "feed", _SAG, height, largest=0.2),
-    Term("sag_rotation_3", rotation(3), "feed", _SAG, height, largest=0.2),
-    Term("gain", gain, "backend", _amplifier(2 * PERCENT, 2 * PERCENT, 0.1, 0.3)),
-    Term("gain_slope", gain, "backend", _amplifier(0.1, 0.1, 0.3, 0.02), across_band),
-    Term(
+    BuiltIn("turning_loss", weaker_linear, "sky", _SMEARING),
+    BuiltIn("jitter_linear", weaker_linear, "pulse", _JITTER),
+    BuiltIn("jitter_i_like_q", mixing(0, 1), "pulse", _JITTER),
+    BuiltIn("jitter_i_like_u", mixing(0, 2), "pulse", _JITTER),
+    BuiltIn("jitter_v_like_q", mixing(3, 1), "pulse", _JITTER),
+    BuiltIn("jitter_v_like_u", mixing(3, 2), "pulse", _JITTER),
+    BuiltIn("jitter_boost_q", boost(1), "pulse", _JITTER),
+    BuiltIn("jitter_boost_u", boost(2), "pulse", _JITTER),
+    BuiltIn("jitter_boost_v", boost(3), "pulse", _JITTER),
+    BuiltIn("jitter_rotation_q", rotation(1), "pulse", _JITTER),
+    BuiltIn("jitter_rotation_u", rotation(2), "pulse", _JITTER),
+    BuiltIn("flat_rotation", rotation(3), "sky", _FLAT),
+    BuiltIn("jitter_rotation_v", rotation(3), "pulse", _JITTER),
+    BuiltIn("ionosphere", rotation(3), "sky", _IONOSPHERE, faraday, largest=8.0),
+    BuiltIn("turning_angle", rotation(3), "sky", _MEAN_ANGLE),
+    BuiltIn("diode_balance", boost(1), "diode", _DIODE),
+    BuiltIn("diode_phase", rotation(1), "diode", _DIODE),
+    BuiltIn("sag_boost_2", boost(2), "feed", _SAG, height, largest=0.2),
+    BuiltIn("sag_boost_3", boost(3), "feed", _SAG, height, largest=0.2),
+    BuiltIn("sag_rotation_2", rotation(2), "feed", _SAG, height, largest=0.2),
+    BuiltIn("sag_rotation_3", rotation(3), "feed", _SAG, height, largest=0.2),
+    BuiltIn("gain", gain, "backend", _amplifier(2 * PERCENT, 2 * PERCENT, 0.1, 0.3)),
+    BuiltIn("gain_slope", gain, "backend", _amplifier(0.1, 0.1, 0.3, 0.02), across_band),
+    BuiltIn(
         "differential_gain",
         boost(1),
         "backend",
         _amplifier(1 * PERCENT, 0.5 * PERCENT, 0.05, 0.3),
         largest=0.3,
     ),
-    Term(
+    BuiltIn(
         "differential_gain_slope",
         boost(1),
         "backend",
         _amplifier(0.1, 0.05, 0.3, 0.02),
         across_band,
     ),
-    Term(
+    BuiltIn(
         "differential_phase", rotation(1), "backend", _amplifier(3 * DEGREE, 0.5 * DEGREE, 0.3, 0.5)
     ),
-    Term("delay", rotation(1), "backend", _amplifier(0.05, 0.03, 0.3, 0.1), nanosecond),
-    Term("cross_loss", weaker_cross_products, "backend", _FAULT, largest=0.3),
+    BuiltIn("delay", rotation(1), "backend", _amplifier(0.05, 0.03, 0.3, 0.1), nanosecond),
+    BuiltIn("cross_loss", weaker_cross_products, "backend", _FAULT, largest=0.3),
     # An amplifier whose gain falls as power^−x passes a weak signal's cross products the better.
-    Term("compression", weaker_cross_products, "backend", _FAULT, opposite, largest=0.2),
-    Term("jitter_cross_loss", weaker_cross_products, "backend", _JITTER),
+    BuiltIn("compression", weaker_cross_products, "backend", _FAULT, opposite, largest=0.2),
+    BuiltIn("jitter_cross_loss", weaker_cross_products, "backend", _JITTER),
     # A flux calibrator is so bright that the amplifiers' change within its own scan shows.
-    Term("candle_gain", gain, "candle", _MINUTES),
-    Term("candle_differential_gain", boost(1), "candle", _MINUTES),
-    Term("candle_differential_phase", rotation(1), "candle", _MINUTES),
+    BuiltIn("candle_gain", gain, "candle", _MINUTES),
+    BuiltIn("candle_differential_gain", boost(1), "candle", _MINUTES),
+    BuiltIn("candle_differential_phase", rotation(1), "candle", _MINUTES),
 )
 BY_NAME = {term.name: term for term in TERMS}
-FOLLOWS = {x.name: leader for x in TERMS if (leader := getattr(x.prior[0], "follows", None))}
+SAGS = tuple(x.name for x in TERMS if x.factor is height)
+FOLLOWS = {x.name: first for x in TERMS if (first := getattr(priors_of(x)[0], "follows", None))}

@@ -31,6 +31,7 @@ _CAPTIONS = {
     "diode": "The noise diode's polarization against frequency",
     "instrument": "The response against frequency. Grey channels are flagged",
     "profile": "The calibrated mean profile, in polar coordinates",
+    "terms": "The amplitudes of the terms that were fitted. The built-in angles are in radians",
     "correlation": "How the parameters' errors are correlated",
 }
 # Limits that keep the page to a few MB.

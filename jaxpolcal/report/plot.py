@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 import matplotlib
 import numpy as np
@@ -24,14 +24,19 @@ from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.observing.scans import checked_search
 from jaxpolcal.report import figures as draw
 from jaxpolcal.report.burst import burst_figure
+from jaxpolcal.report.terms import shown_terms, terms_figure
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.opening import open_any
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
 
 Drawing = Callable[[FigureBase], None]
 
-_FORMATS = ("png", "pdf", "svg")
+Format = Literal["png", "pdf", "svg"]
+
+_FORMATS = get_args(Format)
+_UNASKED = ["terms", "correlation"]
 _SIZE = 4.2, 5.4  # inches: a journal's column, with room to be reduced
 _STYLE: Any = {
     "font.size": 9,
@@ -62,7 +67,7 @@ def plot(
     dm: float | None = None,
     rm: float | None = None,
     seconds: float | None = None,
-    format: str = "png",
+    format: Format = "png",
     cards: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> dict[str, Figure]:
@@ -73,8 +78,9 @@ def plot(
             which are averaged; or a calibrated search-mode file, for the figure "burst".
         output: A folder, to get a file for each figure; or a .png, .pdf or .svg file, to get
             them all on one sheet.
-        figures: Any of "stokes", "diode", "instrument", "profile", "flux" and "correlation". By
-            default all that the input allows, but the last.
+        figures: Any of "stokes", "diode", "instrument", "profile", "flux", "terms" and
+            "correlation". By default all that the input allows but the last two, and "terms" too if
+            it has any of your own.
         channel: For the Stokes figure. By default the middle one.
         time: Of a burst at the highest frequency, in seconds from the start of its file.
         dm, rm: Its dispersion and rotation measures. By default the file's.
@@ -91,7 +97,8 @@ def plot(
         raise CalibrationError("--time, --dm, --rm and --seconds are for a search-mode file")
     else:
         possible = drawings(item, channel)
-    names = words(figures) or [name for name in possible if name != "correlation"]
+    unasked = ["correlation"] if isinstance(item, Solution) and own_terms(item) else _UNASKED
+    names = words(figures) or [name for name in possible if name not in unasked]
     for name in names:
         if name not in possible:
             raise CalibrationError(
@@ -190,6 +197,8 @@ def drawings(item: Any, channel: int | None = None) -> dict[str, Drawing]:
         result[f"profile{k if k > 1 else ''}"] = partial(
             draw.profile_figure, stokes=mean, title=name
         )
+    if solved and shown_terms(item):
+        result["terms"] = partial(terms_figure, solution=item)
     if solved:
         result["correlation"] = partial(draw.correlation_figure, solution=item)
     return result

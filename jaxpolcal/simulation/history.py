@@ -1,9 +1,12 @@
 """How the backend and the sky change during a simulated night. Times are hours from transit."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxpolcal.model.term import Term
 
 STEP_TIME = 1.0
 
@@ -15,6 +18,10 @@ class History(NamedTuple):
     ionosphere_times: Float[np.ndarray, " knots"]
     ionosphere: Float[np.ndarray, " knots"]  # rad/m², joined by straight lines
     clock: float  # seconds by which the true time is later than the recorded one
+    terms: Mapping[Term, tuple[np.ndarray, np.ndarray]] = {}  # a user's: times, and amplitudes
+
+    def amplitudes(self, hours: Float[np.ndarray, "*n"]) -> dict[str, Float[np.ndarray, "*n"]]:
+        return {term.name: np.interp(hours, *knots) for term, knots in self.terms.items()}
 
     def phase(self, hours: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
         """The change in φ since transit."""

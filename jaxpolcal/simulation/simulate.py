@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.options import Terms
 from jaxpolcal.formats.archive import open_archive
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.loading import find_response, find_terms
 from jaxpolcal.model.responses import RESPONSES, Response
+from jaxpolcal.model.term import Term
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.simulation import telescope as site
@@ -29,7 +31,8 @@ from jaxpolcal.simulation.truth import (
     resampled,
     solved_instrument,
 )
-from jaxpolcal.solution.evaluate import response_of, with_response
+from jaxpolcal.solution.evaluate import chain_of, response_of, with_response, with_terms
+from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.solution import Solution
 
@@ -72,6 +75,7 @@ def simulate(
     solution: Solution | PathLike | None = None,
     model: str | Response | None = None,
     parameters: Mapping[str, Any] | None = None,
+    terms: Terms = None,
     seed: int = 0,
     overwrite: bool = False,
     progress: bool = False,
@@ -108,6 +112,8 @@ def simulate(
         model: A model to record through, as for `solve`; or the one that `solution` is in.
         parameters: Its values by name, each one number or one for each channel of a band. The
             others imitate the default instrument, or `solution`.
+        terms: Your own, as for `solve`. `parameters` gives each an amplitude, or several that are
+            spread evenly over the track; or else `solution` does.
         seed: Of the noise, the scintillation and the instrument's ripples.
         overwrite: Whether to replace files in the folder.
         progress: Whether to show a progress bar on a terminal.
@@ -136,8 +142,9 @@ def simulate(
         if not valid:
             raise CalibrationError(f"{name} must be {allowed}")
     rng = np.random.default_rng(seed)
-    given, response = dict(parameters or {}), None
-    if model is not None or given:
+    given, response, own = dict(parameters or {}), None, find_terms(terms)
+    knots = {x: _knots(x, given.pop(x.name), hours) for x in own if x.name in given}
+    if model is not None or given or own:
         response = find_response(model or "phenomenological")
     if solution is None:
         receiver = Receiver(circular, symmetry_angle=0.0 if circular else 45.0)
@@ -152,7 +159,15 @@ def simulate(
             loaded = with_response(loaded, response, "the solution") if response else loaded
             response = response_of(loaded)
             given = {name: loaded.parameters[name] for name in response.names} | given
+        if fitted := own_terms(loaded):
+            loaded = with_terms(loaded, [x for x in own if x.name in fitted], "the solution")
+            knots = {x: loaded.terms[x.name][:2] for x in chain_of(loaded).own} | knots
+            response = response or RESPONSES["phenomenological"]
+            built_in = {name: x for name, x in loaded.terms.items() if name not in fitted}
+            loaded = replace(loaded, terms=built_in)
         instruments = [solved_instrument(loaded)]
+    if missing := [term.name for term in own if term not in knots]:
+        raise CalibrationError(f"the term {missing[0]!r} needs an amplitude among the parameters")
     if response:
         track = site.circumstances("PSR", np.linspace(-hours / 2, hours / 2, _POINTINGS))
         instruments = [in_model(instrument, response, given, track) for instrument in instruments]
@@ -175,6 +190,7 @@ def simulate(
         ionosphere_times=np.linspace(-hours / 2, hours / 2, np.size(ionosphere)),
         ionosphere=np.atleast_1d(np.asarray(ionosphere, float)),
         clock=60 * clock,
+        terms=knots,
     )
     nulls = events.permutation(subintegrations)[: round(nulling * subintegrations)]
     recorders = {}
@@ -195,6 +211,13 @@ def simulate(
         with truth_draft.open("wb") as file:
             np.savez(file, allow_pickle=False, **truth)
     return truth
+
+
+def _knots(term: Term, amplitudes: Any, hours: float) -> tuple[np.ndarray, np.ndarray]:
+    values = np.ravel(amplitudes).astype(float)
+    if not (len(values) and np.isfinite(values).all()):
+        raise CalibrationError(f"the amplitude of {term.name} must be finite")
+    return np.linspace(-hours / 2, hours / 2, len(values)), values
 
 
 def _schedule(subintegrations: int, seconds: float) -> list[Scan]:
@@ -240,6 +263,7 @@ def _truth(
         "jones": jones,
         **dict(zip(response.names, parameters.T)),
         **_model_truth(instruments),
+        **history.amplitudes(hours),
         **{f"diode.{stokes}": values for stokes, values in zip("IQUV", diode.T)},
         "drift": history.drift,
         "step": np.array([epoch + STEP_TIME / 24, history.jumps[0]]),

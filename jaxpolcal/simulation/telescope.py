@@ -14,10 +14,11 @@ from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.scan import COHERENCE_TO_STOKES
-from jaxpolcal.model.matrices import on_the_host
+from jaxpolcal.model.host import on_the_host
 from jaxpolcal.model.measurements import Circumstances, Coordinates
 from jaxpolcal.model.prediction import predict
 from jaxpolcal.model.responses import Response
+from jaxpolcal.model.term import Term
 from jaxpolcal.observing.mounts import pointing
 from jaxpolcal.observing.sites import SITES
 from jaxpolcal.simulation.blemishes import amplified, bursts, jittered
@@ -71,14 +72,20 @@ def circumstances(mode: str, hours: np.ndarray) -> Circumstances:
     return Circumstances(hours, np.nan * hours, *angles, 0 * hours, seen.declination)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _predicted(
-    response: Response, circular: bool, at: Circumstances, changes: tuple, *by_channel: Any
+    response: Response,
+    terms: tuple[Term, ...],
+    path: Any,
+    circular: bool,
+    at: Circumstances,
+    changes: dict[str, Any],
+    *by_channel: Any,
 ) -> jax.Array:
     def channel(values: jax.Array, frequency: jax.Array, stokes: jax.Array) -> jax.Array:
         parameters, own = response.unflatten(values), Coordinates(*at._replace(frequency=frequency))
         return predict(
-            response, parameters, stokes, own, path="diode", changes=changes, circular=circular
+            response, parameters, stokes, own, path=path, circular=circular, terms=terms, **changes
         )
 
     return jax.vmap(channel)(*by_channel)
@@ -193,12 +200,22 @@ class Telescope:
         response, values = instrument.model
         at = circumstances(mode, hours + self.history.clock / 3600)._replace(time=hours)
         half = (exponent[0] - exponent[1]) / 2
-        changes = np.expm1(exponent.mean().real), half.real, half.imag
+        terms, amplitudes = tuple(self.history.terms), self.history.amplitudes(hours)
+        changes = {"changes": (np.expm1(exponent.mean().real), half.real, half.imag)}
         order = np.eye(4)[receiver.order]
-        at_feed = (order.T @ receiver.projection(angle)).swapaxes(1, 2)
+        to_feed = order.T @ receiver.projection(angle)
+        for term in (x for x in terms[::-1] if x.where == "sky" and mode == "PSR"):
+            amplitude = np.full(len(angle), amplitudes[term.name])
+            to_feed = to_feed @ term.matrices(
+                amplitude, at._replace(frequency=instrument.frequency)
+            )
+        # The sky is already in, so every other source takes a candle's path.
+        kind = response, terms, "diode" if mode == "CAL" else "candle", receiver.circular
+        arrays = np.nan_to_num(values), instrument.frequency, to_feed.mT
         with on_the_host():
-            arrays = np.nan_to_num(values), instrument.frequency, at_feed
-            columns = np.asarray(_predicted(response, receiver.circular, at, changes, *arrays))
+            columns = np.asarray(
+                _predicted(*kind, at, changes | {"amplitudes": amplitudes}, *arrays)
+            )
         products = np.linalg.inv(COHERENCE_TO_STOKES) @ order @ columns.swapaxes(1, 2)
         products[:, 2:] *= instrument.coherence[:, None, None]
         return products * np.isfinite(instrument.jones[:, :1, :1])

@@ -21,13 +21,16 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.model.terms import BY_NAME
 from jaxpolcal.solution.drift import Variation
+from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.record import (
     AnySolution,
     FittedTerm,
+    OwnTerm,
     Residuals,
     SkyRotation,
     SolutionRecord,
     Trend,
+    by_channel,
 )
 from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
@@ -38,6 +41,8 @@ _LISTS = ("names", "sources", "inputs")
 _STATEMENTS: dict[str, type[Kind]] = {"assumptions": Assumption, "notes": Finding}
 _POINTING = ("PAR_ANG", "HOUR_ANG", "ELEV", "FD_ANG")
 _STATISTICS = {"CHISQ": "chi_squared", "NFREE": "degrees_of_freedom", "NFIT": "free_parameters"}
+_OPTIONAL = {"TERM_ERR": "term_error", "EVIDENCE": "evidence", "NPRIOR": "held_by_priors"}
+_SERIES = FittedTerm._fields[:4]
 _TREND_CARDS, _TREND_COLUMNS = ("FINDING", "X_LABEL", "Y_LABEL"), ("X", "Y", "ERROR", "MODEL")
 # A long command is stored in pieces, or it would widen every row. FITS drops a trailing space.
 _COMMAND_PIECE = re.compile(r".{0,99}\S", re.DOTALL)
@@ -68,6 +73,7 @@ def _text_table(solution: SolutionRecord) -> bytes:
 
 def _fit_table(solution: SolutionRecord) -> bytes:
     (rows, columns), common = np.triu_indices(len(solution.names)), solution.common_covariance
+    own_code = solution.model not in BUILT_IN or own_terms(solution)
     table = {
         "STATUS": solution.status.astype(str),
         "VALUES": solution.values,
@@ -76,8 +82,9 @@ def _fit_table(solution: SolutionRecord) -> bytes:
         "SCATTER": solution.scatter,
         "PROPAGATED": solution.propagated,
         "COMMON": None if common is None else common[:, rows, columns],
-        "TERM_ERR": solution.term_error,
-        "RESPONSE_ERR": None if solution.model in BUILT_IN else response_error(solution),
+        **{column: by_channel(solution, getattr(solution, x)) for column, x in _OPTIONAL.items()},
+        "DATA": by_channel(solution, solution.data_summary),
+        "RESPONSE_ERR": response_error(solution) if own_code else None,
     }
     numbers = {"MJD": solution.epoch, **dict(zip(_POINTING, solution.pointing))}
     # As text, because a numeric card keeps only 16 digits and cannot hold NaN.
@@ -107,12 +114,22 @@ def _optional_tables(solution: SolutionRecord) -> Iterator[bytes]:
     if solution.sensitivity:
         names, moves = zip(*solution.sensitivity.items())
         yield _table("JPC_SENSITIVITY", {"NAME": list(map(escape, names)), "MOVE": moves})
-    for k, (name, term) in enumerate(solution.terms.items(), 1):
-        columns = dict(zip(FittedTerm._fields, term[:-1]))
-        yield _table("JPC_TERM", columns, EXTVER=k, TERM=name, FREQ=repr(term.frequency))
+    yield from _term_tables(solution)
     for k, trend in enumerate(solution.trends, 1):
         cards = {key: escape(text) for key, text in zip(_TREND_CARDS, trend[:3])}
         yield _table("JPC_TREND", dict(zip(_TREND_COLUMNS, trend[3:])), EXTVER=k, **cards)
+
+
+def _term_tables(solution: SolutionRecord) -> Iterator[bytes]:
+    if terms := solution.terms:
+        names = [escape(name) for name, term in terms.items() for _ in term.time]
+        series = {x: np.concatenate([getattr(term, x) for term in terms.values()]) for x in _SERIES}
+        frequency = next(iter(terms.values())).frequency
+        yield _table("JPC_TERM", {"NAME": names, **series}, FREQ=repr(frequency))
+    if own := own_terms(solution):
+        where, prior, size, probes, _ = zip(*own.values())
+        columns = {"NAME": list(map(escape, own)), "WHERE": where, "PRIOR": prior, "SIZE": size}
+        yield _table("JPC_OWN_TERM", columns | {"PROBE": np.reshape(probes, (len(own), -1))})
 
 
 def with_extensions(file: FitsFile, standard: AnySolution) -> AnySolution:
@@ -169,14 +186,20 @@ def _read_fit(table: Unit, count: int, weighted: np.ndarray) -> dict[str, Any]:
         if "COMMON" in table
         else None,
         "stored_error": table.column("RESPONSE_ERR")[:, 0] if "RESPONSE_ERR" in table else None,
-        "term_error": table.column("TERM_ERR")[:, 0] if "TERM_ERR" in table else None,
+        **{field: table.column(x)[:, 0] for x, field in _OPTIONAL.items() if x in table},
+        "data_summary": table.column("DATA", 3) if "DATA" in table else None,
         "epoch": float(table.word("MJD")),
         "pointing": tuple(float(table.word(key)) for key in _POINTING),
     }
 
 
 def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
-    fields: dict[str, Any] = {"profiles": {}, "periods": {}, "trends": (), "terms": {}}
+    fields: dict[str, Any] = {
+        "profiles": {},
+        "periods": {},
+        "trends": (),
+        "terms": _read_terms(file),
+    }
     if table := file.get("JPC_SPAN"):
         fields["spans"] = tuple(zip(_cells(table, "START"), _cells(table, "STOP")))
     if table := file.get("JPC_DRIFT"):
@@ -204,16 +227,28 @@ def _read_optional(file: FitsFile, sources: tuple[str, ...]) -> dict[str, Any]:
             fields["profiles"][source] = _shaped(table, "STOKES")
             if period := table.number("PERIOD"):
                 fields["periods"][source] = period
-        elif table.name == "JPC_TERM":
-            if (name := table.word("TERM")) not in BY_NAME:
-                raise ValueError(f"there is no term {name!r}")
-            series = [table.column(x.upper())[:, 0] for x in FittedTerm._fields[:-1]]
-            fields["terms"][name] = FittedTerm._make([*series, float(table.word("FREQ"))])
         elif table.name == "JPC_TREND":
             texts = [unescape(table.word(key)) for key in _TREND_CARDS]
             series = [table.column(column)[:, 0] for column in _TREND_COLUMNS]
             fields["trends"] += (Trend._make([*texts, *series]),)
     return fields
+
+
+def _read_terms(file: FitsFile) -> dict[str, FittedTerm]:
+    own, found = {}, {}
+    if table := file.get("JPC_OWN_TERM"):
+        probes = table.column("PROBE").reshape(table.rows, -1, 16)
+        cells = (_cells(table, x) for x in ("WHERE", "PRIOR", "SIZE"))
+        own = dict(zip(map(unescape, table.strings("NAME")), map(OwnTerm, *cells, probes)))
+    if table := file.get("JPC_TERM"):
+        names = np.array(list(map(unescape, table.strings("NAME"))))
+        series, frequency = [table.column(x.upper())[:, 0] for x in _SERIES], table.word("FREQ")
+        for name in dict.fromkeys(names.tolist()):
+            if name not in BY_NAME and name not in own:
+                raise ValueError(f"there is no term {name!r}")
+            values = [x[names == name] for x in series]
+            found[name] = FittedTerm._make([*values, float(frequency), own.get(name)])
+    return found
 
 
 def _cells(table: Unit, column: str) -> list[Any]:

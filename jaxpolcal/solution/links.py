@@ -3,27 +3,40 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.model.chain import LINK_OF, link_amplitudes
+from jaxpolcal.model.chain import link_amplitudes, link_of
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import BACKEND, amount_name
-from jaxpolcal.model.terms import BY_NAME, height
+from jaxpolcal.model.term import IN_RESPONSE, in_response
+from jaxpolcal.model.terms import SAGS, TERMS
 from jaxpolcal.solution.drift import variation_basis
-from jaxpolcal.solution.record import FittedTerm, SolutionRecord, columns_of
+from jaxpolcal.solution.record import FittedTerm, OwnTerm, SolutionRecord, columns_of
+
+
+def own_terms(solution: SolutionRecord, *places: str) -> dict[str, OwnTerm]:
+    """The user's, or those of them that are in some places."""
+    found = {name: x.own for name, x in solution.terms.items() if x.own}
+    return {name: x for name, x in found.items() if not places or x.where in places}
 
 
 def response_terms(solution: SolutionRecord) -> dict[str, FittedTerm]:
-    """Those that every source's signal passes through."""
-    return {name: x for name, x in solution.terms.items() if BY_NAME[name].in_response}
+    """Those that every source's signal passes through, and that the variations do not hold."""
+    own = own_terms(solution, *IN_RESPONSE)
+    built_in = {x.name for x in TERMS if in_response(x)}
+    return {
+        name: x
+        for name, x in solution.terms.items()
+        if name in own or (name in built_in and not np.allclose(x.rest, 0))
+    }
 
 
 def follows_elevation(solution: SolutionRecord) -> bool:
-    return any(BY_NAME[name].factor is height for name in solution.terms)
+    return any(name in SAGS for name in response_terms(solution))
 
 
 def changing(solution: SolutionRecord) -> list[str]:
     """Those of G, γ and φ that change with time."""
     names = {x.parameter for x in solution.variations}
-    names |= {LINK_OF[name].name for name in response_terms(solution)}
+    names |= set(map(link_of, response_terms(solution)))
     return [name for name in BACKEND if name in names]
 
 
@@ -38,7 +51,7 @@ def drift_basis(
     for name, unit in zip(BACKEND, np.eye(len(BACKEND))):
         if amount_name(name) in solution.names and (term := solution.terms.get(name)):
             names.append(amount_name(name))
-            bases.append(np.interp(hours, term.time, term.values)[..., None, None] * unit[:, None])
+            bases.append(np.interp(hours, term.time, term.rest)[..., None, None] * unit[:, None])
     return columns_of(solution, names), np.concatenate(bases, axis=-1)
 
 
@@ -50,7 +63,7 @@ def links_at(
     links = dict(zip(BACKEND, np.einsum("cnik,ck->icn", basis, solution.values[:, columns])))
     for name, term in response_terms(solution).items():
         reference = at._replace(frequency=term.frequency, elevation=solution.pointing[2])
-        amplitude = np.interp(at.time, term.time, term.values)
+        amplitude = np.interp(at.time, term.time, term.rest)
         for link, x in link_amplitudes({name: amplitude}, at, reference).items():
             links[link] = links.get(link, 0) + x
     return links

@@ -28,26 +28,35 @@ from jaxpolcal.solution.status import Status
 
 if TYPE_CHECKING:
     from jaxpolcal.model.responses import Response
+    from jaxpolcal.model.term import Term
 
 _STORED = 1e-5  # the precision of FEEDPAR's 32 bits, with room to spare
 
 
-def load_solution(path: PathLike, model: "str | Response | None" = None) -> Solution:
+def load_solution(
+    path: PathLike,
+    model: "str | Response | None" = None,
+    *,
+    terms: "Term | str | Sequence[Term | str] | None" = None,
+) -> Solution:
     """Reads a solution that jaxpolcal or PSRCHIVE wrote.
 
-    A file holds no code. To evaluate or apply a solution in a model of your own, give that model.
+    A file holds no code. To evaluate or apply a solution that has a model or terms of your own,
+    give those.
     """
     file = FitsFile(Path(path))
     solution = _read_solution(file)
-    if model is None:
+    if model is None and not terms:
         return solution
-    from jaxpolcal.solution import evaluate  # which imports JAX
+    from jaxpolcal.solution import convert, evaluate  # which import JAX
 
-    solution = evaluate.with_response(solution, model, path)
+    solution = evaluate.with_terms(solution, terms, path)
+    if model is not None:
+        solution = evaluate.with_response(solution, model, path)
     if solution.response and solution.probe is None and (table := file.get("FEEDPAR")):
         # An older file has nothing of its model but the nearest response that FEEDPAR can hold.
         stored, valid = read_feedpar(table), solution.valid
-        found = solution.convert(stored.model)
+        found = convert.convert(solution, stored.model)
         count = stored.values.shape[1]
         if not evaluate.same_matrices(stored.values[valid], found.values[valid, :count], _STORED):
             raise evaluate.wrong_model(path, solution, solution.response)

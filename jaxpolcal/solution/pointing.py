@@ -1,7 +1,7 @@
 """Where a solution's own source was, for a model that depends on that."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -50,17 +50,21 @@ def at_epoch(solution: SolutionRecord) -> Circumstances:
     return circumstances(solution, np.zeros(1), dict(zip(ANGLES, solution.pointing)))
 
 
+def lacking_in(code: Sequence[Response], at: Circumstances) -> list[str]:
+    return list(dict.fromkeys(name for response in code for name in lacking(response, at)))
+
+
 def following(
-    solution: SolutionRecord, response: Response, hours: Float[np.ndarray, " n"]
+    solution: SolutionRecord, code: Sequence[Response], hours: Float[np.ndarray, " n"]
 ) -> Circumstances:
     """From the stored track where there is one, and elsewhere from the header's site and source."""
     at, known = circumstances(solution, hours), np.abs(hours) < _INSTANT
     for start, stop in solution.spans if solution.track is not None else ():
         known |= (hours > start - _INSTANT) & (hours < stop + _INSTANT)
-    if known.all() or not (follows_elevation(solution) or follows_pointing(response)):
+    if known.all() or not (follows_elevation(solution) or any(map(follows_pointing, code))):
         return at
     computed = circumstances(solution, hours, _from_header(solution, hours))
-    if not lacking(response, computed):
+    if not lacking_in(code, computed):
         return Circumstances(*(np.where(known, *pair) for pair in zip(at, computed)))
     log.warning(
         f"the model {solution.model!r} depends on the pointing, which the solution does not hold "

@@ -83,6 +83,10 @@ def _texts(key: str, value: Any) -> list[str]:
             return _against_time(value, "RM changes", 1, " rad/m²")
         case "flat_rotation", _:
             return _against_time(value, "the angle changes", np.degrees(1), "°")
+        case "terms", _:
+            return [line for name, term in value.items() for line in _term(name, term)]
+        case "log_evidence", _:
+            return [f"{value:.1f}"]
         case "filled", _:
             return [f"{len(value)} ({_channels(value)}) from their neighbours"] if value else []
         case "rejected", _:
@@ -125,6 +129,21 @@ def _against_time(series: dict[str, list[float]], what: str, scale: float, unit:
     return [
         f"{what} by {np.ptp(change):.3f}{unit}; from its mean:",
         *(f"{change[k]:+.3f} ± {error[k]:.3f} at MJD {mjd[k]:.4f}" for k in shown),
+    ]
+
+
+def _term(name: str, term: dict[str, Any]) -> list[str]:
+    label, values, errors = (
+        f"{name} ({term['where']}, {term['prior']})",
+        term["values"],
+        term["errors"],
+    )
+    if len(values) == 1:
+        return [f"{label}: {values[0]:.5g} ± {errors[0]:.2g}"]
+    shown = np.unique(np.linspace(0, len(values) - 1, _MOST_TIMES).round().astype(int))
+    return [
+        f"{label} changes by {np.ptp(values):.3g}:",
+        *(f"{values[k]:+.4g} ± {errors[k]:.2g} at MJD {term['mjd'][k]:.4f}" for k in shown),
     ]
 
 

@@ -12,10 +12,11 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.solution.drift import Variation
 from jaxpolcal.solution.statements import Assumption, Finding, Sentences, statements
-from jaxpolcal.solution.status import VALID
+from jaxpolcal.solution.status import VALID, Status
 
 if TYPE_CHECKING:
     from jaxpolcal.model.responses import Response
+    from jaxpolcal.model.term import Term
 
 
 class Residuals(NamedTuple):
@@ -49,13 +50,28 @@ class SkyRotation(NamedTuple):
     angle_error: Float[np.ndarray, " n"]
 
 
+class OwnTerm(NamedTuple):
+    """What a solution knows of a user's term."""
+
+    where: str
+    prior: str
+    size: float  # the most that it changes an element of a Mueller matrix
+    probe: Float[np.ndarray, "probes 16"]  # what identifies its code
+    code: "Term | None" = None  # which no file holds
+
+
 class FittedTerm(NamedTuple):
-    """A term's amplitude, less any part of it that is among the solution's `variations`."""
+    """A term's amplitude against time, with its standard errors.
+
+    One that the data did not show is zero, and its errors say how large it could still be.
+    """
 
     time: Float[np.ndarray, " n"]  # hours from the epoch, in order; a constant has only 0
     values: Float[np.ndarray, " n"]
     errors: Float[np.ndarray, " n"]
+    rest: Float[np.ndarray, " n"]  # the part of `values` that is not in the solution's `variations`
     frequency: float  # MHz at which a term that slopes across the band is zero
+    own: OwnTerm | None = None
 
 
 class Trend(NamedTuple):
@@ -116,11 +132,13 @@ class SolutionRecord:
     probe: Float[np.ndarray, "probes 16"] | None = None
     # How far the gain-free Mueller matrix moves if an assumption is wrong by 1% of V, or by 1°.
     sensitivity: dict[str, Float[np.ndarray, " channels"]] = field(default_factory=dict)
-    terms: dict[str, FittedTerm] = field(
-        default_factory=dict
-    )  # those that the data showed, by name
-    # What they, and those that the data could not rule out, add to `response_error`.
-    term_error: Float[np.ndarray, " channels"] | None = None
+    terms: dict[str, FittedTerm] = field(default_factory=dict)  # of the sky and receiver, by name
+    term_error: Float[np.ndarray, " channels"] | None = None  # what they add to `response_error`
+    evidence: Float[np.ndarray, " channels"] | None = None  # each one's part of `log_evidence`
+    held_by_priors: Float[np.ndarray, " channels"] | None = None  # of `free_parameters`, in effect
+    data_summary: Float[np.ndarray, "channels 3"] | None = (
+        None  # tells one set of data from another
+    )
 
     @property
     def valid(self) -> Bool[np.ndarray, " channels"]:
@@ -173,15 +191,31 @@ class SolutionRecord:
     @property
     def aic(self) -> Float[np.ndarray, " channels"]:
         """Akaike's information criterion."""
-        return self._deviance + 2 * self.free_parameters
+        return self._deviance + 2 * self._fitted
 
     @property
     def bic(self) -> Float[np.ndarray, " channels"]:
         """The Bayesian information criterion."""
-        return self._deviance + self.free_parameters * np.log(self._measured)
+        return self._deviance + self._fitted * np.log(self._measured)
+
+    @property
+    def log_evidence(self) -> float:
+        """ln of the Laplace evidence of the solved channels, less a constant of the data.
+
+        It is NaN for a fit with `smooth`, and for a file that does not hold it.
+        """
+        evidence = by_channel(self, self.evidence)
+        return np.nan if evidence is None else float(evidence[self.status == Status.OK].sum())
+
+    @property
+    def _fitted(self) -> Float[np.ndarray, " channels"]:
+        held = by_channel(self, self.held_by_priors)
+        return self.free_parameters - (0.0 if held is None else np.nan_to_num(held))
 
     @property
     def _measured(self) -> Int[np.ndarray, " channels"]:
+        if (summary := by_channel(self, self.data_summary)) is not None:
+            return np.maximum(summary[:, 0], 1)  # which leaves out the priors
         return np.maximum(self.degrees_of_freedom + self.free_parameters, 1)
 
     @property
@@ -198,3 +232,8 @@ AnySolution = TypeVar("AnySolution", bound=SolutionRecord)
 def columns_of(solution: SolutionRecord, names: "tuple[str, ...] | list[str]") -> list[int]:
     """Where those parameters are in `values`."""
     return [solution.names.index(name) for name in names]
+
+
+def by_channel(solution: SolutionRecord, array: np.ndarray | None) -> np.ndarray | None:
+    """None for an array that no longer matches, because a user has changed the channels."""
+    return array if array is not None and len(array) == len(solution.frequency) else None

@@ -1,6 +1,6 @@
 """A solution or flux scale on the channels of other data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.algebra import mueller, nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION, JONES_PARAMETERS
 from jaxpolcal.model.responses import RESPONSES, Response
+from jaxpolcal.model.term import IN_RESPONSE
 from jaxpolcal.observing.bands import check_receiver, describe_band
 from jaxpolcal.observing.channels import Pairing, channel_width, pair_channels
 from jaxpolcal.observing.run import Run
@@ -22,6 +23,7 @@ from jaxpolcal.solution.advice import FAULTS, Grade
 from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.evaluate import response_of
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.record import columns_of
 from jaxpolcal.solution.response_error import unmodelled
@@ -95,15 +97,16 @@ def paired_mueller(
     pure = response_of(paired.record) in RESPONSES.values() and not statements(
         paired.record, *_DEPOLARIZING
     )
-    if not (paired.pairing.interpolated and pure):
+    if not (paired.pairing.interpolated and pure) or own_terms(paired.record, *IN_RESPONSE):
         return mixed
     nearest = np.asarray(mueller(nearest_jones(mixed)))
     gain = nearest[..., :1, :1]
     return nearest * (mixed[..., :1, :1] / np.where(gain > 0, gain, np.nan))
 
 
-def regrid(given: Any, run: Run, response: Response) -> Regridded:
-    """The band that suits `run`, of a solution, a list of them or their file."""
+def regrid(given: Any, run: Run, response: Response, refitted: Collection[str]) -> Regridded:
+    """The band that suits `run`, of a solution, a list of them or their file. `refitted`
+    names the user's terms that the new fit has."""
     data = run.inputs[0] if run.inputs else "the input"
     paired = best_band(labelled(given), run.frequency, run.channel_width, data)
     solution, receiver = paired.record, paired.record.receiver
@@ -120,14 +123,19 @@ def regrid(given: Any, run: Run, response: Response) -> Regridded:
     names = tuple(x for x in (*response.names, *DIODE_POLARIZATION) if x in solution.names)
     columns = columns_of(solution, names)
     covariance = paired.pairing(solution.covariance[:, *np.ix_(columns, columns)])
-    return Regridded(Path(paired.label).name, jones, diode, names, covariance, *_doubts(solution))
+    return Regridded(
+        Path(paired.label).name, jones, diode, names, covariance, *_doubts(solution, refitted)
+    )
 
 
-def _doubts(solution: Solution) -> tuple[Grade, float]:
+def _doubts(solution: Solution, refitted: Collection[str]) -> tuple[Grade, float]:
     """A solution's faults that its covariance does not carry, and that are not of its drift."""
     kept = [x for x in statements(solution, *Finding) if x.kind not in _OF_DRIFT]
     steady = replace(solution, notes=kept)
     grade = max((concern.grade for concern in finding_concerns(steady)), default=Grade.USABLE)
     # A feed that is held does not bring its terms along.
     sizes = [x.details["size"] for x in statements(solution, *FAULTS) if x.details.get("fitted")]
+    sizes += [
+        x.size for name, x in own_terms(solution, *IN_RESPONSE).items() if name not in refitted
+    ]
     return grade, float(np.linalg.norm([unmodelled(steady), *sizes]))

@@ -1,17 +1,19 @@
 """The whole error of a solution's response. JAX is imported only for a user's own model."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import where_leading
 from jaxpolcal.model.algebra import mueller
-from jaxpolcal.model.chain import around
+from jaxpolcal.model.chain import BUILT_IN_CHAIN
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.solution.drift import drift_time
-from jaxpolcal.solution.links import changing, drift_basis, links_at
-from jaxpolcal.solution.record import SolutionRecord, columns_of
+from jaxpolcal.solution.links import changing, drift_basis, links_at, own_terms
+from jaxpolcal.solution.record import SolutionRecord, by_channel, columns_of
 from jaxpolcal.solution.statements import Finding, statements
 from jaxpolcal.solution.status import LARGEST_ERROR
 
@@ -23,8 +25,8 @@ _INSTANT = 1e-6  # hours, to each side of a step
 def response_error(solution: SolutionRecord) -> Float[np.ndarray, " channels"]:
     """NaN where it is not known."""
     own = solution.model not in BUILT_IN
-    if own and solution.stored_error is not None:
-        return where_leading(solution.valid, solution.stored_error, np.nan)
+    if (stored := _stored(solution)) is not None:
+        return where_leading(solution.valid, stored, np.nan)
     if (own and solution.response is None) or not has_covariance(solution):
         return np.full(len(solution.frequency), np.nan)
     worst = _standard_errors(solution, worst_times(solution)).max(1)
@@ -32,6 +34,11 @@ def response_error(solution: SolutionRecord) -> Float[np.ndarray, " channels"]:
     if np.shape(of_terms) != worst.shape:  # a user has changed the channels
         of_terms = np.full(worst.shape, np.median(of_terms))
     return np.sqrt(worst**2 + of_terms**2 + unmodelled(solution) ** 2)
+
+
+def _stored(solution: SolutionRecord) -> np.ndarray | None:
+    own = solution.model not in BUILT_IN or own_terms(solution)
+    return by_channel(solution, solution.stored_error) if own else None
 
 
 def has_covariance(solution: SolutionRecord) -> bool:
@@ -47,6 +54,8 @@ def unmodelled(solution: SolutionRecord) -> float:
 def is_precise(solution: SolutionRecord) -> bool:
     """Whether its drift leaves the response well known at all times."""
     if not (solution.variations and has_covariance(solution)):
+        return True
+    if (stored := _stored(solution)) is not None and not np.any(stored > LARGEST_ERROR / 2):
         return True
     return not np.any(_standard_errors(solution, worst_times(solution)) > LARGEST_ERROR / 2)
 
@@ -117,8 +126,9 @@ def _with_links(
     solution: SolutionRecord, time: float, matrices: np.ndarray, slopes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chain's matrices at one time, and their derivatives in the response and in G, γ and φ."""
-    at: list = [time, solution.frequency[:, None], *solution.pointing, np.nan]
-    links = links_at(solution, Circumstances(*np.broadcast_arrays(*at)))
+    known: list = [time, solution.frequency[:, None], *solution.pointing, np.nan]
+    at = Circumstances(*np.broadcast_arrays(*known))
+    links, around = links_at(solution, at), partial(BUILT_IN_CHAIN.around, at=at)
     moves = _STEP * np.vstack([np.eye(len(BACKEND)), -np.eye(len(BACKEND))])
     moved = links | {name: links[name] + move for name, move in zip(BACKEND, moves.T)}
     ahead, behind = np.split(around(matrices[:, None], moved), 2, axis=1)

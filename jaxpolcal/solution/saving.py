@@ -12,9 +12,10 @@ from jaxpolcal.formats.jones_table import jones_table_text
 from jaxpolcal.formats.output import staged
 from jaxpolcal.model.algebra import nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION
+from jaxpolcal.model.term import IN_RESPONSE
 from jaxpolcal.solution.drift import drift_time, within_spans
 from jaxpolcal.solution.extensions import extension_bytes
-from jaxpolcal.solution.links import changing
+from jaxpolcal.solution.links import changing, own_terms
 from jaxpolcal.solution.record import SolutionRecord, columns_of
 
 
@@ -31,22 +32,29 @@ def save_solutions(
 
 def save_jones_table(solution: SolutionRecord, path: Path, overwrite: bool) -> None:
     """The response at the epoch, or at each time that was fitted if it changes."""
-    from jaxpolcal.solution.evaluate import mueller_at  # which imports JAX
+    from jaxpolcal.solution.evaluate import mueller_at, warn_of_depolarization  # imports JAX
 
     hours = np.zeros(1)
     if (changing(solution) or solution.track is not None) and solution.residuals is not None:
         fitted = np.unique(solution.residuals.time[0]).astype(float)
         hours = np.unique(drift_time(solution.spans, fitted[within_spans(solution.spans, fitted)]))
     mjd = solution.epoch + hours / 24
-    jones = nearest_jones(mueller_at(solution, mjd)) * solution.valid[:, None, None]
+    matrices = mueller_at(solution, mjd)
+    warn_of_depolarization(matrices, "a table of Jones matrices")
+    jones = nearest_jones(matrices) * solution.valid[:, None, None]
     with staged([path], overwrite) as (draft,):
         draft.write_text(jones_table_text(mjd, solution.frequency, jones, solution.in_diode_units))
 
 
 def _standard_tables(solution: SolutionRecord, covariance: bool) -> bytes:
     model = feedpar.stored_model(solution.model)
-    if model != solution.model:
-        from jaxpolcal.solution.convert import convert  # which imports JAX
+    if own_terms(solution, *IN_RESPONSE):
+        from jaxpolcal.solution.convert import with_terms_in_the_response  # which imports JAX
+
+        solution = with_terms_in_the_response(solution)
+        model = solution.model
+    elif model != solution.model:
+        from jaxpolcal.solution.convert import convert  # as does this
 
         solution = convert(solution, model)
     tables = b""

@@ -3,10 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool
 
+from jaxpolcal.formats.scan import Scan
 from jaxpolcal.observing.geometry import Geometry
 from jaxpolcal.solution.drift import drift_time, within_spans
 from jaxpolcal.solution.record import SolutionRecord
+
+
+def in_its_track(scan: Scan, solution: SolutionRecord) -> Bool[np.ndarray, " rows"]:
+    same = scan.kind == "pulsar" and (scan.source or "pulsar") in solution.tracked
+    return same & within_spans(solution.spans, 24 * (scan.times - solution.epoch))
 
 
 def with_measured_rotation(geometry: Geometry, solution: SolutionRecord) -> Geometry:
@@ -15,10 +22,9 @@ def with_measured_rotation(geometry: Geometry, solution: SolutionRecord) -> Geom
     A track does not measure the mean RM, so that still comes from the ionosphere that was given.
     """
     sky, archive = solution.sky_rotation, geometry.archive
-    if archive.kind != "pulsar" or (archive.source or "pulsar") not in solution.tracked:
+    if not (inside := in_its_track(archive, solution)).any():
         return geometry
-    hours = 24 * (archive.times - solution.epoch)
-    inside, hours = within_spans(solution.spans, hours), drift_time(solution.spans, hours)
+    hours = drift_time(solution.spans, 24 * (archive.times - solution.epoch))
     if turning := solution.terms.get("turning_angle"):
         mean_angle = turning.values[0] * np.angle(geometry.turning) / 2
         geometry = replace(geometry, sky_angle=geometry.sky_angle + inside * mean_angle)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -78,7 +78,7 @@ class Solution(SolutionRecord):
         """The same response in another seven-parameter model, with its covariance."""
         from jaxpolcal.solution.convert import convert
 
-        return convert(self, model)
+        return convert(self, model, warn=True)
 
     def mueller(
         self, mjd: ArrayLike | None = None, *, pointing: Mapping[str, ArrayLike] | None = None
@@ -95,10 +95,14 @@ class Solution(SolutionRecord):
     def jones(
         self, mjd: ArrayLike | None = None, *, pointing: Mapping[str, ArrayLike] | None = None
     ) -> Complex[np.ndarray, "*times channels 2 2"]:
-        """The same as Jones matrices, of arbitrary absolute phase."""
+        """The same as Jones matrices, of arbitrary absolute phase. It warns of any depolarization,
+        which they cannot hold."""
         from jaxpolcal.model.algebra import nearest_jones
+        from jaxpolcal.solution.evaluate import warn_of_depolarization
 
-        matrices = nearest_jones(self.mueller(mjd, pointing=pointing))
+        whole = self.mueller(mjd, pointing=pointing)
+        warn_of_depolarization(whole, "a Jones matrix")
+        matrices = nearest_jones(whole)
         return where_leading(np.broadcast_to(self.valid, matrices.shape[:-2]), matrices, np.nan)
 
     def mueller_covariance(self) -> Float[np.ndarray, "channels 4 4 4 4"]:
@@ -112,7 +116,7 @@ class Solution(SolutionRecord):
         path: PathLike,
         *,
         covariance: bool = True,
-        format: str | None = None,
+        format: Literal["psrfits", "jones"] | None = None,
         overwrite: bool = False,
     ) -> None:
         """Writes PSRFITS that `pac` reads too. FEEDPAR gets COVAR, or else only DATAERR.

@@ -80,6 +80,8 @@ class Finding(StrEnum):
     IMPLAUSIBLE = "implausible"
     UNKNOWN_TIMES = "unknown-times"
     POOR_SOURCE = "poor-source"
+    COMPETES = "competes"
+    UNDETERMINED = "undetermined"
     OTHER = "other-finding"
 
 
@@ -183,7 +185,18 @@ WORDING: dict[Kind, str] = {
     ),
     Finding.NOT_SMOOTHED: "not smoothed: that needs at least {fewest} solved channels",
     Finding.DELAY: "the slope of φ is a delay of {nanoseconds:.3f} ns between receptors",
-    Finding.FORECAST: "a forecast: the values are those assumed",
+    Finding.FORECAST: (
+        "a forecast for one channel: the values are those assumed, and the errors leave out "
+        "jitter, the built-in terms, and any change in a term of your own"
+    ),
+    Finding.COMPETES: (
+        "{own} competes with the built-in {rivals}, which can make the same change and may have "
+        "taken some of it. To fit yours alone, solve with {switch}"
+    ),
+    Finding.UNDETERMINED: (
+        "the data do not determine {parameters} in each channel. Give them priors (--prior "
+        "NAME=MEAN,SIGMA, which takes a whole branch too), hold some, or share them across the band"
+    ),
     Finding.MODES: (
         "{source} changes its shape or mode {switches} time(s), so each of its {count} modes has "
         "states of its own"

@@ -56,6 +56,21 @@ def _sky_rotation(solution: SolutionRecord) -> dict[str, Any]:
     }
 
 
+def _terms(solution: SolutionRecord) -> dict[str, Any]:
+    """The user's own."""
+    return {
+        name: {
+            "where": term.own.where,
+            "prior": term.own.prior,
+            "mjd": (solution.epoch + term.time / 24).tolist(),
+            "values": term.values.tolist(),
+            "errors": term.errors.tolist(),
+        }
+        for name, term in solution.terms.items()
+        if term.own
+    }
+
+
 def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
     errors, reduced = solution.errors, reduced_chi_squared(solution)
     notes = [str(note) for note in solution.notes]
@@ -81,8 +96,10 @@ def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
         "drift": polynomial_orders(solution.variations),
         "steps": step_times(solution.variations, solution.epoch),
         **_sky_rotation(solution),
+        "terms": _terms(solution),
         "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),
+        "log_evidence": finite_or_none(solution.log_evidence),
         "response_error": verdict.response_error,
         "sensitivity": {
             name: x

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpolcal.model.chain import LAG, LINK_OF, RESPONSE_LINKS, around, link_amplitudes
-from jaxpolcal.model.paths import incident, response_matrix
+from jaxpolcal.model.chain import BUILT_IN_CHAIN, LAG, RESPONSE_LINKS, link_amplitudes, stage_of
+from jaxpolcal.model.host import mueller_of
+from jaxpolcal.model.measurements import Circumstances
+from jaxpolcal.model.paths import incident
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver import blocks
 from jaxpolcal.solver.curvature import Part, all_settings
@@ -67,7 +69,7 @@ def fit_channels(
     later = {
         name: amplitude
         for name, amplitude in common.amplitudes.items()
-        if name == LAG or LINK_OF[name].stage == "backend"
+        if name == LAG or stage_of(common.chain.terms[name]) == "backend"
     }
 
     def fit_group(_: None, problems: Problem, guesses: Guess) -> tuple[None, Fit]:
@@ -83,7 +85,7 @@ def _behind_the_feed(common: Common, problem: Problem) -> Problem:
     changes that."""
     setting = all_settings(problem)
     links = link_amplitudes(common.amplitudes, setting.coordinates, problem.origin)
-    matrices = jnp.moveaxis(incident(links, setting), -1, 0)
+    matrices = jnp.moveaxis(incident(common.chain, links, setting), -1, 0)
 
     def fixed(part: Any, rows: slice) -> Any:
         angle = jnp.zeros_like(part.setting.angle)
@@ -119,16 +121,16 @@ def reference_matrix(
     """The response at the epoch, and its derivatives."""
 
     def twice(values: Array) -> tuple[Array, Array]:
-        matrix = response_matrix(response.function, response.unflatten(values), problem.reference)
+        matrix = mueller_of(response.function, response.unflatten(values), problem.reference)
         return matrix, matrix
 
     jacobian, mueller = jax.jacfwd(twice, has_aux=True)(values)
     return mueller, jnp.moveaxis(jacobian, -1, 0)
 
 
-def _link_jacobian(mueller: Float[Array, "4 4"]) -> Float[Array, "links 4 4"]:
+def _link_jacobian(mueller: Float[Array, "4 4"], at: Circumstances) -> Float[Array, "links 4 4"]:
     def moved(amplitudes: Array) -> Array:
-        return around(mueller, dict(zip(RESPONSE_LINKS, amplitudes)))
+        return BUILT_IN_CHAIN.around(mueller, dict(zip(RESPONSE_LINKS, amplitudes)), at)
 
     return jnp.moveaxis(jax.jacfwd(moved)(jnp.zeros(len(RESPONSE_LINKS))), -1, 0)
 
@@ -166,5 +168,5 @@ def _fit(response: Response, problem: Problem, minimum: Minimum) -> Fit:
         noisiness=sum(part.block.noisiness for part in found.parts if isinstance(part, Part)),
         mueller=mueller,
         mueller_jacobian=jacobian,
-        link_jacobian=_link_jacobian(mueller),
+        link_jacobian=_link_jacobian(mueller, problem.reference),
     )

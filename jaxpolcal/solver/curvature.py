@@ -67,13 +67,17 @@ def all_settings(problem: Problem) -> Setting:
     return jax.tree.map(lambda *x: jnp.concatenate(x), *(part.setting for part in problem.parts))
 
 
+def varied_links(common: Common) -> tuple[str, ...]:
+    return (*BACKEND, *(term.name for term in common.chain.own))[: common.basis.shape[1]]
+
+
 def amplitudes_of(
     problem: Problem, common: Common, coefficients: Float[Array, " variations"]
 ) -> dict[str, Array]:
     """Of each link, with the channel's own variations."""
     links = link_amplitudes(common.amplitudes, all_settings(problem).coordinates, problem.origin)
     own = jnp.tensordot(coefficients, common.basis, 1)
-    return links | {name: links.get(name, 0) + x for name, x in zip(BACKEND, own)}
+    return links | {name: links.get(name, 0) + x for name, x in zip(varied_links(common), own)}
 
 
 def lags_of(common: Common) -> Float[Array, " rows"]:
@@ -96,14 +100,14 @@ def differentiated_paths(
     setting, amplitudes = all_settings(problem), amplitudes_of(problem, common, coefficients)
 
     responses = partial(instrument, response, setting=setting)
-    return differentiated(responses, own, amplitudes, links, setting)
+    return differentiated(common.chain, responses, own, amplitudes, links, setting)
 
 
 class Variations(NamedTuple):
     """From a block's columns to a channel's values."""
 
-    basis: Float[Array, "variations 3 n"]
-    links: int = len(COMMON_LINKS)  # how many have columns, of which the first are G, γ and φ
+    basis: Float[Array, "variations varied n"]
+    links: int = len(COMMON_LINKS)  # how many have columns, of which the first are those varied
 
     def local(self, columns: int) -> slice:
         """The columns that are each observation's own: the links, and the lag."""
@@ -112,10 +116,8 @@ class Variations(NamedTuple):
     def to_values(self, columns: Float[Array, "columns k n"]) -> Array:
         """Anything linear in the columns, for the response's values and the variations."""
         first = self.local(len(columns)).start
-        amplifiers = columns[first : first + len(BACKEND)]
-        return jnp.concatenate(
-            [columns[:first], jnp.sum(self.basis[:, :, None] * amplifiers[None], 1)]
-        )
+        varied = columns[first : first + self.basis.shape[1]]
+        return jnp.concatenate([columns[:first], jnp.sum(self.basis[:, :, None] * varied[None], 1)])
 
 
 def linearize(
@@ -123,10 +125,10 @@ def linearize(
     problem: Problem,
     common: Common,
     guess: Guess,
-    links: tuple[str, ...] = COMMON_LINKS,
+    links: tuple[str, ...] = (),
 ) -> Linearization:
     """Everything about one channel at one guess, with each track's states at their best."""
-    count = len(guess.values)
+    count, links = len(guess.values), links or (*varied_links(common), ROTATION)
     *_, sources = split_values(response, common, guess.values)
     paths, d_paths = differentiated_paths(response, problem, common, guess.values, links)
     offset = guess.prior_mean - guess.values

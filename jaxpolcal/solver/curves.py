@@ -1,9 +1,12 @@
 """Parameters as curves across the band: a constant if one is shared, or a smooth function."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from jaxpolcal.arrays import AnyArray, namespace
 
 
 class Curves(NamedTuple):
@@ -20,42 +23,34 @@ class Curves(NamedTuple):
     def owners(self) -> Float[np.ndarray, "k p"]:
         return np.eye(len(self.centre))[self.owner]
 
-    def at(self, coefficients: Float[np.ndarray, " k"]) -> Float[np.ndarray, "channels p"]:
-        return self.centre + (self.columns * coefficients) @ self.owners
+    def at(self, coefficients: Float[AnyArray, " k"]) -> Float[AnyArray, "channels p"]:
+        return self.centre[None] + (self.columns * coefficients[None]) @ self.owners
 
-    def sum_of(self, matrices: Float[np.ndarray, "channels p p"]) -> Float[np.ndarray, "k k"]:
+    def sum_of(self, matrices: Float[AnyArray, "channels p p"]) -> Float[AnyArray, "k k"]:
         """The sum over channels of matrices in their values, as one in the coefficients."""
-        total = np.empty((len(self.owner),) * 2)
-        for parameter in np.unique(self.owner):
-            own = self.owner == parameter
-            total[own] = self.columns[:, own].T @ (
-                matrices[:, parameter, self.owner] * self.columns
-            )
-        return total
+        return self._summed(lambda parameter: matrices[:, parameter, self.owner] * self.columns)
 
-    def gather(self, values: Float[np.ndarray, "channels p q"]) -> Float[np.ndarray, "k q"]:
+    def gather(self, values: Float[AnyArray, "channels p q"]) -> Float[AnyArray, "k q"]:
         """The sum over channels of vectors in their values, as vectors in the coefficients."""
-        total = np.empty((len(self.owner), values.shape[-1]))
-        for parameter in np.unique(self.owner):
-            own = self.owner == parameter
-            total[own] = self.columns[:, own].T @ values[:, parameter]
-        return total
+        return self._summed(lambda parameter: values[:, parameter])
 
-    def scatter(self, values: Float[np.ndarray, "k q"]) -> Float[np.ndarray, "channels p q"]:
+    def _summed(self, of_parameter: Callable[[int], AnyArray]) -> Float[AnyArray, "k q"]:
+        """One parameter at a time, since all at once would take k times the memory."""
+        parameters = sorted(set(self.owner)) or [0]
+        parts = [self.columns[:, self.owner == x].T @ of_parameter(x) for x in parameters]
+        order = np.argsort(np.argsort(self.owner, kind="stable"))
+        return namespace(parts[0]).concatenate(parts)[order]
+
+    def scatter(self, values: Float[AnyArray, "k q"]) -> Float[AnyArray, "channels p q"]:
         """Vectors in the coefficients, as vectors in each channel's values."""
-        result = np.zeros((len(self.columns), len(self.centre), values.shape[-1]))
-        for parameter in np.unique(self.owner):
-            own = self.owner == parameter
-            result[:, parameter] = self.columns[:, own] @ values[own]
-        return result
+        parts = [self.columns[:, own] @ values[own] for own in self.owners.T > 0]
+        return namespace(values).stack(parts, axis=1)
 
-    def spread(self, covariance: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "channels p p"]:
+    def spread(self, covariance: Float[AnyArray, "k k"]) -> Float[AnyArray, "channels p p"]:
         """The covariance of the curves in each channel, given that of their coefficients."""
-        result, owners = np.zeros((len(self.columns), *2 * self.centre.shape)), self.owners
-        for parameter in np.unique(self.owner):
-            own = self.owner == parameter
-            result[:, parameter] = (self.columns[:, own] @ covariance[own] * self.columns) @ owners
-        return result
+        columns, owners = self.columns, self.owners
+        parts = [(columns[:, own] @ covariance[own] * columns) @ owners for own in owners.T > 0]
+        return namespace(covariance).stack(parts, axis=1)
 
     def with_constants(self, parameters: list[int]) -> "Curves":
         """These curves, and a constant for each of some parameters that have none."""

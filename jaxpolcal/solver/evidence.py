@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpolcal.arrays import AnyArray
-from jaxpolcal.model.chain import LAG, LINK_OF, LINKS, factor
+from jaxpolcal.model.chain import LAG, factor, link_of
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.responses import Response
-from jaxpolcal.model.terms import TERMS, across_band
+from jaxpolcal.model.terms import across_band
 from jaxpolcal.solver import blocks
 from jaxpolcal.solver.channels import in_groups
 from jaxpolcal.solver.curvature import Part, all_settings, linearize, widen
@@ -24,9 +24,6 @@ from jaxpolcal.solver.levenberg_marquardt import choose, inverse_curvature
 from jaxpolcal.solver.linear import reciprocal, square_root
 from jaxpolcal.solver.normalized import Normalized
 from jaxpolcal.solver.problem import Common, Guess, Problem
-
-_LINKS = (*BACKEND, *(name for name in LINKS if name not in BACKEND))
-_COLUMN_OF = np.array([(*_LINKS, LAG).index(LINK_OF[term.name].name) for term in TERMS])
 
 
 class Request(NamedTuple):
@@ -79,9 +76,9 @@ def pool_evidence(
         own = Pooled._make([*(x.sum(0) for x in sums), taken.T @ taken])
         return jax.tree.map(jnp.add, total, own), coupling
 
-    shape = len(TERMS), len(request.common.leeway)
+    shape = len(request.coordinates), len(request.common.leeway)
     count = sum(x.shape[1] for x in request.coordinates)
-    shapes = shape, (len(TERMS), *shape), (len(Moments._fields), *shape), (count, count)
+    shapes = shape, (shape[0], *shape), (len(Moments._fields), *shape), (count, count)
     pooled, coupling = in_groups(
         add, group, Pooled._make(map(jnp.zeros, shapes)), problems, guesses
     )
@@ -92,14 +89,16 @@ def _of_channel(
     response: Response, request: Request, problem: Problem, guess: Guess
 ) -> tuple[Array, ...]:
     common, at = request.common, all_settings(problem).coordinates
-    found = linearize(response, problem, common, guess, _LINKS)
-    rows = _all_rows(problem, found.parts, guess)
-    factors = jnp.stack([factor(term, at, problem.origin) for term in TERMS])
+    links = (*BACKEND, *(name for name in common.chain.links if name not in BACKEND))
+    column_of = np.array([(*links, LAG).index(link_of(name)) for name in common.chain.terms])
+    found = linearize(response, problem, common, guess, links)
+    rows = _all_rows(problem, found.parts, guess, len(links) + 1)
+    factors = jnp.stack([factor(name, at, problem.origin) for name in common.chain.terms])
     both = jnp.concatenate([rows.with_values, rows.with_states])
     both = jnp.hstack(
         [
             (both[:, column] * scale[None]) @ coordinates
-            for column, scale, coordinates in zip(_COLUMN_OF, factors, request.coordinates)
+            for column, scale, coordinates in zip(column_of, factors, request.coordinates)
         ]
     )
     coupling, with_states = jnp.split(both, [len(guess.values)])
@@ -121,9 +120,9 @@ def _of_channel(
         alone > 0, gradient**2 * reciprocal(alone), x * gradient, x * alone, x**2 * alone
     )
     return (
-        gradient[_COLUMN_OF] * factors,
-        rows.information[_COLUMN_OF][:, _COLUMN_OF] * factors[:, None] * factors[None],
-        jnp.stack(moments)[:, _COLUMN_OF],
+        gradient[column_of] * factors,
+        rows.information[column_of][:, column_of] * factors[:, None] * factors[None],
+        jnp.stack(moments)[:, column_of],
         jnp.where(
             guess.own[:, None], slope, common.directions.T @ (coupling - curvature @ slope)
         ).astype("f4"),
@@ -131,9 +130,12 @@ def _of_channel(
     )
 
 
-def _all_rows(problem: Problem, parts: tuple[Part | Normalized, ...], guess: Guess) -> _Rows:
+def _all_rows(
+    problem: Problem, parts: tuple[Part | Normalized, ...], guess: Guess, size: int
+) -> _Rows:
+    """Each observation has `size` columns of its own."""
     count, weight = len(guess.values), guess.weight
-    found = [_rows(part, weight[rows], count) for part, rows in zip(parts, problem.slices)]
+    found = [_rows(part, weight[rows], count, size) for part, rows in zip(parts, problem.slices)]
     stateless = [part._replace(with_states=part.with_states[:0]) for part in found]
     joined = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *stateless)
     # Each track's states are its own.
@@ -144,8 +146,7 @@ def _all_rows(problem: Problem, parts: tuple[Part | Normalized, ...], guess: Gue
     return joined._replace(with_states=jnp.concatenate(with_states))
 
 
-def _rows(part: Part | Normalized, weight: Array, count: int) -> _Rows:
-    size = len(_LINKS) + 1
+def _rows(part: Part | Normalized, weight: Array, count: int, size: int) -> _Rows:
     if isinstance(part, Normalized):  # the paper's data have no say in what the band shares
         shapes = (size, size), (size,), (count, size), (0, size)
         return _Rows(*(jnp.zeros((*shape, len(weight))) for shape in shapes))

@@ -16,11 +16,12 @@ from jaxtyping import Array, Bool, Float
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver.curvature import Normal, linearize
 from jaxpolcal.solver.levenberg_marquardt import choose, inverse_curvature, minimize
-from jaxpolcal.solver.linear import inverse
 from jaxpolcal.solver.problem import Common, Guess, Problem
 from jaxpolcal.solver.reference import chi_squared
+from jaxpolcal.solver.step import Step, step_from_here, times
 
 _MAX_ROUNDS = 30  # of moving what the band shares; a model that is nearly linear in it takes three
+_LAST_STEPS = 3  # each of which gains about two digits
 _COLUMNS_AT_ONCE = 8  # of the exact curvature, which bounds its memory
 _ROUNDING = 1e-14  # of χ², beside the data's power
 
@@ -39,16 +40,16 @@ class _Move(NamedTuple):
     shared: Float[Array, " s"]
 
 
-class _Band(NamedTuple):
-    """The normal equations in what is shared, with each channel's own values eliminated."""
-
-    follow: Float[Array, "channels p s"]  # how its values move with that
-    covariance: Float[Array, "s s"]
-    gradient: Float[Array, " s"]
+class _Progress(NamedTuple):
+    guess: Guess
+    together: Float[Array, " s"]  # the move so far in what is shared
+    converged: Bool[Array, " channels"]
+    settled: Array | int  # for how many rounds that has hardly moved
+    rounds: Array | int
 
 
 def fit_band(
-    response: Response, shared: tuple[int, ...], problems: Problem, common: Common, guesses: Guess
+    response: Response, shared: list[int], problems: Problem, common: Common, guesses: Guess
 ) -> Minimized:
     """`shared` are the directions in which the channels move together."""
     count, across = guesses.values.shape[1], common.directions[:, np.array(shared, int)]
@@ -66,11 +67,15 @@ def fit_band(
         own = jnp.where(free, jnp.hstack([of_values @ common.directions, of_fluxes]), 0)
         return _Move(own, _over_band(guesses.trusted, of_values @ across))
 
-    def solve(*_: object) -> tuple[_Move, Array]:
-        found, together, converged = _descend(response, across, problems, common, guesses)
+    def solve(*unused: object) -> tuple[_Move, Array]:
+        found, together, converged, settled, _ = _descend(
+            response, shared, problems, common, guesses
+        )
         change = (found.values - guesses.values - (across @ together)[None]) * guesses.own
         own = jnp.hstack([change, found.flux - guesses.flux])
-        return _Move(jnp.where(jnp.isfinite(own), own, 0), together), 1.0 * converged
+        return _Move(jnp.where(jnp.isfinite(own), own, 0), together), 1.0 * converged * (
+            settled > 0
+        )
 
     nothing = _Move(jnp.zeros(free.shape), jnp.zeros(len(shared)))
     newton = partial(_newton, free, guesses.trusted)
@@ -81,8 +86,8 @@ def fit_band(
     own, _ = jax.vmap(inverse_curvature, (0, 0, 0, None))(
         common.directions[None] * best.own[:, None], normal.curvature, normal.scale, jnp.zeros(())
     )
-    follow, of_shared, _ = _band(across, normal, own, guesses.trusted)
-    covariance = own + jnp.einsum("cps,st,cqt->cpq", follow, of_shared, follow)
+    step = _step(shared, common, best, normal, own)
+    covariance = common.directions[None] @ step.covariance() @ common.directions.T[None]
     return Minimized(best, covariance, normal.chi_squared, converged > 0)
 
 
@@ -110,57 +115,65 @@ def _over_band(trusted: Array, terms: Array) -> Array:
     return choose(trusted & finite, terms, jnp.zeros_like(terms)).sum(0)
 
 
-def _invert(matrix: Array) -> Array:
-    return inverse(matrix)[0] if matrix.size else matrix
-
-
-def _band(across: Array, normal: Normal, own: Array, trusted: Array) -> _Band:
+def _step(shared: list[int], common: Common, guess: Guess, normal: Normal, own: Array) -> Step:
     """`own` is the inverse of each channel's curvature, in its own directions."""
-    follow = across[None] - own @ normal.curvature @ across
-    curvature = _over_band(trusted, follow.swapaxes(1, 2) @ normal.curvature @ across)
-    gradient = _over_band(trusted, jnp.einsum("cps,cp->cs", follow, normal.gradient))
-    return _Band(follow, _invert(curvature), gradient)
+    finite = jnp.isfinite(normal.curvature).all((1, 2)) & jnp.isfinite(normal.gradient).all(1)
+    parts = normal.gradient, normal.curvature, own * guess.own[:, None] * guess.own[..., None]
+    gradient, curvature, own = choose(finite, parts, jax.tree.map(jnp.zeros_like, parts))
+    directions = common.directions[None]
+    curvature = directions.mT @ curvature @ directions
+    trusted = guess.trusted & finite
+    return step_from_here(gradient @ directions[0], curvature, guess.own, trusted, shared, own)
 
 
 def _descend(
-    response: Response, across: Array, problems: Problem, common: Common, guesses: Guess
-) -> tuple[Guess, Float[Array, " s"], Bool[Array, " channels"]]:
-    """Fits the channels and moves what they share, in turn. Gives that move too."""
+    response: Response, shared: list[int], problems: Problem, common: Common, guesses: Guess
+) -> _Progress:
+    """Fits the channels and takes the band's step, in turn. The last few steps are too small for χ²
+    to tell, but without them a fit that starts at its minimum would miss a small change."""
 
-    def advance(state: tuple) -> tuple:
-        start, together, *_, rounds = state
-        minima = minimize(response, problems, common, start)
-        normal, found = minima.found.normal, minima.guess
-        band = _band(across, normal, minima.covariance, start.trusted)
-        step = band.covariance @ band.gradient
-        allowed = common.tolerance + _ROUNDING * _over_band(start.trusted, normal.power)
-        settled = step @ band.gradient <= allowed
-        found = found._replace(values=found.values + band.follow @ step)
-        return found, together + step, minima.converged & minima.determined, settled, rounds + 1
+    def advance(last: _Progress) -> _Progress:
+        minima = minimize(response, problems, common, last.guess)
+        (normal, flux_move, *_), found = minima.found, minima.guess
+        step = _step(shared, common, found, normal, minima.covariance)
+        curve, good = step.curves.at(step.best), minima.converged & minima.determined
+        gain = jnp.sum(normal.gradient * times(minima.covariance, normal.gradient), axis=1)
+        reduced = normal.chi_squared / jnp.maximum(found.degrees_of_freedom, 1)
+        near = good & (gain <= common.tolerance * reduced + _ROUNDING * normal.power)
+        move = choose(near, step.move_to(curve), times(step.follow, curve)) @ common.directions.T
+        flux = found.flux + flux_move.offset + times(flux_move.slope.mT, move)
+        allowed = common.tolerance + _ROUNDING * _over_band(found.trusted, normal.power)
+        return _Progress(
+            found._replace(values=found.values + move, flux=choose(near, flux, found.flux)),
+            last.together + step.best,
+            good,
+            (last.settled + 1) * (step.best @ step.shared.gradient <= allowed),
+            last.rounds + 1,
+        )
 
-    state = guesses, jnp.zeros(across.shape[1]), jnp.zeros_like(guesses.trusted), False, 0
-    if across.size:
-        state = jax.lax.while_loop(lambda x: ~x[3] & (x[4] < _MAX_ROUNDS), advance, state)
-    else:
-        state = advance(state)
-    found, together, converged, settled, _ = state
-    return found, together, converged & settled
+    def going(last: _Progress) -> Array | bool:
+        return (last.settled < _LAST_STEPS) & (last.rounds < _MAX_ROUNDS)
+
+    first = _Progress(guesses, jnp.zeros(len(shared)), jnp.zeros_like(guesses.trusted), 0, 0)
+    return jax.lax.while_loop(going, advance, first)
 
 
 def _newton(free: Array, trusted: Array, times_curvature: Callable, right: _Move) -> _Move:
     """Solves `times_curvature(x) = right`. Channels meet only in what they share, so one product
     gives the same column of each channel's block."""
-    channels, size = free.shape
+    (channels, size), count = free.shape, len(right.shared)
+
+    def joined(move: _Move) -> Array:
+        """With the band's sum divided among the channels, to be summed again."""
+        share = move.shared / jnp.maximum(trusted.sum(), 1)
+        return jnp.hstack([move.own, jnp.tile(share, (channels, 1))])
 
     def column(unit: Array) -> Array:
-        found = times_curvature(_Move(jnp.tile(unit[:size], (channels, 1)), unit[size:]))
-        return jnp.hstack([found.own, jnp.tile(found.shared, (channels, 1))])
+        return joined(times_curvature(_Move(jnp.tile(unit[:size], (channels, 1)), unit[size:])))
 
-    columns = jax.lax.map(column, jnp.eye(size + len(right.shared)), batch_size=_COLUMNS_AT_ONCE)
+    columns = jax.lax.map(column, jnp.eye(size + count), batch_size=_COLUMNS_AT_ONCE)
     blocks = jnp.nan_to_num(columns).transpose(1, 2, 0)
-    own, coupling = jnp.split(blocks[:, :size], [size], axis=2)
-    own = jax.vmap(_invert)(own * free[:, None])
-    taken = own @ coupling * trusted[:, None, None]
-    of_shared = _invert(blocks[0, size:, size:] - jnp.einsum("cis,cit->st", coupling, taken))
-    shared = of_shared @ (right.shared - jnp.einsum("cis,ci->s", taken, right.own))
-    return _Move(jnp.einsum("cij,cj->ci", own, right.own - coupling @ shared), shared)
+    blocks = blocks.at[:, size:, :size].set(blocks[:, :size, size:].mT)
+    own, shared = jnp.pad(free, [(0, 0), (0, count)]), list(range(size, size + count))
+    step = step_from_here(joined(right), blocks, own, trusted, shared)
+    return _Move(step.move_to(step.curves.at(step.best))[:, :size], step.best)

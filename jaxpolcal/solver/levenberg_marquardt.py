@@ -20,6 +20,9 @@ _ROUNDING = 1e-14  # of χ², beside the data's power: some tens of float64's ep
 _MAX_ROUNDS = 7  # of weights; bursts are gone in two or three
 _HOPELESS_ROUNDS = 3  # after which a channel that has not converged gets no more
 _LATER_ITERATIONS = 15  # in each round after the first, which starts near its minimum
+# Where the model bends, as a network does, Gauss and Newton overstate what is left to gain. A
+# channel has then converged if its last iterations gain next to nothing, and that is under 0.5σ.
+_LAST_ITERATIONS, _NOTHING, _NEAR = 12, 0.02, 0.25  # the last two are χ², over χ²/ν
 _SETTLED = 1.3  # the factor within which weights are as good as the same
 
 
@@ -42,6 +45,7 @@ class _Search(NamedTuple):
     damping: Float[Array, ""]
     correcting: Bool[Array, ""]  # the trial is the correction of one that failed
     iterations: Int[Array, ""]
+    earlier: Float[Array, ""]  # the best χ² before the last iterations
     converged: Bool[Array, ""]
 
 
@@ -64,7 +68,8 @@ def minimize(response: Response, problems: Problem, common: Common, guesses: Gue
     def iterate(state: tuple[_Search, Minimum]) -> tuple[_Search, Minimum]:
         search, last = state
         running = _running(search, last.guess)
-        point = choose(running, search.trial, search.best.point)
+        trying = running & (search.iterations + 1 < last.guess.max_iterations)
+        point = choose(trying, search.trial, search.best.point)  # so that it ends at its best
         guess = last.guess._replace(values=point.values, flux=point.flux)
         found = evaluate(problems, common, guess)
         trial = _Evaluated(point, found.normal, found.flux_move)
@@ -117,6 +122,7 @@ def _begin(last: Minimum, wanted: Bool[Array, " channels"], rounds: Array) -> _S
         damping=jnp.full_like(normal.chi_squared, _DAMPING_FACTOR * _FIRST_DAMPING),
         correcting=jnp.zeros_like(wanted),
         iterations=jnp.where(wanted, spent, guess.max_iterations),
+        earlier=worst.chi_squared,
         converged=last.converged & ~wanted,
     )
 
@@ -149,11 +155,15 @@ def _advance(
     flux = base.point.flux + base.flux_move.offset / (1 + damping) + move @ base.flux_move.slope
     decrement = trial.normal.gradient @ undamped @ trial.normal.gradient + trial.normal.decrement
     reduced = best.normal.chi_squared / jnp.maximum(guess.degrees_of_freedom, 1)
-    converged = (
-        better & jnp.isfinite(reduced) & (decrement <= common.tolerance * reduced + rounding)
-    )
+    left = guess.max_iterations - search.iterations - 1
+    earlier = jnp.where(left >= _LAST_ITERATIONS, best.normal.chi_squared, search.earlier)
+    stalled = (left == 0) & (earlier - best.normal.chi_squared < _NOTHING * reduced)
+    tolerance = jnp.where(stalled, _NEAR, common.tolerance)
+    converged = better & jnp.isfinite(reduced) & (decrement <= tolerance * reduced + rounding)
     proposed = _Point(base.point.values + move, flux)
-    advanced = _Search(best, proposed, damping, correcting, search.iterations + 1, converged)
+    advanced = _Search(
+        best, proposed, damping, correcting, search.iterations + 1, earlier, converged
+    )
     return advanced, undamped, jnp.all(determined | ~guess.own)
 
 

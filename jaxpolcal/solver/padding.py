@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxpolcal.model.chain import LINK_OF
+from jaxpolcal.model.chain import Chain, link_of
 from jaxpolcal.model.measurements import Levels, Track
-from jaxpolcal.model.priors import Constant
-from jaxpolcal.model.terms import BY_NAME, TERMS, Term
+from jaxpolcal.model.term import Term, in_response, is_constant, is_jitter
 from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 
 Part = TypeVar("Part", Levels, Track)
@@ -55,20 +54,22 @@ class Padding(NamedTuple):
         zero = np.zeros(len(common.leeway))
         return common._replace(
             basis=common.basis[..., self.source],
-            amplitudes={x.name: common.amplitudes.get(x.name, zero)[self.source] for x in TERMS},
+            amplitudes={x: common.amplitudes.get(x, zero)[self.source] for x in common.chain.terms},
             leeway=common.leeway[self.source],
         )
 
-    def coordinates(self, given: Mapping[str, np.ndarray]) -> tuple[tuple[np.ndarray, ...], list]:
+    def coordinates(
+        self, chain: Chain, given: Mapping[str, np.ndarray]
+    ) -> tuple[tuple[np.ndarray, ...], list]:
         """Each term's, and the places of those that were given among them all."""
         padded, first = [], 0
         places: list[int] = []
-        jitters = any(x.size for name, x in given.items() if BY_NAME[name].is_jitter)
-        for term in TERMS:
+        jitters = any(x.size for name, x in given.items() if is_jitter(chain.terms[name]))
+        for term in chain.terms.values():
             own = given.get(term.name, np.zeros((self.real.sum(), 0)))
             count, usual = (
                 own.shape[1],
-                self._usual_coordinates(term) * (jitters or not term.is_jitter),
+                self._usual_coordinates(term) * (jitters or not is_jitter(term)),
             )
             size = usual if count <= usual else bucket(count)
             padded.append(
@@ -79,11 +80,11 @@ class Padding(NamedTuple):
         return tuple(padded), places
 
     def _usual_coordinates(self, term: Term) -> int:
-        if isinstance(term.prior[0], Constant):
+        if is_constant(term):
             return 1
-        if term.where in ("diode", "candle") or LINK_OF[term.name].name == "gain":
+        if term.where in ("diode", "candle") or link_of(term.name) == "gain":
             return _LEVELS
-        tracked = len(self.source) - _LEVELS if not term.in_response else len(self.source)
+        tracked = len(self.source) - _LEVELS if not in_response(term) else len(self.source)
         return min(tracked, _USUAL_COORDINATES)
 
     def unpad(self, fit: Fit) -> Fit:

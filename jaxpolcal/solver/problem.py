@@ -8,11 +8,15 @@ A `gradient` is that of the log likelihood, −½ χ², and a `curvature` is ½ 
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpolcal.arrays import AnyArray
+from jaxpolcal.model.chain import BUILT_IN_CHAIN, Chain
 from jaxpolcal.model.measurements import Circumstances, Levels, Track
+
+jax.tree_util.register_static(Chain)
 
 
 class Problem(NamedTuple):
@@ -57,16 +61,24 @@ class Guess(NamedTuple):
     trusted: Bool[AnyArray, ""]  # whether the channel has a say in what the band shares
 
 
+def counted_once(guess: Guess, shared: Bool[AnyArray, " p"]) -> Guess:
+    """A band's guess, with the prior of each shared parameter divided among the channels."""
+    others = (guess.trusted.sum() - 1).clip(0)
+    return guess._replace(prior_weight=guess.prior_weight / (1 + others * shared)[None])
+
+
 class Common(NamedTuple):
     """What is the same in every channel."""
 
     directions: Float[AnyArray, "p p"]  # columns span the moves that keep the constraints
-    basis: Float[AnyArray, "variations 3 rows"]  # what each coefficient adds to G/G₀, γ and φ
+    # What each coefficient adds to G/G₀, γ and φ; and in a pure `fit`, to each of a user's terms.
+    basis: Float[AnyArray, "variations links rows"]
     amplitudes: dict[str, Float[AnyArray, " rows"]]  # of the terms; one that is left out is zero
     leeway: Float[AnyArray, " rows"]  # times the χ² at which a level would be rejected
     errors_known: Bool[AnyArray, ""]
     tolerance: Float[AnyArray, ""]  # the gain in χ², over χ²/ν, at which a channel has converged
     denoise: Bool[AnyArray, ""] = np.False_  # whether to take faint states' noise out of H
+    chain: Chain = BUILT_IN_CHAIN
 
 
 class Fit(NamedTuple):

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpolcal.model.responses import RESPONSES, Response
+from jaxpolcal.model.responses import Response
 
 # Optimizing further would take longer than a night's fit gains, and chunks already fill the cores.
 # XLA's older code generator, while it has one, compiles in half the time, and its code is as fast.
@@ -41,6 +41,7 @@ class Signature(NamedTuple):
     structure: Any  # of the arguments
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # of their leaves
     split: tuple[bool, ...]  # whether each has a channel axis, which the devices share out
+    built_in: bool  # whether it holds none of a user's code, which may print and cannot be exported
 
 
 def placement(devices: tuple, split: bool) -> NamedSharding:
@@ -68,10 +69,8 @@ def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Arr
         x.update(shape=(x.shape[0] // len(devices), *x.shape[1:])) if split else x
         for x, split in zip(signature.shapes, signature.split)
     )
-    call: Callable[..., Any] = _flat(
-        signature
-    )  # a user's model may print, which cannot be exported
-    if signature.response in RESPONSES.values():
+    call: Callable[..., Any] = _flat(signature)
+    if signature.built_in:
         call = export(signature._replace(shapes=shares), devices[0].platform).call
     if len(devices) > 1:  # each device then loops for as long as its own channels need
         specs, mesh = tuple(map(_spec, signature.split)), placement(devices, True).mesh
@@ -95,10 +94,10 @@ def _flat(signature: Signature) -> Callable[..., list[jax.Array]]:
 
 
 def export(signature: Signature, platform: str) -> jax.export.Exported:
-    function, response, group, structure, shapes, _ = signature
+    function, response, group, structure, shapes, _, built_in = signature
     path = None
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder and response in RESPONSES.values():
+    if folder and built_in:
         key = (
             _sources(),
             jax.__version__,

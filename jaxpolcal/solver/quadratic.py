@@ -1,11 +1,13 @@
-"""Small normal equations, in NumPy."""
+"""Small normal equations."""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import or_one
+from jaxpolcal.solver.linear import inverse
 
 _RIDGE = 1e-13  # of a diagonal: rounding error, which keeps a singular matrix invertible
 _ROUNDING = 1e-9  # the same, for a matrix that is a difference of sums
@@ -55,6 +57,9 @@ def invert(
     matrices: Float[np.ndarray, "*n p p"], ridge: float = _RIDGE
 ) -> Float[np.ndarray, "*n p p"]:
     """Inverses of positive semi-definite matrices in any units. Empty rows stay empty."""
+    if not isinstance(matrices, np.ndarray):
+        each = jnp.vectorize(lambda x: inverse(x)[0], signature="(p,p)->(p,p)")
+        return each(matrices) if matrices.size else matrices
     diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
     scale = (diagonal > 0) / np.sqrt(or_one(diagonal))
     scales = scale[..., None] * scale[..., None, :]

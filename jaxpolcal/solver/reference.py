@@ -23,7 +23,7 @@ from jaxpolcal.solver.problem import Common, Guess, Problem
 def paths_of(response: Response, problem: Problem, common: Common, values: Array) -> Paths:
     own, coefficients, _ = split_values(response, common, values)
     setting, links = all_settings(problem), amplitudes_of(problem, common, coefficients)
-    return signal_paths(instrument(response, own, setting), links, setting)
+    return signal_paths(common.chain, instrument(response, own, setting), links, setting)
 
 
 def _differences(

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpolcal.model.responses import Response
-from jaxpolcal.model.terms import TERMS
+from jaxpolcal.model.chain import Chain
+from jaxpolcal.model.responses import RESPONSES, Response
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solver.channels import fit_channels
 from jaxpolcal.solver.devices import choose_sizes, find_devices
@@ -49,7 +49,15 @@ class _Mailbox:
 class Residence:
     """NumPy in and out. The fit is in float64, and leaves the caller's precision alone."""
 
-    def __init__(self, response: Response, problem: Problem, parameters: int, device: str | None):
+    def __init__(
+        self,
+        response: Response,
+        chain: Chain,
+        problem: Problem,
+        parameters: int,
+        device: str | None,
+    ):
+        self._built_in = response in RESPONSES.values() and not chain.own
         self._response, self._problem, self._devices = response, problem, find_devices(device)
         self._channels, self._padding = len(problem.centre), find_padding(problem)
         states = sum(track.data[0, :, 0].size for track in problem.tracks) // 4
@@ -90,8 +98,8 @@ class Residence:
         self, guess: Guess, common: Common, coordinates: Mapping[str, np.ndarray]
     ) -> tuple[Pooled, Float[np.ndarray, "channels p coordinates"]]:
         """On the terms that have `coordinates`, which must be in the solver's order."""
-        padded, places = self._padding.coordinates(coordinates)
-        wanted = np.flatnonzero([term.name in coordinates for term in TERMS])
+        padded, places = self._padding.coordinates(common.chain, coordinates)
+        wanted = np.flatnonzero([name in coordinates for name in common.chain.terms])
         coupling = np.empty((*guess.values.shape, len(places)), np.float32)
 
         def chunk(first: int) -> Pooled:
@@ -113,7 +121,7 @@ class Residence:
         """Starts to compile the fit, and beside it the evidence on those coordinates."""
         sent = self._send(self._padding.common(common))
         self._program(fit_channels, sent, 0, guess)
-        padded, _ = self._padding.coordinates(coordinates)
+        padded, _ = self._padding.coordinates(common.chain, coordinates)
         self._program(pool_evidence, Request(sent, self._send(padded)), 0, guess)
 
     def extra_variance(
@@ -157,7 +165,9 @@ class Residence:
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         alike = len(jax.tree.leaves(common))
         split = tuple(k >= alike and len(x) == self._sizes.chunk for k, x in enumerate(leaves))
-        signature = Signature(function, self._response, self._sizes.group, structure, shapes, split)
+        signature = Signature(
+            function, self._response, self._sizes.group, structure, shapes, split, self._built_in
+        )
         return program(signature, self._devices), leaves
 
     def _upload(self, first: int) -> Problem:

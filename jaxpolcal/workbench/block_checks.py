@@ -13,17 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.arrays import LIGHT
-from jaxpolcal.model.chain import LAG
+from jaxpolcal.model.chain import BUILT_IN_CHAIN, LAG, Chain
 from jaxpolcal.model.measurements import Circumstances, Levels, Outside, Setting, Track
 from jaxpolcal.model.responses import RESPONSES
-from jaxpolcal.model.terms import TERMS
 from jaxpolcal.solver import band
 from jaxpolcal.solver.channels import fit_channels
 from jaxpolcal.solver.curves import no_curves
 from jaxpolcal.solver.evidence import Pooled, Request, pool_evidence
 from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
-from jaxpolcal.solver.quadratic import Quadratic
 from jaxpolcal.solver.reference import best_states, paths_of, residual
+from jaxpolcal.solver.step import Step
 
 _RESPONSE = RESPONSES["phenomenological"]
 _CHANNELS, _ROWS, _STATES, _VARIATIONS = 2, 7, 6, 2  # the rows are of each part
@@ -41,10 +40,10 @@ class _Plain(NamedTuple):
     curvature: Float[np.ndarray, "channels p+terms p+terms"]
 
 
-def block_errors(rng: np.random.Generator) -> dict[str, float]:
+def block_errors(rng: np.random.Generator, chain: Chain = BUILT_IN_CHAIN) -> dict[str, float]:
     """The largest error of each block, relative to the most that its element could be."""
-    problem, common, guess = _random_band(rng)
-    request = Request(common, tuple(rng.normal(size=(len(TERMS), len(common.leeway), 1))))
+    problem, common, guess = _random_band(rng, chain)
+    request = Request(common, tuple(rng.normal(size=(len(chain.terms), len(common.leeway), 1))))
     solver = jax.jit(partial(fit_channels, _RESPONSE, _CHANNELS, common))
     whole = jax.jit(jax.vmap(partial(_whole, request)))
 
@@ -64,7 +63,7 @@ def block_errors(rng: np.random.Generator) -> dict[str, float]:
     return errors
 
 
-def _random_band(rng: np.random.Generator) -> tuple[Problem, Common, Guess]:
+def _random_band(rng: np.random.Generator, chain: Chain) -> tuple[Problem, Common, Guess]:
     def normal(*shape: int) -> np.ndarray:
         return rng.normal(size=(_CHANNELS, *shape))
 
@@ -98,9 +97,11 @@ def _random_band(rng: np.random.Generator) -> tuple[Problem, Common, Guess]:
     )
 
     rows, ideal = len(_PARTS) * _ROWS, np.r_[_RESPONSE.ideal_values, [0] * _VARIATIONS, 3, 1, 1, 0]
-    amplitudes = {term.name: 0.05 * rng.normal(size=rows) * (term.name != LAG) for term in TERMS}
+    amplitudes = {name: 0.05 * rng.normal(size=rows) * (name != LAG) for name in chain.terms}
     basis = rng.normal(size=(_VARIATIONS, 3, rows))
-    common = Common(np.eye(len(ideal)), basis, amplitudes, np.ones(rows), np.True_, 0.0)
+    common = Common(
+        np.eye(len(ideal)), basis, amplitudes, np.ones(rows), np.True_, 0.0, chain=chain
+    )
     values = ideal + 0.1 * normal(len(ideal))
     values[:, _SHARED] = values[0, _SHARED]
     guess = Guess(
@@ -151,8 +152,8 @@ def _whole(request: Request, problem: Problem, guess: Guess) -> tuple[jax.Array,
     def at(wanted: jax.Array, rest: jax.Array) -> jax.Array:
         values, sizes = jnp.split(wanted, [len(guess.values)])
         moves = {
-            x.name: column[:, 0] * size
-            for x, column, size in zip(TERMS, request.coordinates, sizes)
+            name: column[:, 0] * size
+            for name, column, size in zip(common.chain.terms, request.coordinates, sizes)
         }
         lag, amplitudes = moves[LAG], common.amplitudes
         flux, first, last = jnp.split(rest, [len(guess.flux), len(guess.flux) + states[0].size])
@@ -167,7 +168,10 @@ def _whole(request: Request, problem: Problem, guess: Guess) -> tuple[jax.Array,
             (states[0] + first.reshape(4, -1) * fitted, states[1], states[2] + last.reshape(4, -1)),
         )
 
-    origin = jnp.zeros(len(guess.values) + len(TERMS)), jnp.zeros(len(guess.flux) + 8 * _STATES)
+    origin = (
+        jnp.zeros(len(guess.values) + len(request.coordinates)),
+        jnp.zeros(len(guess.flux) + 8 * _STATES),
+    )
     return at(*origin), *jax.jacfwd(at, (0, 1))(*origin)
 
 
@@ -219,12 +223,9 @@ def _of_shared(fit: Fit, plain: _Plain, common: Common, guess: Guess) -> float:
     """Of the band's move, and of each channel's covariance."""
     count = fit.values.shape[1]
     curves = no_curves(_CHANNELS, count).with_constants(_SHARED)
-    channels = band.channel_quadratics(fit, guess, common, curves, guess.values)
-    nothing = Quadratic(np.zeros(0), np.eye(0))
-    move, _ = band.Band(channels, curves, nothing, np.zeros((_CHANNELS, count, 0))).moves(
-        nothing.gradient
-    )
-    covariance = band.covariance(channels, curves, channels.curvature)
+    step = Step(band.channel_quadratics(fit, guess, common, curves, guess.values).channels, curves)
+    move = step.move_to(curves.at(step.best))
+    covariance = np.stack([step.covariance(), step.covariance(step.channels.curvature)])
 
     # From one vector for the whole band to each channel's values.
     place = np.where(guess.own, np.arange(guess.own.size).reshape(_CHANNELS, -1), range(count))

@@ -2,24 +2,26 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.options import Terms
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model import analytic
-from jaxpolcal.model.loading import find_response
+from jaxpolcal.model.loading import find_response, find_terms
 from jaxpolcal.model.matrices import linearized
 from jaxpolcal.model.measurements import Circumstances, Levels, Setting
 from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS
-from jaxpolcal.model.responses import Response
+from jaxpolcal.model.responses import RESPONSES, Response, as_response
 from jaxpolcal.observing.noise import diagonal_whitening
 from jaxpolcal.solver.curvature import linearize
 from jaxpolcal.solver.problem import Common, Guess, Problem
 from jaxpolcal.solver.reference import residual
 from jaxpolcal.workbench.block_checks import block_errors
+from jaxpolcal.workbench.second_derivatives import second_errors
 
 _FINITE = "finite-differences"
 _SOURCES = ("diode", "pulsar", "candle")
@@ -70,18 +72,20 @@ class _Point(NamedTuple):
 def check_derivatives(
     model: str | Response = "phenomenological",
     *,
-    against: str | None = None,
+    terms: Terms = None,
+    against: Literal["phenomenological", "algebraic", "finite-differences"] | None = None,
     points: int = 10,
     seed: int = 0,
     tolerance: float | None = None,
 ) -> DerivativeCheck:
     """Checks the gradient and curvature of χ² that the solver uses, on all three signal paths.
 
-    Then it checks each of the solver's blocks, and the band above them with its shared parameters.
+    Of your own code it checks the second derivatives too, which `jax.grad` of `fit` uses. Then it
+    checks each of the solver's blocks, and the band above them with its shared parameters.
     Use it as `assert check_derivatives(model)`.
 
     Args:
-        model: As for `solve`.
+        model, terms: As for `solve`. A term is held to finite differences.
         against: "phenomenological" or "algebraic" for the paper's analytic derivatives, or
             "finite-differences". By default the paper's, if it has them for this model.
         points: How many to check. The first is the ideal instrument, where every boost and
@@ -89,10 +93,10 @@ def check_derivatives(
         seed: Of the points and their data.
         tolerance: Relative. By default 1e-10 for analytic derivatives, and 1e-6 otherwise.
     """
-    response = find_response(model)
-    against = against or (response.name if response.name in analytic.RESPONSES else _FINITE)
-    if against != _FINITE and (
-        against not in analytic.RESPONSES or len(response.names) != JONES_PARAMETERS
+    response, own = find_response(model), find_terms(terms)
+    reference = against or (response.name if response.name in analytic.RESPONSES else _FINITE)
+    if reference != _FINITE and (
+        reference not in analytic.RESPONSES or len(response.names) != JONES_PARAMETERS
     ):
         raise CalibrationError(
             f"cannot check against {against!r}: use {_FINITE}, or for a model of seven parameters "
@@ -100,29 +104,49 @@ def check_derivatives(
         )
     if points < 1 or seed < 0:
         raise CalibrationError("a check needs at least one point, and a seed of 0 or more")
+    default = _FINITE_TOLERANCE if reference == _FINITE else _ANALYTIC_TOLERANCE
+    rng = np.random.default_rng(seed)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        errors, finite = _errors(response, reference, points, rng)
+        for term in own:
+            first, second = _errors(as_response(term), _FINITE, points, rng)
+            finite |= {term.name: first[term.name]} | second
+        # Beside the paper's derivatives, differences count only beyond their own precision.
+        floor = 0 if reference == _FINITE else _FINITE_TOLERANCE
+        errors |= {name: float(np.maximum(x - floor, 0)) for name, x in finite.items()}
+        errors |= block_errors(rng)
+    name = " + ".join([response.name, *(term.name for term in own)])
+    return DerivativeCheck(name, reference, default if tolerance is None else tolerance, errors)
+
+
+def _errors(
+    response: Response, against: str, points: int, rng: np.random.Generator
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The largest for each parameter: of the gradient and curvature, and of second derivatives."""
     names = [*response.names, *(f"{owner}.{name}" for owner in _OWNERS for name in BACKEND)]
     names += [f"{source}.{stokes}" for source in _SOURCES for stokes in "IQUV"]
-    rng, errors = np.random.default_rng(seed), np.zeros(len(names))
+    errors, second = np.zeros(len(names)), np.zeros(len(response.names))
     automatic = jax.jit(lambda point: linearize(response, *point).normal)
     residuals = jax.jit(jax.vmap(partial(_residual, response), (None, 0)))
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        for k in range(points):
-            point, spread = _random_point(response, rng, ideal=k == 0)
-            if against == _FINITE:
-                chi_squared, gradient, curvature = _by_differences(residuals, point, spread)
-            else:
-                chi_squared, gradient, curvature = _by_hand(against, point)
-            normal = jax.tree.map(np.asarray, automatic(point))
-            # Each error is relative to the most that its element could be.
-            size = np.sqrt(np.maximum(np.diag(curvature), 2 * np.diag(normal.curvature)))
-            size = np.maximum(size, _NO_EFFECT * np.nanmax(size * spread) / spread)
-            of_gradient = np.abs(gradient + 2 * normal.gradient) / size / np.sqrt(2 * chi_squared)
-            of_curvature = np.abs(curvature - 2 * normal.curvature) / np.outer(size, size)
-            errors = np.max([errors, of_gradient, np.tril(of_curvature).max(1)], axis=0)
-        by_name = dict(zip(names, errors.tolist())) | block_errors(rng)
-    default = _FINITE_TOLERANCE if against == _FINITE else _ANALYTIC_TOLERANCE
-    tolerance = default if tolerance is None else tolerance
-    return DerivativeCheck(response.name, against, tolerance, by_name)
+    for k in range(points):
+        point, spread = _random_point(response, rng, ideal=k == 0)
+        if against == _FINITE:
+            chi_squared, gradient, curvature = _by_differences(residuals, point, spread)
+        else:
+            chi_squared, gradient, curvature = _by_hand(against, point)
+        normal = jax.tree.map(np.asarray, automatic(point))
+        # Each error is relative to the most that its element could be.
+        size = np.sqrt(np.maximum(np.diag(curvature), 2 * np.diag(normal.curvature)))
+        size = np.maximum(size, _NO_EFFECT * np.nanmax(size * spread) / spread)
+        of_gradient = np.abs(gradient + 2 * normal.gradient) / size / np.sqrt(2 * chi_squared)
+        of_curvature = np.abs(curvature - 2 * normal.curvature) / np.outer(size, size)
+        errors = np.max([errors, of_gradient, np.tril(of_curvature).max(1)], axis=0)
+        if response not in RESPONSES.values():
+            own = point.guess.values[: len(second)], spread[: len(second)]
+            second = np.maximum(second, second_errors(response, point.problem.reference, *own))
+    labels = [f"the second derivative in {name}" for name in response.names]
+    checked = response not in RESPONSES.values()
+    return dict(zip(names, errors.tolist())), dict(zip(labels, second.tolist())) if checked else {}
 
 
 def _residual(response: Response, point: _Point, values: jax.Array) -> jax.Array:

@@ -1,26 +1,37 @@
 """The fit as a pure function."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.plan import SPARE
+from jaxpolcal.model.branches import by_parameter, priors_by_parameter
 from jaxpolcal.model.loading import find_response
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver.channels import reference_matrix
 from jaxpolcal.solver.constraints import position
 from jaxpolcal.solver.implicit import fit_band
-from jaxpolcal.solver.problem import Guess
+from jaxpolcal.solver.problem import Guess, counted_once
 from jaxpolcal.workbench.measurements import Measurements, require_64_bits, unpack
 
-ByName = Mapping[str, Float[ArrayLike, "#channels"]]
+ByName = Mapping[str, Any]  # one value, one for each channel, or a pytree like a branch
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """Where a fit ended."""
+
+    guess: Guess
+    names: tuple[str, ...] = field(metadata={"static": True})
+    held: tuple[str, ...] = field(metadata={"static": True})
 
 
 class Fitted(NamedTuple):
@@ -33,7 +44,7 @@ class Fitted(NamedTuple):
     chi_squared: Float[Array, " channels"]
     mueller: Float[Array, "channels 4 4"]  # at the epoch
     mueller_covariance: Float[Array, "channels 4 4 4 4"]
-    state: Guess  # to pass on as it is
+    state: State  # to pass on as it is
 
 
 def fit(
@@ -42,13 +53,14 @@ def fit(
     *,
     model: Response | None = None,
     hold: ByName | None = None,
-    prior: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    prior: Mapping[str, tuple[Any, Any]] | None = None,
     tolerance: float = 1e-10,
 ) -> Fitted:
     """Fits one band by Levenberg–Marquardt. It works under `jit`, `vmap` and `grad`, in 64 bits.
 
     Derivatives are those of the minimum, with respect to the measurements, `hold`, `prior` and
     anything that the function of `model` closes over. The covariance is the inverse curvature.
+    `start`, `hold` and `prior` take parameters, branches of the model, and your constant terms.
 
     Args:
         measurements: From `prepare`.
@@ -67,7 +79,9 @@ def fit(
         )
     if prior and not layout.errors_known:
         raise CalibrationError("the data have no errors to weigh a prior by; give it to prepare")
-    return _fit(response, measurements, *(dict(x or {}) for x in (start, hold, prior)), tolerance)
+    start, hold = (by_parameter(layout.names, x or {}) for x in (start, hold))
+    prior = priors_by_parameter(layout.names, prior or {})
+    return _fit(response, measurements, start, hold, prior, tolerance)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -82,9 +96,10 @@ def _fit(
     layout, (problem, common, guess) = measurements.layout, unpack(measurements)
     valid = guess.max_iterations > 0
     guess = _with_conditions(measurements, guess, start, hold, prior)
-    shared = tuple(k for k in layout.shared if layout.names[k] not in hold)
+    shared = [k for k in layout.shared if layout.names[k] not in hold]
+    counted = counted_once(guess, np.isin(np.arange(len(layout.names)), layout.in_common))
     best, covariance, chi_squared, converged = fit_band(
-        response, shared, problem, common._replace(tolerance=tolerance), guess
+        response, shared, problem, common._replace(tolerance=tolerance), counted
     )
     if not layout.errors_known:
         variance = chi_squared / jnp.maximum(best.degrees_of_freedom, 1)
@@ -108,7 +123,7 @@ def _fit(
         chi_squared=masked(chi_squared),
         mueller=masked(mueller),
         mueller_covariance=masked(of_mueller),
-        state=best,
+        state=State(best._replace(prior_weight=guess.prior_weight), layout.names, tuple(hold)),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import erfa
 import jax
@@ -12,13 +12,17 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.attempt import Start, begin
 from jaxpolcal.fitting.changes.evidence import gather
+from jaxpolcal.fitting.changes.slopes import require_own_terms
 from jaxpolcal.fitting.diagnosis import Diagnosis
 from jaxpolcal.fitting.intake import make_plans
+from jaxpolcal.fitting.marginal.families import Component, Model, make_model
+from jaxpolcal.fitting.marginal.space import find_space
 from jaxpolcal.fitting.measuring import reduce
-from jaxpolcal.fitting.options import Options, takes_options
+from jaxpolcal.fitting.options import Keywords, Options, takes_options
 from jaxpolcal.fitting.results import assemble, require_solved
-from jaxpolcal.model.matrices import on_the_host
+from jaxpolcal.model.host import on_the_host
 from jaxpolcal.model.paths import predict_levels
+from jaxpolcal.model.priors import Constant
 from jaxpolcal.observing.arrays import Observations
 from jaxpolcal.simulation.truth import model_profile
 from jaxpolcal.solution.solution import Solution
@@ -49,7 +53,7 @@ def forecast(
     parameters: Mapping[str, float] | None = None,
     frequency: float = 1400.0,
     circular: bool = False,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Solution:
     """The one-channel solution of noise-free data. Its `errors` come from the curvature alone.
 
@@ -66,7 +70,7 @@ def forecast(
         candle_signal_to_noise: Of the total intensity towards a flux calibrator, system noise
             included. None plans for none.
         parameters: True values by name, where they are not those of a perfect instrument with a
-            diode that is 90% polarized.
+            diode that is 90% polarized; and the amplitudes of your `terms`, if not zero.
         frequency: MHz, for a model that depends on it.
         circular: Whether the feeds are circular.
 
@@ -118,16 +122,37 @@ def forecast(
     truth |= {"candle.I": _CANDLE, **dict(zip(["diode.Q", "diode.U", "diode.V"], diode))}
     truth |= {f"source.{name}": value for name, value in zip("IQUV", stokes[:, 0])}
     values = np.array([[truth.get(name, 0.0) for name in plan.names]])
+    amplitudes = dict.fromkeys((term.name for term in plan.chain.own), 0.0)
     for name, value in (parameters or {}).items():
-        values[0, position(plan.names, name)] = value
-    start = begin(plan, tuple(map(reduce, plan.run.tracks)))
+        if name in amplitudes:
+            amplitudes[name] = value
+        else:
+            values[0, position(plan.names, name)] = value
+    start = _with_own_terms(begin(plan, tuple(map(reduce, plan.run.tracks))), amplitudes)
     start = start.with_guess(values=plan.constrain(values), max_iterations=np.ones(1, int))
     attempt = start.for_problem(_noise_free(start, states)).fitted()
     fit = attempt.fit._replace(converged=np.ones(1, bool), noisiness=np.zeros(1))
     attempt = replace(attempt, fit=fit)
     solution = assemble(attempt, [state(Finding.FORECAST)], Diagnosis(), gather(attempt))
     require_solved([solution], [])
-    return replace(solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan))
+    return replace(
+        solution, profiles={}, residuals=None, chi_squared=np.full(1, np.nan), evidence=None
+    )
+
+
+def _with_own_terms(start: Start, amplitudes: dict[str, float]) -> Start:
+    """Only their constant parts are uncertain, since the data have to show what any other is."""
+    rows = start.data.rows
+    space = {name: x for name, x in find_space(start.plan, rows).items() if name in amplitudes}
+    given = {name: amplitudes[name] * extent.shape for name, extent in space.items()}
+    space = {name: x._replace(expected=given[name]) for name, x in space.items()}
+    constants = [
+        x for x in make_model(space, rows, False).families if isinstance(x.prior, Constant)
+    ]
+    components = [Component(x, 0, x.prior.scale, values=np.zeros(1)) for x in constants]
+    start = replace(start, model=Model(space, constants, components)).with_amplitudes(given)
+    require_own_terms(start)
+    return start
 
 
 def _noise_free(start: Start, states: np.ndarray) -> Problem:

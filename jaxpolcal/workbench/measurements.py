@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxpolcal.arrays import AnyArray
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.attempt import Start
+from jaxpolcal.fitting.plan import SPARE
 from jaxpolcal.fitting.results import mode_names
 from jaxpolcal.model.measurements import Circumstances, Coordinates, Levels, Setting, Track
 from jaxpolcal.model.responses import Response
@@ -36,12 +37,18 @@ class Layout(NamedTuple):
     response: Response
     names: tuple[str, ...]  # of the parameters, spares included
     shared: tuple[int, ...]  # those that the channels have in common
+    in_common: tuple[int, ...]  # those, and any that are tied to them
     free: tuple[int, ...]
     held: tuple[str, ...]
     levels: tuple[tuple[str, tuple[int, ...]], ...]  # each steady source, and its rows
     tracks: tuple[str, ...]
     order: tuple[int, ...]  # of I, Q, U, V in the receptors
     errors_known: bool
+
+    def __repr__(self) -> str:
+        """JAX prints this when runs do not stack."""
+        real = [name for name in self.names if not name.startswith(SPARE)]
+        return f"<{len(real)} parameters: use jaxpolcal.stack>"
 
 
 class _Rest(NamedTuple):
@@ -54,7 +61,7 @@ class _Rest(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Measurements:
-    """A pytree of arrays. Runs of the same shapes stack with `jax.tree.map`, for `jax.vmap`.
+    """A pytree of arrays. Runs of the same shapes `stack`, for `jax.vmap`.
 
     Attributes:
         sources: The `Series` of each source, by name. A pulsar's states are the few shapes to which
@@ -64,6 +71,9 @@ class Measurements:
     sources: dict[str, Series]
     rest: _Rest
     layout: Layout = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"<Measurements of {', '.join(self.sources)}>"
 
     def changed(self, source: str, **fields: Any) -> Self:
         """A copy, with some fields of one source's `Series` replaced. Arrays broadcast."""
@@ -132,6 +142,7 @@ def pack(start: Start) -> Measurements:
         response=plan.response,
         names=plan.names,
         shared=tuple(plan.shared),
+        in_common=tuple(np.flatnonzero(plan.in_common).tolist()),
         free=tuple(np.flatnonzero(plan.directions.any(0)).tolist()),
         held=tuple(held),
         levels=groups,
@@ -140,9 +151,7 @@ def pack(start: Start) -> Measurements:
         errors_known=plan.run.errors_known,
     )
     emptied = tuple(track._replace(data=None, whitening=None) for track in problem.tracks)
-    common = Common(
-        plan.directions, start.common.basis, start.common.amplitudes, None, None, None, None
-    )
+    common = start.common._replace(leeway=None, errors_known=None, tolerance=None, denoise=None)
     shifts = np.reshape(list(held.values()), (len(held), len(plan.names)))
     rest = _Rest(problem._replace(tracks=emptied), common, guess._replace(reweigh=None), shifts)
     return Measurements(sources, rest, layout)

@@ -4,6 +4,7 @@ import pytest
 from support import equation_18, to_mueller, turn
 
 from jaxpolcal.model.algebra import mueller, nearest_jones
+from jaxpolcal.model.chain import Chain
 from jaxpolcal.model.measurements import Circumstances, Setting
 from jaxpolcal.model.parameterizations import Phenomenological, phenomenological
 from jaxpolcal.model.paths import instrument, signal_paths
@@ -42,7 +43,7 @@ def test_signal_paths_are_table_1():
     candle = equation_18(gain * (1 + own[0]), gamma + own[1], phi + own[2], *feed)
     expected = to_mueller(np.array([drifted, drifted @ turn(3, angle + sky), candle]))
     responses = instrument(RESPONSES["phenomenological"], jax.numpy.array(POINTS[0]), setting)
-    found = signal_paths(responses, changes, setting)
+    found = signal_paths(Chain(), responses, changes, setting)
     np.testing.assert_allclose(np.moveaxis(found, -1, 0), expected, atol=1e-13)
 
 

@@ -279,7 +279,9 @@ def test_the_objective_is_proper_and_leaves_out_flagged_channels(x64):
 
 
 def test_the_objective_does_not_call_a_few_steps_solved(caplog):
-    found = jaxpolcal.Objective(observe(2)).minimize(optax.adam(0.01), steps=5)
+    objective = jaxpolcal.Objective(observe(2))
+    objective.start["ellipticity_0"] = objective.start["ellipticity_0"] + 0.1
+    found = objective.minimize(optax.adam(0.01), steps=5)
     assert set(found.status) == {"not-converged"} and "σ from the minimum" in caplog.text
     assert not any("chose" in note for note in found.notes)
 
@@ -299,7 +301,9 @@ def test_the_objective_refuses_32_bits():
 @pytest.mark.slow
 def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
     (solution,) = jaxpolcal.solve(night, drift="phi:3", reject=False, sky_rotation=False)
-    found = jaxpolcal.Objective(night).minimize(optax.lbfgs())
+    objective = jaxpolcal.Objective(night)
+    objective.start |= {name: 0 * objective.start[name] for name in NAMES[3::2]}
+    found = objective.minimize(optax.lbfgs())
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)
     assert_same(found, solution)
     assert jaxpolcal.Objective(night, smooth=True).minimize(optax.lbfgs()).smoothed

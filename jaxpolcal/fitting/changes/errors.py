@@ -1,4 +1,8 @@
-"""The error that the terms leave in the response, beyond what a solution's covariance holds."""
+"""The error that the terms leave in the response, beyond what a solution's covariance holds.
+
+A user's term may be nearly degenerate with the response, and its error then all but cancels theirs.
+So with one of those, this is the whole of the error that the band's terms give.
+"""
 
 from typing import NamedTuple
 
@@ -8,15 +12,16 @@ from jaxtyping import Float
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.evidence import Evidence
 from jaxpolcal.fitting.changes.naming import Naming
+from jaxpolcal.fitting.changes.slopes import slopes
 from jaxpolcal.fitting.flags import response_variance
 from jaxpolcal.fitting.marginal.posterior import Posterior
 from jaxpolcal.fitting.posing import all_coordinates
-from jaxpolcal.model.chain import LINK_OF, RESPONSE_LINKS, factor
+from jaxpolcal.model.chain import RESPONSE_LINKS, factor, link_of
 from jaxpolcal.model.matrices import linearized
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.responses import RESPONSES
-from jaxpolcal.model.terms import BY_NAME
+from jaxpolcal.model.term import Term, in_response
 from jaxpolcal.solution.response_error import without_gain
 from jaxpolcal.solution.statements import Finding, Statement, state
 from jaxpolcal.solution.verdict import ERROR_LIMITS
@@ -46,9 +51,15 @@ class _Propagation:
         of_values = np.dstack(
             [np.broadcast_to(of_values, (*at.time.shape, *of_values.shape[2:])), of_variations]
         )
-        links = [RESPONSE_LINKS.index(LINK_OF[name].name) for name in names]
-        factors = np.dstack([factor(BY_NAME[name], at, origin) for name in names])
-        of_terms = fit.link_jacobian[channels, None][:, :, links] * factors[..., None, None]
+
+        def of_term(term: Term) -> Float[np.ndarray, "channels n 4 4"]:
+            if term in attempt.plan.chain.own:
+                slope = slopes(term, at)
+                return mueller @ slope if term.where == "feed" else slope @ mueller
+            slope = fit.link_jacobian[channels, None, RESPONSE_LINKS.index(link_of(term.name))]
+            return slope * factor(term.name, at, origin)[..., None, None]
+
+        of_terms = np.stack([of_term(attempt.model.space[name].term) for name in names], axis=2)
         self._of_values, self._of_terms = (without_gain(mueller, x) for x in (of_values, of_terms))
 
     def variance(
@@ -66,7 +77,7 @@ def term_errors(
     attempt: Attempt, evidence: Evidence, posterior: Posterior, naming: Naming
 ) -> TermErrors:
     model, rows, places = attempt.model, attempt.data.rows, evidence.likelihood.places
-    names = [name for name in places if BY_NAME[name].in_response]
+    names = [name for name in places if in_response(model.space[name].term)]
     good = np.flatnonzero(attempt.channels.trusted & (attempt.fit.mueller[:, 0, 0] > 0))
     if not names or not len(good):
         return TermErrors()
@@ -74,11 +85,13 @@ def term_errors(
     order = rows.in_order(rows.sky if rows.sky.any() else rows.diode)
     propagation = _Propagation(attempt, names, channels, order)
 
-    moves = np.hstack([posterior.moves, posterior.unresolved(model.families)])
+    moves = posterior.all_moves
     values, count = evidence.band.response_to(moves, channels), len(posterior.errors)
     whole = np.stack([model.space[x].coordinates[order] @ moves[places[x]] for x in names], axis=1)
     named = np.stack([naming.errors_held(posterior, x)[order] for x in names], axis=1)
-    excess = propagation.variance(values, whole) - propagation.variance(values[..., :count], named)
+    excess = propagation.variance(values, whole)
+    if not any(map(in_response, attempt.plan.chain.own)):
+        excess -= propagation.variance(values[..., :count], named)
     own = max(map(attempt.own_parts.left_out, ("differential_gain", "differential_phase")))
     errors = np.sqrt(np.maximum(excess.max(2), 0) + 4 * own)  # a Mueller matrix moves twice as far
 

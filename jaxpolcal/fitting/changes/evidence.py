@@ -9,16 +9,15 @@ from jaxtyping import Bool, Float
 from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt, Start
 from jaxpolcal.fitting.changes.jitter import between_channels, is_weighed_down, shows_jitter
+from jaxpolcal.fitting.changes.slopes import radians_per_unit
 from jaxpolcal.fitting.flags import response_variance
 from jaxpolcal.fitting.marginal.families import Component, Model, make_model
 from jaxpolcal.fitting.marginal.likelihood import Likelihood, places_of
 from jaxpolcal.fitting.marginal.posterior import with_means
 from jaxpolcal.fitting.marginal.search import SURE
 from jaxpolcal.fitting.marginal.space import Space, is_coarse, with_likely_steps
-from jaxpolcal.fitting.posing import all_coordinates
-from jaxpolcal.model.chain import LAG, Amplitudes, factor
-from jaxpolcal.model.measurements import Circumstances
-from jaxpolcal.model.terms import BY_NAME
+from jaxpolcal.model.chain import LAG, Amplitudes
+from jaxpolcal.model.term import is_jitter
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solver.band import Band
@@ -40,6 +39,7 @@ class Evidence(NamedTuple):
     estimates: dict[str, Float[np.ndarray, " rows"]]
     weights: dict[str, Float[np.ndarray, " rows"]]
     scatter: float = 1.0  # the factor on the variance of what the sky's sources say
+    present: Float[np.ndarray, " q"] = np.zeros(0)  # the coordinates about which that was gathered
 
 
 def read_lags(attempt: Attempt) -> Float[np.ndarray, " rows"]:
@@ -65,7 +65,7 @@ def _coordinates(space: Space, names: list[str]) -> dict[str, np.ndarray]:
 def expect_evidence(start: Start) -> None:
     """Has the device get ready for the usual case, without jitter."""
     if space := start.model.space:
-        names = [name for name in space if not BY_NAME[name].is_jitter]
+        names = [name for name in space if not is_jitter(space[name].term)]
         start.data.residence.expect(start.guess, start.common, _coordinates(space, names))
 
 
@@ -94,9 +94,11 @@ def gather(attempt: Attempt, rough: bool = False) -> Evidence:
     model, (channels, count) = attempt.model, attempt.guess.values.shape
     if not model.space:
         nothing = Quadratic(np.zeros(0), np.zeros((0, 0)))
-        band = Band(attempt.channels, attempt.curves, nothing, np.zeros((channels, count, 0), "f4"))
+        band = Band(
+            attempt.quadratics, attempt.curves, nothing, np.zeros((channels, count, 0), "f4")
+        )
         return Evidence(Likelihood(nothing, {}), band, {}, {})
-    jitter = [name for name in model.space if BY_NAME[name].is_jitter]
+    jitter = [name for name, x in model.space.items() if is_jitter(x.term)]
     jitters = bool(jitter and (model.of(*jitter) or is_weighed_down(attempt)))
     names = [name for name in model.space if jitters or name not in jitter]
     pooled, coupling = _pool(attempt, names)
@@ -118,19 +120,31 @@ def gather(attempt: Attempt, rough: bool = False) -> Evidence:
 
     curvature = summed(True) - pooled.eliminated
     gradient = np.sum(columns * pooled.gradient[owner].T, axis=0)
-    band = Band(attempt.channels, attempt.curves, Quadratic(gradient, curvature), coupling)
+    band = Band(attempt.quadratics, attempt.curves, Quadratic(gradient, curvature), coupling)
 
     information = np.sum(columns**2 * pooled.information[owner, owner].T, axis=0)
     quadratic = _without_scale(attempt, band.of_terms, places).with_prior(_ROUNDING * information)
     present = np.concatenate([_departure(attempt, name) @ x for name, x in coordinates.items()])
     quadratic = quadratic._replace(gradient=quadratic.gradient + quadratic.curvature @ present)
+    quadratic = Quadratic._make(x / noise_variance(attempt) for x in quadratic)
     signal = _has_signal(attempt)
     if (scatter := between_channels(attempt, pooled, signal, jitters)) > 1:
         quadratic = quadratic.blurred(summed(attempt.data.rows.sky) / (scatter - 1))
     # A null's fitted flux is noise, and would only confirm whatever amplitudes it was given.
     of_nulls = np.sum(columns[~signal] ** 2, axis=0) > _WHOLLY
     likelihood = Likelihood(_tied(model, quadratic, places).without(of_nulls), places)
-    return Evidence(likelihood, band, *_each_row(attempt, pooled), scatter)
+    for name in model.ties:
+        present[places[name]] = 0
+    return Evidence(likelihood, band, *_each_row(attempt, pooled), scatter, present)
+
+
+def noise_variance(attempt: Attempt) -> float:
+    """1, unless the input has no errors."""
+    fit, good = attempt.fit, attempt.channels.trusted
+    if attempt.plan.run.errors_known or not good.any():
+        return 1.0
+    freedom = max(attempt.guess.degrees_of_freedom[good].sum(), 1)
+    return max(fit.chi_squared[good].sum() / freedom, _ROUNDING * fit.turning[good].mean())
 
 
 def _tied(model: Model, quadratic: Quadratic, places: dict[str, slice]) -> Quadratic:
@@ -232,10 +246,8 @@ def _in_coordinates(attempt: Attempt, evidence: Evidence, amplitudes: Amplitudes
 
 def _largest(attempt: Attempt, evidence: Evidence, changes: Amplitudes) -> float:
     """The most that any term's matrix changes, in radians, where there is signal to follow it."""
-    problem = attempt.data.problem
-    at, origin = all_coordinates(problem), Circumstances(*(x[:, None] for x in problem.origin))
     sizes = (
-        x * factor(BY_NAME[name], at, origin) * (evidence.weights[name] > 0)
+        x * radians_per_unit(attempt, name) * (evidence.weights[name] > 0)
         for name, x in changes.items()
     )
     return np.max([np.abs(x).max() for x in sizes], initial=0)

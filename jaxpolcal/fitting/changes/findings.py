@@ -11,10 +11,11 @@ from jaxpolcal.fitting.drift import SHORT_NAMES
 from jaxpolcal.fitting.marginal.families import total
 from jaxpolcal.fitting.posing import all_coordinates
 from jaxpolcal.fitting.remarks import Remark
-from jaxpolcal.model.chain import LINK_OF
+from jaxpolcal.model.chain import link_of
 from jaxpolcal.model.names import BACKEND
-from jaxpolcal.model.priors import Constant, Cycle
-from jaxpolcal.model.terms import BY_NAME, height
+from jaxpolcal.model.priors import Cycle
+from jaxpolcal.model.term import in_response, is_constant
+from jaxpolcal.model.terms import BY_NAME, SAGS
 from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
 
@@ -43,8 +44,8 @@ def _of_backend(attempt: Attempt) -> Iterator[Statement]:
                 change=f"{np.degrees(change):.2g}°" if name.endswith("phase") else f"{change:.2%}",
             )
     chromatic = {x.parameter for x in attempt.own_parts.found}
-    backend = [x.name for x in model.components if BY_NAME[x.name].in_response]
-    chromatic |= {LINK_OF[name].name for name in backend if name not in BACKEND}
+    backend = [x.name for x in model.components if in_response(x.term)]
+    chromatic |= {link_of(name) for name in backend if name not in BACKEND}
     if names := [SHORT_NAMES[name] for name in BACKEND if name in chromatic]:
         yield state(Finding.CHROMATIC_DRIFT, parameters=" and ".join(names))
 
@@ -56,9 +57,7 @@ def _of_faults(attempt: Attempt) -> Iterator[Statement]:
             size = float(attempt.amplitude(name)[sky][0])
             left = {"beyond": _NONLINEAR * size} if kind is Finding.COMPRESSION else {}
             yield state(kind, size=size, fitted=True, **left)
-    if sags := [
-        x.amplitude[sky][0] for x in attempt.model.components if BY_NAME[x.name].factor is height
-    ]:
+    if sags := [x.amplitude[sky][0] for x in attempt.model.of(*SAGS)]:
         elevation = all_coordinates(attempt.data.problem).elevation[0, sky]
         size = np.abs(sags).max() * (np.nanmax(elevation) - np.nanmin(elevation))
         yield state(Finding.ELEVATION_LEAKAGE, size=float(size), fitted=True)
@@ -66,23 +65,19 @@ def _of_faults(attempt: Attempt) -> Iterator[Statement]:
 
 def _implausible(attempt: Attempt) -> Iterator[Statement]:
     rows = attempt.data.rows
-    for name in dict.fromkeys(x.name for x in attempt.model.components):
+    for name in dict.fromkeys(x.name for x in attempt.model.of(*BY_NAME)):
         term, changes = BY_NAME[name], [x for x in attempt.model.of(name) if not x.family.of_steps]
         amplitude = sum((x.amplitude for x in changes), np.zeros(len(rows.times)))
         acts = attempt.model.space[name].shape != 0
         nights = (amplitude[acts & (rows.night == night)] for night in np.unique(rows.night[acts]))
-        size = (
-            np.abs(amplitude).max()
-            if isinstance(term.prior[0], Constant)
-            else max(map(np.ptp, nights))
-        )
+        size = np.abs(amplitude).max() if is_constant(term) else max(map(np.ptp, nights))
         if size > term.largest:
             words = name.replace("_", " ")
             yield state(Finding.IMPLAUSIBLE, term=words, size=float(size), largest=term.largest)
 
 
 def _of_diode(attempt: Attempt, evidence: Evidence) -> list[Remark]:
-    names = [x.name for x in attempt.model.components if BY_NAME[x.name].where == "diode"]
+    names = [x.name for x in attempt.model.of(*BY_NAME) if x.term.where == "diode"]
     if not names:
         return []
     name, rows = max(names, key=lambda x: np.abs(attempt.amplitude(x)).max()), attempt.data.rows

@@ -6,8 +6,8 @@ from scipy import special
 
 from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.model.priors import Constant
-from jaxpolcal.model.terms import BY_NAME
+from jaxpolcal.model.priors import Predicted
+from jaxpolcal.model.term import is_constant, is_jitter, priors_of
 from jaxpolcal.solver.evidence import Moments, Pooled
 from jaxpolcal.solver.quadratic import invert
 from jaxpolcal.solver.weights import FEWEST
@@ -28,9 +28,9 @@ def is_weighed_down(attempt: Attempt) -> bool:
 
 def shows_jitter(attempt: Attempt, pooled: Pooled) -> bool:
     """Whether the observations scatter in a way that no other term could follow."""
-    terms = [BY_NAME[name] for name in attempt.model.space]
-    jitter = np.array([x.is_jitter for x in terms])
-    others = ~jitter & [type(x.prior[0]) is not Constant for x in terms]
+    terms = [x.term for x in attempt.model.space.values()]
+    jitter = np.array([is_jitter(x) for x in terms])
+    others = ~jitter & [not is_constant(x) or isinstance(priors_of(x)[0], Predicted) for x in terms]
     sky = attempt.data.rows.sky
     gradient, information = pooled.gradient.T[sky], pooled.information.transpose(2, 0, 1)[sky]
     coupling = information[:, jitter][..., others]
@@ -49,8 +49,8 @@ def between_channels(
     """The variance of the pulse's changes from channel to channel, over what the weights say; 1
     unless it is surely more. Self-noise does that, and so does jitter that differs across the band.
     Either would pass for a delay, an ionosphere or each channel's own drift."""
-    terms, rows = [BY_NAME[name] for name in attempt.model.space], attempt.data.rows
-    pulse = [x.is_jitter and x.where == "pulse" for x in terms]
+    terms, rows = [x.term for x in attempt.model.space.values()], attempt.data.rows
+    pulse = [is_jitter(x) and x.where == "pulse" for x in terms]
     order = rows.in_order(rows.sky & signal)
     if not any(pulse) or len(order) < FEWEST:
         return 1.0

@@ -16,18 +16,17 @@ from jaxpolcal.fitting.changes.own import is_named
 from jaxpolcal.fitting.drift import Changes, variations_for
 from jaxpolcal.fitting.marginal.families import Component, total
 from jaxpolcal.fitting.marginal.posterior import Posterior
-from jaxpolcal.model.chain import LINK_OF, factor
+from jaxpolcal.model.chain import factor, link_of
 from jaxpolcal.model.names import BACKEND, amount_name
-from jaxpolcal.model.priors import Constant
+from jaxpolcal.model.term import in_response
 from jaxpolcal.model.terms import BY_NAME
 from jaxpolcal.solution.drift import Variation, variation_basis
-from jaxpolcal.solution.record import FittedTerm
 
 
 def _changes_of(components: Sequence[Component]) -> Changes:
     changes = Changes({})
     for x in components:
-        parameter = LINK_OF[x.name].name
+        parameter = link_of(x.name)
         if x.family.of_steps:
             changes |= Changes({}, ((parameter, x.label),))
         else:
@@ -46,12 +45,12 @@ class _Projection:
         self._basis = dict(zip(BACKEND, basis.swapaxes(0, 1)))
 
     def coefficients(self, name: str, amplitude: np.ndarray) -> np.ndarray:
-        basis = self._basis[LINK_OF[name].name]
+        basis = self._basis[link_of(name)]
         size = or_one(np.linalg.norm(basis, axis=0))
         return np.linalg.pinv(basis / size) / size[:, None] @ amplitude
 
     def amplitude(self, name: str, coefficients: np.ndarray) -> np.ndarray:
-        return self._basis[LINK_OF[name].name] @ coefficients
+        return self._basis[link_of(name)] @ coefficients
 
 
 class Naming:
@@ -103,7 +102,7 @@ class Naming:
 
     def _factor(self, name: str) -> Float[np.ndarray, " channels"]:
         problem = self._start.data.problem
-        return factor(BY_NAME[name], problem.reference, problem.origin)
+        return factor(name, problem.reference, problem.origin)
 
     def values(
         self, values: Float[np.ndarray, "channels p"]
@@ -123,7 +122,7 @@ class Naming:
         """The posterior's errors in those values, given what they do to the plan's."""
         errors = self.linear @ moves
         for name in dict.fromkeys(x.name for x in self._start.model.components):
-            if LINK_OF[name].name in BACKEND and BY_NAME[name].in_response:
+            if link_of(name) in BACKEND and in_response(BY_NAME[name]):
                 coefficients = self._coefficient_errors(posterior, name)
                 errors[:, self._drift] += self._factor(name)[:, None, None] * coefficients
         return errors
@@ -135,31 +134,15 @@ class Naming:
 
     def errors_held(self, posterior: Posterior, name: str) -> Float[np.ndarray, "rows k"]:
         """The part of a term's errors that is in those of the variations."""
-        if LINK_OF[name].name not in BACKEND:
+        if link_of(name) not in BACKEND:
             return posterior.in_rows([])
         return self._projection.amplitude(name, self._coefficient_errors(posterior, name))
 
-    def terms(self, posterior: Posterior) -> dict[str, FittedTerm]:
-        """Of the receiver and the sky, less what the variations hold."""
-        start, rows, found = self._start, self._start.data.rows, {}
-        for name, extent in start.model.space.items():
-            term, amplitude = BY_NAME[name], start.amplitude(name)
-            if self._of_term(name):
-                amplitude = amplitude - self._projection.amplitude(name, self._coefficients(name))
-            if term.is_jitter or term.where in ("pulse", "candle") or np.allclose(amplitude, 0):
-                continue
-            errors = posterior.in_rows(start.model.of(name))
-            series = np.stack([rows.times, amplitude, np.linalg.norm(errors, axis=1)])
-            if isinstance(term.prior[0], Constant):
-                peak = np.abs(extent.shape).argmax()
-                unit = extent.shape[peak]
-                series = series[:, [peak]] * [[0], [1 / unit], [1 / abs(unit)]]
-            else:
-                series = series[:, rows.in_order(extent.shape != 0)]
-                if term.where == "backend":  # which is zero at the epoch
-                    series = np.insert(series, np.searchsorted(series[0], 0), 0, axis=1)
-            found[name] = FittedTerm._make([*series, float(start.data.problem.centre[0])])
-        return found
+    def in_variations(self, name: str) -> Float[np.ndarray, " rows"] | float:
+        """The part of a term's amplitude that they hold."""
+        if not self._of_term(name):
+            return 0.0
+        return self._projection.amplitude(name, self._coefficients(name))
 
 
 def with_drift_as_parameters(start: AnyStart) -> AnyStart:

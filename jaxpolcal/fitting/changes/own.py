@@ -11,7 +11,7 @@ from jaxpolcal.fitting.attempt import AnyStart, Attempt, Start
 from jaxpolcal.fitting.drift import MAX_ORDER, SCAN
 from jaxpolcal.fitting.marginal.channels import Column, OwnParts, fit_spreads
 from jaxpolcal.fitting.marginal.families import Component
-from jaxpolcal.model.chain import LINK_OF
+from jaxpolcal.model.chain import link_of
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.priors import Polynomial, Steps
 from jaxpolcal.observing.run import split_at_gaps
@@ -28,7 +28,7 @@ def is_named(component: Component) -> bool:
     """Whether a solution has it among its `variations`."""
     return (
         isinstance(component.family.prior, Polynomial | Steps)
-        and LINK_OF[component.name].name in BACKEND
+        and link_of(component.name) in BACKEND
     )
 
 
@@ -45,7 +45,7 @@ def _candidates(attempt: Start) -> Iterator[Column]:
         if _irregular(attempt, parameter).any():
             yield Column(parameter, "amount", order=1)
         steps = [x for x in model.components if x.family.of_steps]
-        for edge in sorted({x.label for x in steps if LINK_OF[x.name].name == parameter}):
+        for edge in sorted({x.label for x in steps if link_of(x.name) == parameter}):
             yield Column(parameter, "step", edge)
         seen = np.any(model.space[parameter].coordinates, axis=1)
         for night in nights:

@@ -18,7 +18,6 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.chain import factor
 from jaxpolcal.model.decompositions import amplifiers
-from jaxpolcal.model.terms import BY_NAME
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.observing.settings import projection
 
@@ -72,7 +71,7 @@ def trace(attempt: Attempt) -> dict[str, Float[np.ndarray, " rows"]]:
     backend = backend_at(plan, attempt.fit, problem, attempt.common, attempt.guess)
     phase, clarity = attempt.amplitude("differential_phase").copy(), 1.0 * rows.diode
     # The radians that a unit of each term gives in each channel.
-    factors = {x: factor(BY_NAME[x], problem.reference, problem.origin) for x in _ROTATIONS}
+    factors = {x: factor(x, problem.reference, problem.origin) for x in _ROTATIONS}
     factors = {name: x for name, x in factors.items() if x.all()}
     rotations = {name: np.zeros(len(phase)) for name in factors}
     good = np.flatnonzero(attempt.channels.trusted)

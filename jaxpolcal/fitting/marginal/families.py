@@ -13,20 +13,25 @@ from jaxpolcal.fitting.marginal.space import Space
 from jaxpolcal.fitting.rows import Rows
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.model.priors import Alternatives, Constant, Prior, Steps, Times
-from jaxpolcal.model.terms import BY_NAME, FOLLOWS, Term
+from jaxpolcal.model.term import Term, in_response, is_jitter, priors_of
+from jaxpolcal.model.terms import FOLLOWS
 
 _ROUNDING = 1e-9  # of a basis that the rest of the fit takes up in full
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    name: str  # of the term
+    term: Term
     prior: Prior
     night: int
     in_rows: Float[np.ndarray, "alternatives rows k"]
     bases: Float[np.ndarray, "alternatives q k"]  # the same, in the term's coordinates
     shares: Float[np.ndarray, " alternatives"]  # of the prior's probability
     labels: Float[np.ndarray, " alternatives"]
+
+    @property
+    def name(self) -> str:
+        return self.term.name
 
     @property
     def of_steps(self) -> bool:
@@ -41,10 +46,15 @@ class Component(NamedTuple):
     size: float  # the standard deviation of each coefficient
     penalty: float = 0.0  # ln of its prior odds, and of the Occam factor for its choice and size
     values: np.ndarray | None = None  # the posterior mean of the coefficients, over `size`
+    hurdle: float = 0.0  # the ln odds that it needed, which have been taken off its `penalty`
 
     @property
     def name(self) -> str:
         return self.family.name
+
+    @property
+    def term(self) -> Term:
+        return self.family.term
 
     @property
     def label(self) -> float:
@@ -83,7 +93,7 @@ class Model(NamedTuple):
         found = {
             name: sum((x.amplitude for x in self.of(name)), extent.expected)
             for name, extent in self.space.items()
-            if not BY_NAME[name].is_jitter
+            if not is_jitter(extent.term)
         }
         for name, leader in self.ties.items():
             shape = self.space[leader].shape
@@ -108,28 +118,25 @@ def make_model(space: Space, rows: Rows, matched: bool) -> Model:
 
     families = []
     for name in (x for x in space if x not in FOLLOWS):
-        term, extent = BY_NAME[name], space[name]
-        for night, chosen in _stretches(term, rows, extent.shape != 0):
-            for prior in term.prior:
-                unit = type(prior)(1.0)  # since the bases are the same at any scale
-                bases, weights, labels = offered(unit, tuple(chosen))
-                in_rows = _in_rows(term, bases, chosen, extent.shape, matched)
-                if np.any(np.abs(in_rows) > _ROUNDING):
-                    both = _in_coordinates(in_rows, extent.coordinates)
-                    families.append(
-                        Family(name, prior, night, *both, weights / weights.sum(), labels)
-                    )
+        term, shape, coordinates, _ = space[name]
+        for night, prior, chosen in _stretches(term, rows, shape != 0):
+            unit = type(prior)(1.0)  # since the bases are the same at any scale
+            bases, weights, labels = offered(unit, tuple(chosen))
+            in_rows = _in_rows(term, prior, bases, chosen, shape, matched)
+            if np.any(np.abs(in_rows) > _ROUNDING):
+                both = _in_coordinates(in_rows, coordinates)
+                families.append(Family(term, prior, night, *both, weights / weights.sum(), labels))
     return Model(space, families)
 
 
-def _stretches(term: Term, rows: Rows, acts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each night has priors of its own, and so has each pulsar's lag."""
-    if isinstance(term.prior[0], Constant):
-        yield 0, acts
-        return
+def _stretches(term: Term, rows: Rows, acts: np.ndarray) -> Iterator[tuple[int, Prior, np.ndarray]]:
+    """Each night has changes of its own, and so has each pulsar's lag."""
+    changing = [x for x in priors_of(term) if not isinstance(x, Constant)]
+    yield from ((0, x, acts) for x in priors_of(term) if x not in changing)
     track = rows.track * (term.name == LAG)
     for night, number in sorted(set(zip(rows.night[acts], track[acts]))):
-        yield int(night), acts & (rows.night == night) & (track == number)
+        chosen = acts & (rows.night == night) & (track == number)
+        yield from ((int(night), x, chosen) for x in changing)
 
 
 def _times(rows: Rows, chosen: Bool[np.ndarray, " rows"]) -> Times:
@@ -145,15 +152,20 @@ def _times(rows: Rows, chosen: Bool[np.ndarray, " rows"]) -> Times:
 
 
 def _in_rows(
-    term: Term, bases: np.ndarray, chosen: np.ndarray, shape: np.ndarray, matched: bool
+    term: Term,
+    prior: Prior,
+    bases: np.ndarray,
+    chosen: np.ndarray,
+    shape: np.ndarray,
+    matched: bool,
 ) -> np.ndarray:
     """The response is that of the epoch, and the sources are those of the whole run's mean."""
-    steady, acts = isinstance(term.prior[0], Constant), shape != 0
+    steady, acts = isinstance(prior, Constant), shape != 0
     in_rows = np.zeros((len(bases), len(chosen), bases.shape[2]))
     in_rows[:, chosen] = bases[:, :-1]
-    if term.where == "backend" and not (steady or term.is_jitter):
+    if in_response(term) and not steady:
         in_rows[:, chosen] -= bases[:, -1:]
-    in_states = term.is_jitter and term.where == "pulse" and not matched
+    in_states = is_jitter(term) and term.where == "pulse" and not matched
     if (term.where in ("sky", "diode") and not steady) or in_states:
         in_rows[:, acts] -= in_rows[:, acts].mean(1, keepdims=True)
     return in_rows * shape[:, None]

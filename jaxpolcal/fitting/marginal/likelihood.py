@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxpolcal.fitting.marginal.families import Component, Family
-from jaxpolcal.model.priors import Constant
+from jaxpolcal.model.priors import Positive
 from jaxpolcal.solver.quadratic import Quadratic
 
 # The sizes that are tried, over a prior's scale, and the half-Student probability of each.
@@ -134,7 +134,7 @@ def scan(family: Family, quadratic: Quadratic, odds: Float[np.ndarray, " alterna
     found = principal(quadratic.gradient @ bases, pushed @ bases)
     factor = found.log_bayes_factor(prior.scale)
     log_odds = factor + special.xlogy(1, odds)[:, None] + LOG_PROBABILITY
-    if isinstance(prior, Constant) and prior.positive:
+    if isinstance(prior, Positive):
         sigmas = found.axes * found.gradient * np.sqrt(found.variance(prior.scale))
         log_odds += np.log(2) + special.log_ndtr(sigmas[..., 0])
     return Scan(family, found, factor, log_odds)

@@ -1,15 +1,16 @@
 """The components' posterior, and the error that is left by what the data cannot rule out."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from jaxpolcal.fitting.marginal.families import Component, Family
-from jaxpolcal.fitting.marginal.likelihood import Likelihood, scan
+from jaxpolcal.fitting.marginal.families import Component, Model
+from jaxpolcal.fitting.marginal.likelihood import Likelihood, Scan, scan
 from jaxpolcal.fitting.marginal.search import prior_odds, scan_absent
-from jaxpolcal.model.terms import BY_NAME
+from jaxpolcal.model.term import is_jitter
 
 _NEGLIGIBLE = 1e-3  # of a term's largest variance
 
@@ -34,15 +35,16 @@ class Posterior:
         fitted: How many of the coefficients the data set, and not their priors. Jitter is noise.
     """
 
-    def __init__(self, likelihood: Likelihood, components: Sequence[Component], rows: int):
-        components = [x for x in components if x.name in likelihood.places]
+    def __init__(self, likelihood: Likelihood, model: Model, rows: int):
+        components = [x for x in model.components if x.name in likelihood.places]
         self.likelihood, self.components, self._rows = likelihood, components, rows
+        self._families = model.families
         precision, axes = np.linalg.eigh(likelihood.on(components).curvature)
         self.errors = axes / np.sqrt(np.maximum(precision, 1))
         self.moves = np.zeros((len(likelihood.quadratic.gradient), len(axes)))
         self.fitted = 0.0
         for x, errors in zip(components, split(components, self.errors)):
-            self.fitted += (len(errors) - np.sum(errors**2)) * (not BY_NAME[x.name].is_jitter)
+            self.fitted += (len(errors) - np.sum(errors**2)) * (not is_jitter(x.term))
             self.moves[likelihood.places[x.name]] += x.basis @ errors
 
     def in_rows(self, chosen: Sequence[Component]) -> Float[np.ndarray, "rows k"]:
@@ -51,16 +53,27 @@ class Posterior:
         each = (x.in_rows @ errors for x, errors in parts if any(x is y for y in chosen))
         return sum(each, np.zeros((self._rows, len(self.errors))))
 
-    def unresolved(self, families: Sequence[Family]) -> Float[np.ndarray, "q columns"]:
+    @cached_property
+    def absent(self) -> list[Scan]:
+        """The components that may yet be there."""
+        return scan_absent(self.likelihood, self._families, self.components)
+
+    @cached_property
+    def all_moves(self) -> Float[np.ndarray, "q columns"]:
+        """`moves`, and then what is `unresolved`."""
+        return np.hstack([self.moves, self.unresolved])
+
+    @cached_property
+    def unresolved(self) -> Float[np.ndarray, "q columns"]:
         """The error in the coordinates from every absent component that may yet be there, and from
         every step that may be elsewhere, after the components have taken up what they can of it."""
         likelihood = self.likelihood
         moments = {name: np.zeros(2 * [x.stop - x.start]) for name, x in likelihood.places.items()}
-        for found in scan_absent(likelihood, families, self.components):
+        for found in self.absent:
             moments[found.family.name] += found.second_moment()
         for name, moment in self._of_places():
             moments[name] += moment
-        roots = block_diag(*map(_root, moments.values()))
+        roots = block_diag(np.eye(0), *map(_root, moments.values()))
         pushed = likelihood.pushed(self.components) @ self.errors
         return roots - self.moves @ (pushed.T @ roots)
 

@@ -34,6 +34,11 @@ def prior_odds(family: Family, others: Sequence[Component]) -> Float[np.ndarray,
     return ((1 if again else odds) * family.shares + min(_TOGETHER * odds, 1) * together) * ~taken
 
 
+def certain_components(families: Iterable[Family]) -> list[Component]:
+    """Those that are there whatever the data, with the very variance that their priors give."""
+    return [Component(x, 0, x.prior.scale) for x in families if x.prior.is_certain]
+
+
 def absent(families: Iterable[Family], present: Sequence[Component]) -> Iterator[Family]:
     """Those that could add a component."""
     return (x for x in families if x.of_steps or all(x is not y.family for y in present))
@@ -77,8 +82,8 @@ class _OneTerm:
         surest = max(scans, key=lambda x: _margin(x, everything, self.least), default=None)
         if surest is None or not (margin := _margin(surest, everything, self.least)) > 0:
             return []
-        found = surest.likeliest()
-        return [found._replace(penalty=found.penalty + margin - surest.total)]
+        found, hurdle = surest.likeliest(), surest.total - margin
+        return [found._replace(penalty=found.penalty - hurdle, hurdle=hurdle)]
 
     def grown(self, families: list[Family], present: list[Component]) -> list[Component]:
         while len(present) < _MOST and (new := self.best(families, present)):
@@ -119,11 +124,16 @@ class _OneTerm:
 
 class Search:
     def __init__(self, likelihood: Likelihood, families: Sequence[Family], least: float):
-        """`least` is the ln odds that a component needs."""
-        self.likelihood, self.families, self.least = likelihood, families, least
+        """`least` is the ln odds that a component needs, unless its prior is certain."""
+        self.certain, self.least = certain_components(families), least
+        self.families = [x for x in families if not x.prior.is_certain]
+        self.likelihood = likelihood
+        if self.certain:
+            self.likelihood = likelihood.given(self.certain, likelihood.places)
 
     def run(self, present: Sequence[Component]) -> list[Component]:
         found = [x for x in present if x.name in self.likelihood.places]
+        found = [x for x in found if x.family in self.families]
         for sweep in range(_SWEEPS):
             before = self.likelihood.log_evidence(found)
             found = self._swept(self.likelihood, self._promising(found), found, afresh=not sweep)
@@ -131,7 +141,7 @@ class Search:
                 found = self._with_rivals_tried(found)
             if self.likelihood.log_evidence(found) < before + _GAIN:
                 break
-        return found
+        return self.certain + found
 
     def _promising(self, found: list[Component]) -> list[str]:
         """The terms that could gain a component, the likeliest first, then those that have one."""

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpolcal.arrays import or_one
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.rows import Rows
-from jaxpolcal.model.chain import LAG, LINK_OF
-from jaxpolcal.model.priors import Constant, Predicted, hats
-from jaxpolcal.model.terms import TERMS, Term
+from jaxpolcal.model.chain import LAG, link_of
+from jaxpolcal.model.priors import Predicted, hats
+from jaxpolcal.model.term import Term, is_constant, is_jitter, priors_of
 from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.solver.weights import FEWEST
 
@@ -26,6 +27,7 @@ _ROUNDING = 1e-8
 class Extent(NamedTuple):
     """Where one term acts."""
 
+    term: Term
     shape: Float[np.ndarray, " rows"]  # 1 there and 0 elsewhere, unless the geometry predicts one
     coordinates: Float[np.ndarray, "rows q"]  # orthonormal columns, in the rows that can show it
     expected: Float[np.ndarray, " rows"]  # the amplitude where none of its priors is present
@@ -36,21 +38,40 @@ Space = Mapping[str, Extent]  # of the terms that are fitted, in the solver's or
 
 def find_space(plan: Plan, rows: Rows) -> Space:
     space = {}
-    for term in TERMS:
-        shape, prior = 1.0 * _acts_on(term, plan, rows), term.prior[0]
+    for term in plan.chain.terms.values():
+        acts = _own_acts_on if term in plan.chain.own else _acts_on
+        shape, prior = 1.0 * acts(term, plan, rows), priors_of(term)[0]
         if isinstance(prior, Predicted):
             shape *= prior.prediction(_turning(plan, rows))
         seen = np.abs(shape) > _ROUNDING
-        if LINK_OF[term.name].name == "gain" and plan.options.flux != "constant":
+        if link_of(term.name) == "gain" and plan.options.flux != "constant":
             seen &= ~rows.sky  # the source's own flux is free
         if not seen.any():
             continue
-        if isinstance(prior, Constant):
+        if is_constant(term):
             coordinates = shape[:, None] / np.linalg.norm(shape)
         else:
             coordinates = _coordinates(rows, seen, np.zeros(len(seen)), np.ones(len(seen)))
-        space[term.name] = Extent(shape, coordinates, shape * isinstance(prior, Predicted))
+        space[term.name] = Extent(term, shape, coordinates, shape * isinstance(prior, Predicted))
     return space
+
+
+def _own_acts_on(term: Term, plan: Plan, rows: Rows) -> Bool[np.ndarray, " rows"]:
+    """A user's term is fitted whatever the options."""
+    everywhere, bypassing = np.ones_like(rows.sky), rows.diode | rows.candle
+    acts = {
+        "sky": ~bypassing,
+        "diode": rows.diode,
+        "feed": ~bypassing if plan.run.after_feed else everywhere,
+        "backend": everywhere,
+    }[term.where]
+    if not acts.any():
+        raise CalibrationError(
+            f"the term {term.name!r} is at the {term.where}, which none of the input has passed"
+        )
+    if not (is_constant(term) or np.isfinite(rows.times).all()):
+        raise CalibrationError(f"the term {term.name!r} changes with time, and the input has none")
+    return acts
 
 
 def _acts_on(term: Term, plan: Plan, rows: Rows) -> Bool[np.ndarray, " rows"]:
@@ -61,13 +82,13 @@ def _acts_on(term: Term, plan: Plan, rows: Rows) -> Bool[np.ndarray, " rows"]:
     known = run.errors_known and np.isfinite(rows.times).all()
     robust = bool(known and plan.options.reject)
     tracked = robust and rows.sky.sum() >= FEWEST
-    if isinstance(term.prior[0], Predicted):
+    if isinstance(priors_of(term)[0], Predicted):
         return rows.sky & robust
-    if isinstance(term.prior[0], Constant):
+    if is_constant(term):
         # A fault could pass for whatever drift or rotation the user has left out.
         passing = rows.sky if run.after_feed and term.where == "feed" else np.ones_like(rows.sky)
         return passing & (tracked and plan.automatic and plan.rotating)
-    if term.is_jitter:
+    if is_jitter(term):
         return rows.sky & tracked
     return {
         "sky": rows.sky & plan.rotating,

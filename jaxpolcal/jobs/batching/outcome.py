@@ -11,10 +11,11 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Options
 from jaxpolcal.formats.output import staged
 from jaxpolcal.model.names import ALIASES, model_name
+from jaxpolcal.model.term import Term
 from jaxpolcal.solution.opening import load_solution
 
 # Options that the first release lacked, which count only if they are given.
-_LATER = ("sky_rotation", "projection", "quasar")
+_LATER = ("sky_rotation", "projection", "quasar", "terms")
 
 
 class Job(NamedTuple):
@@ -57,12 +58,12 @@ def earlier_outcome(job: Job) -> Outcome | None:
 
 def _in_the_same_model(job: Job, outcome: Outcome) -> bool:
     """A fingerprint cannot hold a model's code, but a solution knows its own."""
-    model = job.options.get("model")
-    if model is None or (isinstance(model, str) and model_name(model) in ALIASES):
+    model, terms = job.options.get("model"), job.options.get("terms")
+    if not terms and (model is None or (isinstance(model, str) and model_name(model) in ALIASES)):
         return True
     try:
         for name in outcome.solutions:
-            load_solution(job.output / name, model)
+            load_solution(job.output / name, model, terms=terms)
     except CalibrationError:
         return False
     return True
@@ -101,6 +102,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str):
         path = file_named(value)
         return value, _stamp(path) if path.is_absolute() and path.is_file() else False
+    if isinstance(value, Term):
+        return value.name, value.where, repr(value.prior)
     if shared := getattr(value, "shared", ()):  # of a Response
         return value.names, shared
     numbers = getattr(value, "values", value)  # of a Solution, or an array itself

@@ -38,8 +38,9 @@ def _solved(job: Job) -> tuple[Outcome, list[Solution]]:
     from jaxpolcal.jobs.solve import solve  # which imports JAX, once the process is prepared
 
     if (earlier := earlier_outcome(job)) and earlier.outcome == "solved":
-        model = job.options.get("model")
-        return earlier, [load_solution(job.output / name, model) for name in earlier.solutions]
+        model, terms = job.options.get("model"), job.options.get("terms")
+        paths = [job.output / name for name in earlier.solutions]
+        return earlier, [load_solution(path, model, terms=terms) for path in paths]
     skipped = []
     try:
         solutions = solve(job.folder, **job.options)
