@@ -70,13 +70,14 @@ def _poor_sources(attempt: Attempt) -> Iterator[Statement]:
         run.sources if run.angles and run.errors_known and good.any() else ()
     ):
         own = rows.diode[levels] if source.kind == "diode" else run.levels.own_gains[0] == k
-        kept = (attempt.fit.weight[good, levels] > 0) & own
+        kept = ((attempt.fit.weight * attempt.data.values)[good, levels] > 0) & own
         misfit, values = (
             np.sum(x[good, levels] * kept, axis=1)
             for x in (attempt.fit.misfit, attempt.data.values)
         )
         if (reduced := float(np.median(misfit / or_one(values)))) > _POOR_SOURCE:
             # Interference is taken to be as strong as its change, and all of it to pass for V.
-            data, model = run.levels.data[good][:, own], attempt.fit.levels[good][:, own]
-            beyond = float(np.median(np.ptp(data - model, axis=1).max(1) / model[..., 0].mean(1)))
+            model = attempt.fit.levels[good]
+            left = np.where(kept[..., None], run.levels.data[good] - model, 0)
+            beyond = float(np.median(np.ptp(left, axis=1).max(1) / model[:, own, 0].mean(1)))
             yield state(Finding.POOR_SOURCE, source=source.name, reduced=reduced, beyond=beyond)

@@ -192,6 +192,13 @@ class Constant(Prior):
         return _equally_likely(np.ones((1, len(times.hours), 1)))
 
 
+class Together(Constant):
+    """One of several that have one cause, so that any of them makes the others likely."""
+
+    def coincide(self, labels: np.ndarray, others: np.ndarray) -> Bool[np.ndarray, " alternatives"]:
+        return np.isin(labels, others)
+
+
 class Positive(Constant):
     """One that cannot be negative."""
 

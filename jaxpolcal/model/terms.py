@@ -17,7 +17,6 @@ from jaxpolcal.arrays import LIGHT, namespace
 from jaxpolcal.model.algebra import BOOSTS, ROTATIONS, as_factor, constant
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.priors import (
-    Constant,
     Cycle,
     Jitter,
     Nightly,
@@ -27,6 +26,7 @@ from jaxpolcal.model.priors import (
     Prior,
     Smooth,
     Steps,
+    Together,
     White,
 )
 from jaxpolcal.model.term import Amplitude, Mueller, Term, priors_of
@@ -142,7 +142,7 @@ def _amplifier(drift: float, wander: float, step: float, probability: float) -> 
 
 
 _JITTER = (Jitter(2 * PERCENT),)
-_SAG = (Constant(2 * PERCENT, 0.02),)
+_SAG = (Together(2 * PERCENT, 0.02),)
 _FAULT = (Positive(2 * PERCENT, 0.01),)
 _SMEARING = (Predicted(1.0, 0.99, prediction=lambda mean: 1 - np.abs(mean)),)
 _MEAN_ANGLE = (

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.evidence import Evidence
+from jaxpolcal.fitting.changes.jitter import is_weighed_down
 from jaxpolcal.fitting.remarks import Remark
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.states import OfPulsar
@@ -37,6 +38,8 @@ def wrong_cross_scale(attempt: Attempt, evidence: Evidence) -> list[Remark]:
     shared, _ = _robust_moments((noise[:, 0, 1] - leaked) / powers / 2)
     error = np.linalg.norm([scatter / np.sqrt(len(sizes)), shared * (size < 0), _SYSTEMATIC])
     if not _CLEAR * error < abs(size) < _FARTHEST or _is_decided(attempt, evidence, size):
+        return []
+    if size < 0 and is_weighed_down(attempt):  # single pulses add more to the powers than to these
         return []
     labels = "Frequency (MHz)", "Excess noise in CR and CI (%)"
     series = 100 * np.array(np.broadcast_arrays(sizes, scatter, size))

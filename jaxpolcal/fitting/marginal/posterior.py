@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 from scipy.linalg import block_diag
 
 from jaxpolcal.fitting.marginal.families import Component, Model
@@ -78,18 +79,29 @@ class Posterior:
         return roots - self.moves @ (pushed.T @ roots)
 
     def _of_places(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Steps that several terms take at one time have one cause, and would move together."""
+        steps = list(self._steps())
+        for step, _ in steps:
+            family = step.family
+            together = [
+                factor
+                for other, factor in steps
+                if other.label == step.label and np.array_equal(other.family.labels, family.labels)
+            ]
+            probability = special.softmax(np.log(family.shares) + np.sum(together, axis=0))
+            errors = (family.bases - family.bases[step.choice]) @ step.values * step.size
+            yield step.name, (probability * errors.T) @ errors
+
+    def _steps(self) -> Iterator[tuple[Component, Float[np.ndarray, " places"]]]:
+        """Each step, and its log Bayes factor at every place."""
         for name in dict.fromkeys(x.name for x in self.components if x.family.of_steps):
-            own, others = (
-                [x for x in self.components if (x.name == name) == y] for y in (True, False)
-            )
-            term = self.likelihood.given(others, [name])
+            own = [x for x in self.components if x.name == name]
+            term = self.likelihood.given([x for x in self.components if x.name != name], [name])
             for step in (x for x in own if x.family.of_steps):
-                rest, bases = [x for x in own if x is not step], step.family.bases
-                odds = prior_odds(step.family, rest + others)
-                found = scan(step.family, term.given(rest, [name]).quadratic, odds)
-                probability = np.exp(found.log_odds - found.total).sum(1)
-                errors = (bases - bases[step.choice]) @ step.values * step.size
-                yield name, (probability * errors.T) @ errors
+                rest = [x for x in own if x is not step]
+                free = prior_odds(step.family, rest) > 0
+                found = scan(step.family, term.given(rest, [name]).quadratic, 1.0 * free)
+                yield step, np.logaddexp.reduce(found.log_odds, axis=1)
 
 
 def _root(moment: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q k"]:
