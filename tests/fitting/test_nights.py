@@ -173,3 +173,13 @@ def test_resets_with_circular_feeds_leave_no_rotation(tmp_path):
     night = Night(40039, 919, circular=True, resets=True, gain_walk=0.0243, phase_walk=0.4669)
     found = solve(night, tmp_path)
     assert (found.verdict, found.sky_rotation) == ("Usable", None)
+
+
+@pytest.mark.parametrize("seed", [60184, 60197, 70037, 70233, 70246])
+def test_nights_that_could_pass_for_something_else(tmp_path, seed):
+    """Single pulses behind circular feeds, a cycle that sub-integrations average, three steps among
+    nulls, a sag that the ionosphere imitates, and impulses in the noise of the cross products."""
+    night = draw(seed)[0]
+    found = solve(night, tmp_path)
+    assert found.verdict == "Usable" and not list(invented(night, found))
+    assert np.nanmedian(night.errors(found)) < 4 * np.median(found.response_error)
