@@ -87,7 +87,7 @@ def peer(folder: Path, *command: object) -> Cost:
     position = "".join(f"{x:15.1f}" for x in erfa.s2p(longitude, latitude, 6.371e6))
     (folder / "obsys.dat").write_text(f"{position}  1  {'PARKES':19} 7  PK\n")
     (folder / "tempo.cfg").write_text(f"OBSYS {folder}/obsys.dat\n")
-    return measure(list(command), folder, TEMPO=folder)
+    return measure(list(command), folder, TEMPO=folder, TEMPO2=folder)  # whose sites come first
 
 
 def run_pcm(folder: Path, *flags: object) -> tuple[Cost, jaxpolcal.Solution]:

@@ -75,7 +75,7 @@ def predict(
     acting = _acting(chain, amplitudes or {}, path, reference)
     known = [getattr(at, name) for name in Circumstances._fields]
     given = *known, *changes, rotation, *acting.values()
-    shape = jnp.broadcast_shapes(stokes.shape[:-1], *map(jnp.shape, given))
+    shape = jnp.broadcast_shapes(stokes.shape[:-1], *map(np.shape, given))
 
     def flat(values: ArrayLike) -> Float[Array, " n"]:
         return jnp.broadcast_to(jnp.asarray(values, float), shape).ravel()

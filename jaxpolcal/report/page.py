@@ -17,7 +17,7 @@ from jaxpolcal.model.names import DIODE
 from jaxpolcal.report import diagnostics as draw
 from jaxpolcal.report.plot import Drawing, drawings, sheet, style
 from jaxpolcal.solution.advice import Figure
-from jaxpolcal.solution.links import changing
+from jaxpolcal.solution.links import changing, own_terms
 from jaxpolcal.solution.misfit import reduced_chi_squared, rejected
 from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.printing import departure, labelled_lines, parameter_rows, ranges, said_once
@@ -66,6 +66,7 @@ def write_report(
         paper = [
             _picture(_CAPTIONS[name.rstrip("0123456789")], drawing, _EVIDENCE.get(name))
             for name, drawing in drawings(loaded).items()
+            if name != "terms" or own_terms(loaded)  # the built-in ones are among the checks
         ]
         checks = list(_checks(loaded))
         evidence = _evidence(verdict.concerns, [*_trends(loaded), *checks, *paper])

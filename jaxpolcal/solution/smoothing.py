@@ -118,7 +118,8 @@ def unwrapped_phase(frequency: np.ndarray, phase: np.ndarray, error: np.ndarray)
     np.add.at(grid, np.rint((offset - offset[0]) / spacing).astype(int), phasors)
     rate = 2 * np.pi * np.fft.fftfreq(len(grid), spacing)[np.abs(np.fft.fft(grid)).argmax()]
     # What the delay leaves is followed by a running mean, which one wild channel cannot mislead.
-    running = np.convolve(phasors * np.exp(-1j * rate * offset), np.ones(_RUNNING_MEAN), "same")
+    running = np.convolve(phasors * np.exp(-1j * rate * offset), np.ones(_RUNNING_MEAN))
+    running = running[_RUNNING_MEAN // 2 :][: len(phase)]
     guide = np.empty(len(phase))
     guide[order] = (np.unwrap(np.angle(running)) + rate * offset) / 2
     return phase + np.pi * np.rint((guide - phase) / np.pi)

@@ -8,7 +8,7 @@ import jaxpolcal
 from jaxpolcal import S1, S3, Phenomenological, Response, check_derivatives, rotation
 from jaxpolcal.cli.commands import commands
 from jaxpolcal.model import analytic
-from jaxpolcal.solver import band, blocks, curvature, evidence
+from jaxpolcal.solver import blocks, curvature, evidence, step
 from jaxpolcal.workbench import derivatives
 
 PLANTED = """
@@ -72,7 +72,7 @@ def test_an_error_in_each_block_is_caught(monkeypatch):
 @pytest.mark.parametrize(
     ("module", "name", "flaw", "expected"),
     [
-        (band, "covariance", lambda x: 1.001 * x, "the shared parameters"),
+        (step.Step, "covariance", lambda x: 1.001 * x, "the shared parameters"),
         pytest.param(
             *(evidence, "_rows", lambda x: x._replace(gradient=-x.gradient), "the band's courses"),
             marks=pytest.mark.slow,
