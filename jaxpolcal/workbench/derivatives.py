@@ -1,7 +1,7 @@
 """Holds automatic differentiation to the paper's derivatives, or to finite differences."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -114,9 +114,14 @@ def check_derivatives(
         # Beside the paper's derivatives, differences count only beyond their own precision.
         floor = 0 if reference == _FINITE else _FINITE_TOLERANCE
         errors |= {name: float(np.maximum(x - floor, 0)) for name, x in finite.items()}
-        errors |= block_errors(rng)
+        errors |= _block_errors(seed)
     name = " + ".join([response.name, *(term.name for term in own)])
     return DerivativeCheck(name, reference, default if tolerance is None else tolerance, errors)
+
+
+@cache  # since they are the same for every model, and slow to compile
+def _block_errors(seed: int) -> dict[str, float]:
+    return block_errors(np.random.default_rng(seed))
 
 
 def _errors(

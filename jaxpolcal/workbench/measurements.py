@@ -138,6 +138,7 @@ def pack(start: Start) -> Measurements:
         stokes = np.nan_to_num(colouring(track.whitening.astype(float))) @ white
         sources[name] = series(track, stokes.swapaxes(2, 3), slice(None), guess.weight[:, rows])
     held = {names[0]: shift for names, shift in plan.shifts.items() if len(names) == 1}
+    held = {name: shift for name, shift in held.items() if not name.startswith(SPARE)}
     layout = Layout(
         response=plan.response,
         names=plan.names,

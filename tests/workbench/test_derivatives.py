@@ -28,7 +28,9 @@ feed = Response(lambda p, at: p["g"] * rotation(S1, square(p["x"])), {"g": 1.0, 
 def blocks_only_where_tested(request, monkeypatch):
     """They are the same for every model, and slow to compile."""
     if "block" not in request.node.name:
-        monkeypatch.setattr(derivatives, "block_errors", lambda _: {})
+        monkeypatch.setattr(derivatives, "_block_errors", lambda _: {})
+    else:  # which must see the flaws that are planted
+        monkeypatch.setattr(derivatives, "_block_errors", derivatives._block_errors.__wrapped__)
 
 
 def planted(monkeypatch, module, name, flaw):
