@@ -60,10 +60,13 @@ def program(signature: Signature, devices: tuple) -> Future[Callable[..., list[j
 
 @lru_cache(maxsize=64)
 def _started(signature: Signature, devices: tuple) -> Future:
-    return _COMPILERS.submit(_compile, signature, devices)
+    def compiled() -> Callable[..., list[jax.Array]]:
+        with jax.enable_x64(True):  # which a thread does not inherit
+            return _compile(signature, devices)
+
+    return _COMPILERS.submit(compiled)
 
 
-@jax.enable_x64(True)
 def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Array]]:
     shares = tuple(
         x.update(shape=(x.shape[0] // len(devices), *x.shape[1:])) if split else x

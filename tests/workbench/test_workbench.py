@@ -303,7 +303,7 @@ def test_lbfgs_reaches_the_minimum_of_levenberg_marquardt(night):
     (solution,) = jaxpolcal.solve(night, drift="phi:3", reject=False, sky_rotation=False)
     objective = jaxpolcal.Objective(night)
     objective.start |= {name: 0 * objective.start[name] for name in NAMES[3::2]}
-    found = objective.minimize(optax.lbfgs(), steps=50)
+    found = objective.minimize(optax.lbfgs())
     assert found.chi_squared == pytest.approx(solution.chi_squared, abs=1e-3)
     assert_same(found, solution)
     assert jaxpolcal.Objective(night, smooth=True).minimize(optax.lbfgs(), steps=2).smoothed
