@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
 
+from jaxpolcal.arrays import AnyArray
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.model.calibration import receptor_order
 from jaxpolcal.model.chain import LAG, ROTATION, Amplitudes, Chain, link_of
@@ -31,15 +31,15 @@ _PATHS = {
 def predict(
     model: str | Response,
     parameters: Any,
-    stokes: Float[ArrayLike, "*#n 4"],
+    stokes: Float[AnyArray, "*#n 4"],
     at: Coordinates | None = None,
     *,
     path: Literal["source", "diode", "candle", "diode-after-feed"] = "source",
-    changes: Sequence[Float[ArrayLike, "*#n"]] = (0.0, 0.0, 0.0),
-    rotation: Float[ArrayLike, "*#n"] = 0.0,
+    changes: Sequence[Float[AnyArray, "*#n"]] = (0.0, 0.0, 0.0),
+    rotation: Float[AnyArray, "*#n"] = 0.0,
     circular: bool = False,
     terms: Sequence[Term] = (),
-    amplitudes: Mapping[str, Float[ArrayLike, "*#n"]] | None = None,
+    amplitudes: Mapping[str, Float[AnyArray, "*#n"]] | None = None,
     reference: Coordinates | None = None,
 ) -> Float[Array, "*n 4"]:
     """The I, Q, U, V that an instrument records. Leading axes broadcast.
@@ -77,7 +77,7 @@ def predict(
     given = *known, *changes, rotation, *acting.values()
     shape = jnp.broadcast_shapes(stokes.shape[:-1], *map(np.shape, given))
 
-    def flat(values: ArrayLike) -> Float[Array, " n"]:
+    def flat(values: AnyArray) -> Float[Array, " n"]:
         return jnp.broadcast_to(jnp.asarray(values, float), shape).ravel()
 
     where, zero = Circumstances(*map(flat, known)), flat(0.0)
