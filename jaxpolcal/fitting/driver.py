@@ -33,7 +33,7 @@ from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY, Finding, Statement, state
+from jaxpolcal.solution.statements import WRONG_GEOMETRY, WRONG_SIGNS, Finding, Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.devices import CPU_GROUP
 
@@ -210,7 +210,8 @@ def concluded(settled: Settled) -> Solution:
     attempt, findings, evidence, trends = settled
     plan, unsmoothed = attempt.plan, None
     status = band_status(plan, attempt.data, attempt.guess, attempt.fit, attempt.fit.covariance)
-    findings += (*wrong_signs(attempt, status), *mirror_images(attempt, status))
+    if not any(x.kind in WRONG_SIGNS for x in findings):
+        findings += (*wrong_signs(attempt, status), *mirror_images(attempt, status))
     if smoothing.is_inside(plan) and (chosen := smoothing.contributing(attempt, status)).any():
         attempt, more, evidence, _ = _smoothed(attempt, chosen)
         findings, unsmoothed = findings + tuple(x for x in more if x not in findings), status

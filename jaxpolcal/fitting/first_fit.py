@@ -15,7 +15,7 @@ from jaxpolcal.fitting.changes.evidence import (
     moved,
     with_model,
 )
-from jaxpolcal.fitting.changes.sky import geometry_findings
+from jaxpolcal.fitting.changes.sky import geometry_findings, may_turn_backwards
 from jaxpolcal.fitting.changes.slopes import require_own_terms
 from jaxpolcal.fitting.marginal.families import Model
 from jaxpolcal.fitting.marginal.search import Search
@@ -24,6 +24,7 @@ from jaxpolcal.fitting.measuring import Measured
 from jaxpolcal.fitting.minima import misfit, restarted, retried
 from jaxpolcal.fitting.posing import MAX_ITERATIONS, TOLERANCE
 from jaxpolcal.fitting.sharing import sharing, with_shared_fitted
+from jaxpolcal.fitting.signs import better_signs
 from jaxpolcal.fitting.starts import diode_amplitudes
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.solution.statements import Finding, Statement
@@ -56,6 +57,9 @@ def rough_fit(measured: Measured) -> Rough:
     traced = attempt.with_amplitudes(tracing.trace(attempt))
     if findings := [x for x in geometry_findings(traced) if x.kind is Finding.NOT_TURNING]:
         return Rough(attempt.fitted(), tuple(findings))
+    # The terms could imitate a wrong sign in the header, so that is tried before they are.
+    if may_turn_backwards(traced) and (signs := better_signs(attempt)):
+        return Rough(attempt.fitted(), signs)
     traced = with_model(_with_phase_checked(restarted(traced, _everything(traced)).fitted()))
     good, both = attempt.channels.trusted, map(_after_one_move, (attempt, traced))
     return Rough(min(both, key=lambda x: np.median(misfit(x)[good])))

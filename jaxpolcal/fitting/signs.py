@@ -39,34 +39,37 @@ def reversing_signs(run: Run) -> str:
 
 
 def wrong_signs(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
-    """A few channels of a poor fit are tried again under each other sign."""
     plan, fit, solved = attempt.plan, attempt.fit, status == Status.OK
     run = plan.run
     if not run.inputs or not run.tracks:
         return ()
-    hand, cross_phase = _other_signs(run)
-
     # The response can imitate some wrong signs exactly, and then it is the answer that is odd.
     if np.sum(np.sign(fit.mueller[solved, 1, 1])) < 0:
         return (state(Finding.SWAPPED_RECEPTORS, signs=reversing_signs(run)),)
-    excess = _excess(attempt)
-    fitted = np.flatnonzero((attempt.guess.max_iterations > 0) & np.isfinite(excess))
-    if len(fitted) and np.median(excess[fitted]) > _POOR - 1:
-        middle = fitted[len(fitted) // 2]
-        tried = np.isin(np.arange(len(excess)), fitted[fitted // _TRIED == middle // _TRIED])
-        better = [
-            name
-            for signs, name in ((_SWAPPED, hand), (_CONJUGATED, cross_phase))
-            if _FAR_BETTER * np.median(_excess(_under(attempt, signs, tried))[tried])
-            < np.median(excess[tried])
-        ]
-        if better:
-            return (state(Finding.BETTER_WITH_OTHER_SIGN, signs=" or ".join(better)),)
+    if found := better_signs(attempt):
+        return found
     if run.named("diode"):
         diode = fit.values[np.ix_(solved, plan.index(DIODE_POLARIZATION))]
         if np.sum(np.sign(diode @ nominal_diode(run))) < 0:
-            return (state(Finding.REVERSED_DIODE, signs=hand),)
+            return (state(Finding.REVERSED_DIODE, signs=_other_signs(run)[0]),)
     return ()
+
+
+def better_signs(attempt: Attempt) -> tuple[Statement, ...]:
+    """A few channels of a poor fit are tried again under each other sign."""
+    excess, run = _excess(attempt), attempt.plan.run
+    fitted = np.flatnonzero((attempt.guess.max_iterations > 0) & np.isfinite(excess))
+    if not (run.inputs and len(fitted) and np.median(excess[fitted]) > _POOR - 1):
+        return ()
+    middle = fitted[len(fitted) // 2]
+    tried = np.isin(np.arange(len(excess)), fitted[fitted // _TRIED == middle // _TRIED])
+    better = [
+        name
+        for signs, name in zip((_SWAPPED, _CONJUGATED), _other_signs(run))
+        if _FAR_BETTER * np.median(_excess(_under(attempt, signs, tried))[tried])
+        < np.median(excess[tried])
+    ]
+    return (state(Finding.BETTER_WITH_OTHER_SIGN, signs=" or ".join(better)),) if better else ()
 
 
 def mirror_images(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:

@@ -20,13 +20,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpolcal.model.responses import Response
 
-# Optimizing further would take longer than a night's fit gains, and chunks already fill the cores.
-# XLA's older code generator, while it has one, compiles in half the time, and its code is as fast.
-_PLAIN: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-_CPU_OPTIONS = [_PLAIN | {"xla_cpu_use_fusion_emitters": False}, _PLAIN]
+# The last of these are dropped until XLA accepts the rest, since each version has its own.
+_CPU_OPTIONS: list[tuple[str, Any]] = [
+    ("xla_backend_optimization_level", 1),  # more would take longer than a night's fit gains
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # chunks already fill the cores
+    ("xla_cpu_experimental_ynn_fusion_type", ""),  # that library is slow on short sums
+    ("xla_cpu_use_fusion_emitters", False),  # the older ones compile in half the time
+]
 _DIGEST = hashlib.sha256().digest_size  # bytes at the start of a stored program, against damage
 _COMPILERS = ThreadPoolExecutor(2)  # XLA compiles a program on one core
 _asking = threading.Lock()
@@ -82,9 +82,9 @@ def _compile(signature: Signature, devices: tuple) -> Callable[..., list[jax.Arr
         )
     shardings = [placement(devices, split) for split in signature.split]
     lowered = jax.jit(call, in_shardings=shardings).lower(*signature.shapes)
-    for options in _CPU_OPTIONS if devices[0].platform == "cpu" else []:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may lack an option
-            return lowered.compile(dict(options))
+    for count in range(len(_CPU_OPTIONS) * (devices[0].platform == "cpu"), 0, -1):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(dict(_CPU_OPTIONS[:count]))
     return lowered.compile()
 
 

@@ -46,21 +46,34 @@ def _rotations(attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
     return attempt.amplitude(_FLAT), -squared * attempt.amplitude(_FARADAY)
 
 
-def geometry_findings(attempt: Attempt) -> list[Statement]:
-    """Names a rotation that looks like a fault in the geometry, from the longest track."""
-    rows, problem, (flat, faraday) = attempt.data.rows, attempt.data.problem, _rotations(attempt)
+def _longest_track(attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
+    """Its observations in one night, in order, and their parallactic angles."""
+    rows, problem = attempt.data.rows, attempt.data.problem
     stretches = [
         rows.sky & (rows.track == k) & (rows.night == n)
         for k, n in set(zip(rows.track, rows.night))
     ]
     index = np.flatnonzero(max(stretches, key=np.sum))
     index = index[np.unique(rows.times[index], return_index=True)[1]]
+    angle = np.concatenate([x.setting.angle[len(x.setting.angle) // 2] for x in problem.parts])
+    return index, np.unwrap(angle[index], period=np.pi)
+
+
+def may_turn_backwards(attempt: Attempt) -> bool:
+    """With circular feeds φ is nearly a rotation, and can take up any part of a reversed one."""
+    (index, angle), receiver = _longest_track(attempt), attempt.plan.run.receiver
+    phase = receiver.circular * receiver.hand * attempt.amplitude("differential_phase")
+    rotation = np.unwrap((np.add(*_rotations(attempt)) + phase)[index], period=np.pi)
+    return len(index) >= _FEWEST and np.var(rotation + 2 * angle) < (1 - _EXPLAINED) * rotation.var()
+
+
+def geometry_findings(attempt: Attempt) -> list[Statement]:
+    """Names a rotation that looks like a fault in the geometry."""
+    rows, (flat, faraday) = attempt.data.rows, _rotations(attempt)
+    index, angle = _longest_track(attempt)
     if len(index) < _FEWEST or not np.any((flat + faraday)[index]):
         return []
-    angle = np.concatenate(
-        [part.setting.angle[len(part.setting.angle) // 2] for part in problem.parts]
-    )
-    times, angle = rows.times[index], np.unwrap(angle[index], period=np.pi)
+    times, backwards = rows.times[index], reversing_signs(attempt.plan.run)
     rate = np.gradient(angle, times, edge_order=2)
     late = _CLOCK_ERRORS[:, None]
     clocks = -late * rate + late**2 / 2 * np.gradient(rate, times, edge_order=2)
@@ -70,11 +83,14 @@ def geometry_findings(attempt: Attempt) -> list[Statement]:
         if np.var(rotation + angle) < most:
             return [state(Finding.NOT_TURNING)]
         if np.var(rotation + 2 * angle) < most:
-            return [state(Finding.TURNING_BACKWARDS, signs=reversing_signs(attempt.plan.run))]
+            return [state(Finding.TURNING_BACKWARDS, signs=backwards)]
         left = np.var(rotation - clocks, axis=1)
         if left.min() < most and flat.any():
             return [state(Finding.WRONG_CLOCK, minutes=60 * float(_CLOCK_ERRORS[left.argmin()]))]
-    if (span := float(np.ptp(flat[rows.sky]))) > _NOTABLE:
+    span = float(np.ptp(flat[rows.sky]))
+    if span > _GROSS and may_turn_backwards(attempt):
+        return [state(Finding.TURNING_BACKWARDS, signs=backwards)]
+    if span > _NOTABLE:
         grade = Grade.NOT_USABLE if span > _GROSS else Grade.WITH_CARE
         return [state(Finding.FLAT_ROTATION, degrees=np.degrees(span).item(), grade=int(grade))]
     return []
