@@ -71,6 +71,7 @@ class Start:
     curve: Float[np.ndarray, "channels p"]  # their values
     model: Model = field(default_factory=lambda: Model({}))
     own_parts: OwnParts = field(default_factory=OwnParts)
+    gain: float = np.nan  # of χ² for each channel in the band's last move; infinite if cut short
 
     def with_guess(self, **fields: Any) -> Self:
         return replace(self, guess=self.guess._replace(**fields))
@@ -135,6 +136,13 @@ class Start:
         }
         start = {name: getattr(self.with_guess(**found), name) for name in Start.__annotations__}
         return Attempt(**start, fit=fit)
+
+    def roughly_fitted(self, tolerance: float) -> "Attempt":
+        """Where the band will move again, its step takes each channel the rest of the way."""
+        if not self.plan.automatic:
+            return self.fitted()
+        attempt = self.with_common(tolerance=np.float64(tolerance)).fitted()
+        return attempt.with_common(tolerance=self.common.tolerance)
 
     def evaluated(self) -> "Attempt":
         """The same without moving."""

@@ -1,129 +1,35 @@
-"""Fits a band as one problem.
-
-One loop does it: fit every channel for what the band shares, pool their evidence on the terms, set
-the priors' variances by marginal likelihood, move to the posterior mean, and repeat.
-"""
+"""Takes a band from its measurements to its solution."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import Attempt
-from jaxpolcal.fitting.changes import lags, own
-from jaxpolcal.fitting.changes.evidence import Evidence, gather, least_odds, moved, unwrapped
+from jaxpolcal.fitting.changes import lags
+from jaxpolcal.fitting.changes.evidence import gather
 from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.diagnosis import Diagnosis, diagnose
 from jaxpolcal.fitting.drift import Changes
 from jaxpolcal.fitting.first_fit import carried_over, rough_fit
 from jaxpolcal.fitting.flags import band_status
-from jaxpolcal.fitting.marginal.search import Search
 from jaxpolcal.fitting.measuring import Measured, measure, reduce
-from jaxpolcal.fitting.minima import canonical, diverged, like_their_neighbours, retried
+from jaxpolcal.fitting.minima import canonical, like_their_neighbours, retried
 from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.fitting.results import assemble
+from jaxpolcal.fitting.rounds import Settled, settle
 from jaxpolcal.fitting.sharing import descended
 from jaxpolcal.fitting.signs import mirror_images, wrong_signs
 from jaxpolcal.fitting.splitting import in_modes
-from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.parallel import in_parallel
-from jaxpolcal.solution.record import Trend
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY, WRONG_SIGNS, Finding, Statement, state
-from jaxpolcal.solution.status import Status
-from jaxpolcal.solver.devices import CPU_GROUP
+from jaxpolcal.solution.statements import WRONG_GEOMETRY, WRONG_SIGNS, Statement
 
 _BANDS_AT_ONCE = 2  # one is read while the other is fitted
-_MAX_ROUNDS = 14  # a clean run takes two, and an ordinary night five
-_SEARCHING_ROUNDS = 8  # after which the priors stay, or two equal models could take turns for ever
-_LENIENT_ROUNDS = 3  # in which a diode observation that strays may be the evidence for a change
-_SETTLED = 0.5  # χ² for each channel: a move this small is taken without fitting again
-_SAMPLE = 32  # channels, at the least
 _SCATTER_PASSES = 4  # of scaling a prior by the scatter, each of which gains a digit
-_STRAYING = 30  # the χ² of four values at 4.5σ, just short of where they are rejected
-
-
-class Settled(NamedTuple):
-    attempt: Attempt
-    findings: tuple[Statement, ...] = ()
-    evidence: Evidence | None = None  # if that of the last round still holds
-    trends: tuple[Trend, ...] = ()
-
-    def with_attempt(self, attempt: Attempt) -> "Settled":
-        return self if attempt is self.attempt else self._replace(attempt=attempt, evidence=None)
-
-
-def settle(attempt: Attempt) -> Settled:
-    """The loop."""
-    if not (attempt.model.space or len(attempt.curves.owner)):
-        converged = attempt.fit.converged[attempt.channels.trusted].all()
-        if converged and not lags.are_large(attempt, {}):
-            return Settled(attempt)
-    for number in range(_MAX_ROUNDS):
-        searching, trusted = number < _SEARCHING_ROUNDS, attempt.guess.trusted
-        attempt = unwrapped(attempt).with_guess(trusted=_trusted(attempt) & (trusted | searching))
-        asked = attempt if number else _sample(attempt)
-        evidence = gather(asked, rough=not number)
-        components, parts = list(attempt.model.components), attempt.own_parts
-        if searching:
-            search = Search(evidence.likelihood, attempt.model.families, least_odds(asked))
-            components = search.run(components)
-        if searching and number:  # before the band's first move, every channel is out
-            parts = own.measured_spreads(attempt, evidence.scatter)
-        after, gain = moved(asked, evidence, components)
-        after = after.with_guess(max_iterations=attempt.guess.max_iterations)
-        misread = searching and lags.are_large(after, evidence.weights)
-        following = own.with_own_parts(after, parts)
-
-        settled = number > 0 and gain < _SETTLED and not misread
-        settled = settled and own.are_alike(attempt.own_parts, following.own_parts)
-        if settled or number >= _LENIENT_ROUNDS:
-            strict = np.ones_like(after.common.leeway)
-            after, following = (x.with_common(leeway=strict) for x in (after, following))
-        if settled and not _diode_strays(attempt):
-            return _finished(after, evidence)
-        del evidence  # a wide band has room for only one
-        attempt = descended((lags.read_again(following) if misread else following).fitted())
-    return Settled(attempt, (state(Finding.UNSETTLED, rounds=_MAX_ROUNDS),))
-
-
-def _finished(moved: Attempt, evidence: Evidence) -> Settled:
-    """The last move is small in χ². In a user's model it may still be far from linear."""
-    if moved.plan.response in RESPONSES.values():
-        return Settled(moved.at_its_guess(), evidence=evidence)
-    attempt = descended(moved.fitted())
-    return Settled(attempt, evidence=gather(attempt))
-
-
-def _trusted(attempt: Attempt) -> np.ndarray:
-    """The channels that have a say in what the band shares. While most fail, it is the terms that
-    are at fault, and all keep theirs."""
-    plan, fit = attempt.plan, attempt.fit
-    tried = (attempt.guess.max_iterations > 0) & ~plan.suspect & np.isfinite(fit.chi_squared)
-    tried &= ~diverged(attempt)
-    status = band_status(plan, attempt.data, attempt.guess, fit, np.zeros(fit.covariance.shape))
-    sound = tried & np.isin(status, [Status.OK, Status.NO_PULSE])
-    return sound if 2 * sound.sum() >= tried.sum() else tried
-
-
-def _sample(attempt: Attempt) -> Attempt:
-    """A few channels are enough for the first move. The device skips the rest in groups."""
-    trusted = attempt.channels.trusted
-    if len(attempt.curves.owner):
-        return attempt
-    group = np.arange(len(trusted)) // CPU_GROUP
-    groups = np.unique(group[trusted])[:: max(trusted.sum() // _SAMPLE, 1)]
-    return attempt.with_guess(max_iterations=attempt.guess.max_iterations * np.isin(group, groups))
-
-
-def _diode_strays(attempt: Attempt) -> bool:
-    """Whether any observation of it that has been spared so far might be rejected."""
-    misfit = attempt.fit.misfit[attempt.channels.trusted][:, attempt.common.leeway > 1]
-    return bool(attempt.plan.options.reject and np.any(misfit > _STRAYING))
 
 
 def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
@@ -201,7 +107,7 @@ def _with_scaled_prior(attempt: Attempt) -> Attempt:
     for _ in range(_SCATTER_PASSES if weight.any() and not attempt.plan.run.errors_known else 0):
         fit, freedom = attempt.fit, np.maximum(attempt.guess.degrees_of_freedom, 1)
         variance = np.nan_to_num(np.sum(fit.misfit * fit.weight, axis=1) / freedom, posinf=0)
-        attempt = attempt.with_guess(prior_weight=weight * variance[:, None]).fitted()
+        attempt = descended(attempt.with_guess(prior_weight=weight * variance[:, None]).fitted())
     return attempt
 
 

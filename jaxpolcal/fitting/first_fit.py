@@ -10,19 +10,16 @@ from jaxpolcal.fitting.attempt import AnyStart, Attempt, Start, begin
 from jaxpolcal.fitting.changes import own, tracing
 from jaxpolcal.fitting.changes.evidence import (
     expect_evidence,
-    gather,
-    least_odds,
-    moved,
     with_model,
 )
 from jaxpolcal.fitting.changes.sky import geometry_findings, may_turn_backwards
 from jaxpolcal.fitting.changes.slopes import require_own_terms
 from jaxpolcal.fitting.marginal.families import Model
-from jaxpolcal.fitting.marginal.search import Search
 from jaxpolcal.fitting.marginal.space import find_space
 from jaxpolcal.fitting.measuring import Measured
 from jaxpolcal.fitting.minima import misfit, restarted, retried
-from jaxpolcal.fitting.posing import MAX_ITERATIONS, TOLERANCE
+from jaxpolcal.fitting.posing import MAX_ITERATIONS
+from jaxpolcal.fitting.rounds import one_round
 from jaxpolcal.fitting.sharing import sharing, with_shared_fitted
 from jaxpolcal.fitting.signs import better_signs
 from jaxpolcal.fitting.starts import diode_amplitudes
@@ -60,8 +57,11 @@ def rough_fit(measured: Measured) -> Rough:
     # The terms could imitate a wrong sign in the header, so that is tried before they are.
     if may_turn_backwards(traced) and (signs := better_signs(attempt)):
         return Rough(attempt.fitted(), signs)
-    traced = with_model(_with_phase_checked(restarted(traced, _everything(traced)).fitted()))
-    good, both = attempt.channels.trusted, map(_after_one_move, (attempt, traced))
+    traced = restarted(traced, _everything(traced)).roughly_fitted(_FIRST_TOLERANCE)
+    traced = one_round(with_model(_with_phase_checked(traced)), 0).attempt
+    if not tracing.is_lost(traced):
+        return Rough(traced)
+    good, both = attempt.channels.trusted, (one_round(attempt, 0).attempt, traced)
     return Rough(min(both, key=lambda x: np.median(misfit(x)[good])))
 
 
@@ -94,23 +94,14 @@ def _first_start(measured: Measured) -> Start:
 
 
 def _first_fit(start: Start) -> Attempt:
-    def allowed(start: AnyStart, iterations: int, tolerance: float) -> AnyStart:
+    def allowed(start: AnyStart, iterations: int) -> AnyStart:
         most = np.where(start.plan.suspect, _SUSPECT_ITERATIONS, iterations)
-        start = start.with_guess(max_iterations=most * (start.guess.max_iterations > 0))
-        return start.with_common(tolerance=np.float64(tolerance))
+        return start.with_guess(max_iterations=most * (start.guess.max_iterations > 0))
 
-    start = allowed(
-        start, _FIRST_ITERATIONS, _FIRST_TOLERANCE if start.plan.automatic else TOLERANCE
-    )
-    return allowed(restarted(start, _everything(start)).fitted(), MAX_ITERATIONS, TOLERANCE)
+    start = restarted(allowed(start, _FIRST_ITERATIONS), _everything(start))
+    return allowed(start.roughly_fitted(_FIRST_TOLERANCE), MAX_ITERATIONS)
 
 
 def _with_phase_checked(attempt: Attempt) -> Attempt:
     """Without a diode φ was only guessed, so other values of it are tried."""
     return attempt if attempt.data.rows.diode.any() else retried(attempt)
-
-
-def _after_one_move(attempt: Attempt) -> Attempt:
-    evidence = gather(attempt)
-    search = Search(evidence.likelihood, attempt.model.families, least_odds(attempt))
-    return moved(attempt, evidence, search.run([])).attempt.fitted()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate
 from typing import TypeAlias
 
 import jax
@@ -18,9 +17,9 @@ from jaxpolcal.model.parameterizations import backend
 from jaxpolcal.model.responses import Response
 
 Paths: TypeAlias = Float[Array, "4 4 n"]  # Mueller matrices, with the observations last
+Factors: TypeAlias = Float[Array, "factors 4 4 n"]  # in the order in which they act
 
 _RECEPTORS, _RESPONSE = "(receptors)", "(response)"
-_UNROLLED = 7  # factors; a longer chain is a loop, which compiles sooner
 
 
 def product(
@@ -30,8 +29,7 @@ def product(
     multiplied in vector registers."""
     rank = max(left.ndim, right.ndim)
     left, right = (jax.lax.broadcast_to_rank(x, rank) for x in (left, right))
-    terms = [left[..., :, k, None, :] * right[..., None, k, :, :] for k in range(left.shape[-2])]
-    return sum(terms[1:], terms[0])
+    return jnp.sum(left[..., None, :] * right[..., None, :, :, :], axis=-3)
 
 
 def instrument(response: Response, values: Float[Array, " p"], setting: Setting) -> Paths:
@@ -58,22 +56,19 @@ def _factors(
     return {name: jnp.moveaxis(jnp.broadcast_to(x, shape), 0, -1) for name, x in found.items()}
 
 
-def _running(factors: list[Paths], multiply: Callable) -> Float[Array, "factors+1 4 4 n"]:
-    """The product of none of them, of the first, of the first two, and so on."""
-    found = [jnp.broadcast_to(jnp.eye(4)[..., None], factors[0].shape), factors[0]]
-    if len(factors) <= _UNROLLED:
-        return jnp.stack([found[0], *accumulate(factors, multiply)])
-    _, rest = jax.lax.scan(lambda m, x: 2 * (multiply(m, x),), factors[0], jnp.stack(factors[1:]))
-    return jnp.concatenate([jnp.stack(found), rest])
+def _running(factors: Factors) -> tuple[Paths, Factors]:
+    """Their product, and that of those before each one. A loop compiles sooner than its steps."""
+    identity = jnp.broadcast_to(jnp.eye(4)[..., None], factors.shape[1:])
+    return jax.lax.scan(lambda before, x: (product(x, before), before), identity, factors)
 
 
-def _then(first: Paths, second: Paths) -> Paths:
-    return product(second, first)
+def _stacked(factors: dict[str, Paths]) -> Factors:
+    return jnp.stack(list(factors.values()))
 
 
 def incident(chain: Chain, links: Amplitudes, setting: Setting) -> Paths:
     """Mueller matrices from each source to the response."""
-    return _running(list(_factors(chain, None, links, setting).values()), _then)[-1]
+    return _running(_stacked(_factors(chain, None, links, setting)))[0]
 
 
 def signal_paths(chain: Chain, responses: Paths, links: Amplitudes, setting: Setting) -> Paths:
@@ -83,7 +78,7 @@ def signal_paths(chain: Chain, responses: Paths, links: Amplitudes, setting: Set
     second pair of amplifiers after the response: these commute with the first pair of eq. 18, so γ
     and φ add and the gains multiply, and any other response can have them too.
     """
-    return _running(list(_factors(chain, responses, links, setting).values()), _then)[-1]
+    return _running(_stacked(_factors(chain, responses, links, setting)))[0]
 
 
 def differentiated(
@@ -102,18 +97,23 @@ def differentiated(
     zero = jnp.zeros_like(setting.angle)
     by_values, response = jax.jacfwd(lambda x: 2 * (responses(x),), has_aux=True)(values)
 
-    def moved(move: Array) -> tuple[list[Paths], list[Paths]]:
+    def moved(move: Array) -> tuple[Factors, Factors]:
         shifted = {name: links.get(name, zero) + move for name in names}
         found = _factors(chain, response, {**links, **shifted}, setting)
         order.extend(found)
-        return [found[name] for name in names], list(found.values())
+        return 2 * (_stacked(found),)
+
+    def back(after: Paths, step: tuple[Paths, Paths, Paths]) -> tuple[Paths, tuple[Paths, Paths]]:
+        factor, slope, before = step
+        return product(after, factor), (after, product(after, product(slope, before)))
 
     order: list[str] = []
-    by_links, factors = jax.jacfwd(moved, has_aux=True)(jnp.zeros(()))
-    slopes = jnp.concatenate([jnp.moveaxis(by_values, -1, 0), jnp.stack(by_links)])
-    places = np.array([order.index(x) for x in [_RESPONSE] * len(values) + list(names)])
-    before, after = _running(factors, _then), _running(factors[::-1], product)
-    return before[-1], product(after[len(order) - 1 - places], product(slopes, before[places]))
+    slopes, factors = jax.jacfwd(moved, has_aux=True)(jnp.zeros(()))
+    paths, before = _running(factors)
+    _, (after, by_links) = jax.lax.scan(back, before[0], (factors, slopes, before), reverse=True)
+    place = order.index(_RESPONSE)
+    by_values = product(after[place], product(jnp.moveaxis(by_values, -1, 0), before[place]))
+    return paths, jnp.concatenate([by_values, by_links[np.array([*map(order.index, names)])]])
 
 
 def unimodular(paths: Paths) -> Paths:

@@ -5,6 +5,7 @@ quadratic in them, from which each channel's fluxes, states and own values are e
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,8 @@ from jaxpolcal.solver.levenberg_marquardt import choose, inverse_curvature
 from jaxpolcal.solver.linear import reciprocal, square_root
 from jaxpolcal.solver.normalized import Normalized
 from jaxpolcal.solver.problem import Common, Guess, Problem
+
+_STRIPS = 5  # of the symmetric sum, which then needs only 60% of the products
 
 
 class Request(NamedTuple):
@@ -67,21 +70,24 @@ def pool_evidence(
     length 1."""
     each = jax.vmap(partial(_of_channel, response, request))
 
-    def add(total: Pooled, problems: Problem, guesses: Guess) -> tuple[Pooled, Array]:
+    count = sum(x.shape[1] for x in request.coordinates)
+    edges = np.linspace(0, count, _STRIPS + 1).astype(int)
+
+    def add(total: tuple, problems: Problem, guesses: Guess) -> tuple[tuple, Array]:
         *sums, coupling, taken = each(problems, guesses)
         finite = jnp.isfinite(taken).all((1, 2))
         trusted = guesses.trusted & (guesses.max_iterations > 0) & finite
         *sums, taken = (choose(trusted, x, jnp.zeros_like(x)) for x in (*sums, taken))
         taken = taken.reshape(-1, taken.shape[-1])
-        own = Pooled._make([*(x.sum(0) for x in sums), taken.T @ taken])
-        return jax.tree.map(jnp.add, total, own), coupling
+        strips = [taken[:, a:b].T @ taken[:, :b] for a, b in pairwise(edges)]
+        return jax.tree.map(jnp.add, total, ([x.sum(0) for x in sums], strips)), coupling
 
     shape = len(request.coordinates), len(request.common.leeway)
-    count = sum(x.shape[1] for x in request.coordinates)
-    shapes = shape, (shape[0], *shape), (len(Moments._fields), *shape), (count, count)
-    pooled, coupling = in_groups(
-        add, group, Pooled._make(map(jnp.zeros, shapes)), problems, guesses
-    )
+    shapes = shape, (shape[0], *shape), (len(Moments._fields), *shape)
+    zeros = [jnp.zeros(x) for x in shapes], [jnp.zeros((b - a, b)) for a, b in pairwise(edges)]
+    (sums, strips), coupling = in_groups(add, group, zeros, problems, guesses)
+    lower = jnp.vstack([jnp.pad(x, [(0, 0), (0, count - x.shape[1])]) for x in strips])
+    pooled = Pooled._make([*sums, jnp.where(jnp.tri(count, dtype=bool), lower, lower.T)])
     return jax.tree.map(lambda x: x[None], pooled), coupling
 
 

@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpolcal.model.responses import Response
 from jaxpolcal.solver.curvature import FluxMove, Linearization, Normal, linearize
-from jaxpolcal.solver.linear import inverse
+from jaxpolcal.solver.linear import inverse, reciprocal
 from jaxpolcal.solver.problem import Common, Guess, Problem
 from jaxpolcal.solver.weights import new_weights
 
-_FIRST_DAMPING = 1e-4  # starts are good, so the first move is nearly Gauss–Newton
+# Starts are good, so the first move is nearly Gauss–Newton. Between these limits its damping is the
+# square of the start's relative distance from the minimum (Yamashita & Fukushima 2001).
+_FIRST_DAMPING = 1e-8, 1e-4
 _DAMPING_FACTOR = 10  # Marquardt's own
 _CORRECTION_DAMPING = 1e-2  # keeps a correction to the steep directions, across a valley
 _ROUNDING = 1e-14  # of χ², beside the data's power: some tens of float64's epsilon
@@ -42,7 +44,7 @@ class _Search(NamedTuple):
 
     best: _Evaluated
     trial: _Point
-    damping: Float[Array, ""]
+    damping: Float[Array, ""]  # 0 before the first move
     correcting: Bool[Array, ""]  # the trial is the correction of one that failed
     iterations: Int[Array, ""]
     earlier: Float[Array, ""]  # the best χ² before the last iterations
@@ -119,7 +121,7 @@ def _begin(last: Minimum, wanted: Bool[Array, " channels"], rounds: Array) -> _S
     return _Search(
         best=_Evaluated(start, worst, last.found.flux_move),
         trial=start,
-        damping=jnp.full_like(normal.chi_squared, _DAMPING_FACTOR * _FIRST_DAMPING),
+        damping=jnp.zeros_like(normal.chi_squared),
         correcting=jnp.zeros_like(wanted),
         iterations=jnp.where(wanted, spent, guess.max_iterations),
         earlier=worst.chi_squared,
@@ -145,6 +147,8 @@ def _advance(
     base = choose(correcting, trial, best)
     worse = jnp.where(correcting, 1, _DAMPING_FACTOR)
     damping = search.damping * jnp.where(better, 1 / _DAMPING_FACTOR, worse)
+    distance = trial.normal.gradient**2 @ reciprocal(trial.normal.scale * trial.normal.power)
+    damping = jnp.where(search.damping > 0, damping, jnp.clip(distance, *_FIRST_DAMPING))
     directions = common.directions * guess.own[None]
     (damped, undamped), (_, determined) = jax.vmap(partial(inverse_curvature, directions))(
         jnp.stack([base.normal.curvature, trial.normal.curvature]),

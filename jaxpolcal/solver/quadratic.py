@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.linalg import solve_triangular
 
 from jaxpolcal.arrays import or_one
 from jaxpolcal.solver.linear import inverse
 
 _RIDGE = 1e-13  # of a diagonal: rounding error, which keeps a singular matrix invertible
 _ROUNDING = 1e-9  # the same, for a matrix that is a difference of sums
+_BLOCK = 64  # rows; SciPy holds Python's lock while it solves, and NumPy's products do not
 
 
 class Quadratic(NamedTuple):
@@ -38,12 +40,17 @@ class Quadratic(NamedTuple):
 
     def blurred(self, precision: Float[np.ndarray, "q q"]) -> "Quadratic":
         """The same with Gaussian noise added to the variables that have any `precision`."""
-        noisy = np.diagonal(precision) > 0
-        total = (self.curvature + precision)[noisy][:, noisy]
-        both = np.column_stack([self.gradient, self.curvature])[noisy]
-        total += np.diag(_ROUNDING * np.diagonal(total))
-        lost = both[:, 1:].T @ np.linalg.solve(total, both)  # an inverse would lose too many digits
-        return Quadratic(self.gradient - lost[:, 0], self.curvature - lost[:, 1:])
+        noisy = np.flatnonzero(np.diagonal(precision) > 0)
+        total = (self.curvature + precision).take(noisy, 0).take(noisy, 1)
+        np.fill_diagonal(total, (1 + _ROUNDING) * np.diagonal(total))
+        return self.less(Quadratic(self.gradient[noisy], total), self.curvature[noisy])
+
+    def less(self, other: "Quadratic", coupling: Float[np.ndarray, "k q"]) -> "Quadratic":
+        """What is left once some other variables, which are coupled to these, are marginalized."""
+        root = cholesky(other.curvature)
+        taken = substituted(root, coupling)
+        gradient = self.gradient - substituted(root, other.gradient) @ taken
+        return Quadratic(gradient, self.curvature - taken.T @ taken)
 
     def with_prior(self, precision: Float[np.ndarray, " q"]) -> "Quadratic":
         return self._replace(curvature=self.curvature + np.diag(precision))
@@ -51,6 +58,28 @@ class Quadratic(NamedTuple):
     @property
     def best(self) -> Float[np.ndarray, " q"]:
         return invert(self.curvature) @ self.gradient
+
+
+def cholesky(matrix: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
+    """The lower factor. If rounding has left a direction negative, the diagonal is raised."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        scale = np.sqrt(or_one(np.abs(np.diagonal(matrix))))
+        least = np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0]
+        return np.linalg.cholesky(matrix + np.diag((2 * abs(least) + _RIDGE) * scale**2))
+
+
+def substituted(
+    root: Float[np.ndarray, "k k"], columns: Float[np.ndarray, "k ..."]
+) -> Float[np.ndarray, "k ..."]:
+    """root⁻¹ columns, for a lower triangular root."""
+    found = np.empty(columns.shape)
+    for first in range(0, len(root), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        left = columns[rows] - root[rows, :first] @ found[:first]
+        found[rows] = solve_triangular(root[rows, rows], left, lower=True, check_finite=False)
+    return found
 
 
 def invert(

@@ -83,7 +83,9 @@ def _track_weights(block: Block, weight: Array) -> Float[Array, " n"]:
     # Jitter that the others are too faint to show may still be plain in the peak of a scintle.
     unseen = jnp.minimum(tails * error * (growth - 1), _MOST_JITTER**2 * brightness / freedom)
     outlier = jnp.any(ratio > limit + jnp.maximum(unseen, 0), axis=0)
-    variance = 1 + jnp.where(excess > _SIGNIFICANT * error, excess * growth, 0)[0]
+    # Half as much keeps the weights down, or a channel on the border would never settle.
+    sigmas = _SIGNIFICANT / (1 + (jnp.sum((weight > 0) & (weight < 1)) > count / 2))
+    variance = 1 + jnp.where(excess > sigmas * error, excess * growth, 0)[0]
     new = ~outlier / jnp.where(ratio[0] > limit[0], ratio[0], variance)
     return jnp.where(usable & (count >= FEWEST), new, 1)
 

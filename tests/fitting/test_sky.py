@@ -223,7 +223,7 @@ def test_a_jump_that_differs_across_the_band(copy, truth):
 
 
 def test_a_loop_that_does_not_settle_is_reported(night, monkeypatch):
-    monkeypatch.setattr("jaxpolcal.fitting.driver._MAX_ROUNDS", 1)
+    monkeypatch.setattr("jaxpolcal.fitting.rounds._MAX_ROUNDS", 1)
     (found,) = jaxpolcal.solve(night)
     assert "did not settle" in warnings_of(found)[0]
     assert judge(found).headline == "Usable with care"

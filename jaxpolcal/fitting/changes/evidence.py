@@ -12,8 +12,7 @@ from jaxpolcal.fitting.changes.jitter import between_channels, is_weighed_down, 
 from jaxpolcal.fitting.changes.slopes import radians_per_unit
 from jaxpolcal.fitting.flags import response_variance
 from jaxpolcal.fitting.marginal.families import Component, Model, make_model
-from jaxpolcal.fitting.marginal.likelihood import Likelihood, places_of
-from jaxpolcal.fitting.marginal.posterior import with_means
+from jaxpolcal.fitting.marginal.likelihood import Likelihood, places_of, with_means
 from jaxpolcal.fitting.marginal.search import SURE
 from jaxpolcal.fitting.marginal.space import Space, is_coarse, with_likely_steps
 from jaxpolcal.model.chain import LAG, Amplitudes
@@ -193,7 +192,8 @@ def least_odds(attempt: Attempt) -> float:
 
 class Move(NamedTuple):
     attempt: Attempt  # whose fit is still that from before the move
-    gain: float  # of χ² for each channel, as far as the problem is linear; infinite if cut short
+    radians: float  # the most that a term or a channel's own value changes
+    coordinates: Float[np.ndarray, " q"]
 
 
 def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> Move:
@@ -208,7 +208,8 @@ def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> 
             - read_lags(attempt) * space[LAG].shape
         )
     changes = {name: amplitude - attempt.amplitude(name) for name, amplitude in best.items()}
-    share = _LARGEST_MOVE / max(_largest(attempt, evidence, changes), _LARGEST_MOVE)
+    radians = _largest(attempt, evidence, changes)
+    share = _LARGEST_MOVE / max(radians, _LARGEST_MOVE)
     amplitudes = {name: attempt.amplitude(name) + share * x for name, x in changes.items()}
     move = share * _in_coordinates(attempt, evidence, changes)
 
@@ -216,14 +217,16 @@ def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> 
     # A channel that hardly knows its response could be sent anywhere.
     trusted = attempt.channels.trusted
     usual = np.median(channels[trusted], axis=0) if trusted.any() else 0
-    far = np.max(np.abs(channels - usual) / np.maximum(np.abs(attempt.channels.values), 1), axis=1)
+    scale = np.maximum(np.abs(attempt.channels.values), 1)
+    radians = np.max(np.abs(channels / scale)[trusted], initial=radians)
+    far = np.max(np.abs(channels - usual) / scale, axis=1)
     channels = usual + (channels - usual) * np.minimum(_FARTHEST / or_one(far), 1)[:, None]
     values = attempt.guess.values + channels @ attempt.common.directions.T
 
     gain = move @ likelihood.quadratic.curvature @ move + band.gain_of_curves(attempt.curve)
-    gain = gain if share == 1 else np.inf
+    gain = float(gain) / max(trusted.sum(), 1) if share == 1 else np.inf
     attempt = attempt.with_guess(values=values).with_common(amplitudes=amplitudes)
-    return Move(replace(attempt, model=model, curve=curve), float(gain) / max(trusted.sum(), 1))
+    return Move(replace(attempt, model=model, curve=curve, gain=gain), radians, move)
 
 
 def unwrapped(attempt: Attempt) -> Attempt:
@@ -249,6 +252,7 @@ def _largest(attempt: Attempt, evidence: Evidence, changes: Amplitudes) -> float
     sizes = (
         x * radians_per_unit(attempt, name) * (evidence.weights[name] > 0)
         for name, x in changes.items()
+        if x.any()
     )
     return np.max([np.abs(x).max() for x in sizes], initial=0)
 

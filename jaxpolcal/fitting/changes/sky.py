@@ -64,7 +64,9 @@ def may_turn_backwards(attempt: Attempt) -> bool:
     (index, angle), receiver = _longest_track(attempt), attempt.plan.run.receiver
     phase = receiver.circular * receiver.hand * attempt.amplitude("differential_phase")
     rotation = np.unwrap((np.add(*_rotations(attempt)) + phase)[index], period=np.pi)
-    return len(index) >= _FEWEST and np.var(rotation + 2 * angle) < (1 - _EXPLAINED) * rotation.var()
+    return (
+        len(index) >= _FEWEST and np.var(rotation + 2 * angle) < (1 - _EXPLAINED) * rotation.var()
+    )
 
 
 def geometry_findings(attempt: Attempt) -> list[Statement]:

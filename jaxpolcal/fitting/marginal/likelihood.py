@@ -5,15 +5,18 @@ exp(½ bᵀ A⁻¹ b) / √det A, where b = Bᵀ g and A = 1 + Bᵀ H B.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
+from scipy.linalg import cho_solve
 
 from jaxpolcal.fitting.marginal.families import Component, Family
 from jaxpolcal.model.priors import Positive
-from jaxpolcal.solver.quadratic import Quadratic
+from jaxpolcal.solver.quadratic import Quadratic, cholesky, substituted
+
+Named = TypeVar("Named", Component, Family)
 
 # The sizes that are tried, over a prior's scale, and the half-Student probability of each.
 SIZES = np.exp(np.arange(-9, 7, 0.2))
@@ -35,6 +38,10 @@ class Likelihood(NamedTuple):
     quadratic: Quadratic
     places: dict[str, slice]
 
+    def among(self, parts: Iterable[Named]) -> list[Named]:
+        """Those that belong to these terms."""
+        return [x for x in parts if x.name in self.places]
+
     def pushed(self, components: Sequence[Component]) -> Float[np.ndarray, "q k"]:
         """H B."""
         curvature = self.quadratic.curvature
@@ -51,22 +58,33 @@ class Likelihood(NamedTuple):
     def log_evidence(self, components: Sequence[Component]) -> float:
         """ln of the posterior odds on those components, against none."""
         gradient, curvature = self.on(components)
-        gain = gradient @ np.linalg.solve(curvature, gradient) - np.linalg.slogdet(curvature)[1]
-        return float(gain / 2 + sum(x.penalty for x in components))
+        root = cholesky(curvature)
+        gain = np.sum(substituted(root, gradient) ** 2) / 2 - np.sum(np.log(np.diagonal(root)))
+        return float(gain + sum(x.penalty for x in components))
 
     def given(self, components: Sequence[Component], names: Iterable[str]) -> "Likelihood":
         """That of the named terms, with the components' coefficients marginalized."""
         every = np.arange(len(self.quadratic.gradient))
         parts = {name: every[self.places[name]] for name in names}
         index = np.concatenate([every[:0], *parts.values()])
-        gradient, curvature = self.quadratic.part(index)
+        quadratic = self.quadratic.part(index)
         if components:
             pushed = self.pushed(components)
-            own = self.on(components, pushed)
-            slope = np.linalg.solve(own.curvature, pushed[index].T)
-            gradient, curvature = gradient - own.gradient @ slope, curvature - pushed[index] @ slope
-        places = places_of({name: len(part) for name, part in parts.items()})
-        return Likelihood(Quadratic(gradient, curvature), places)
+            quadratic = quadratic.less(self.on(components, pushed), pushed.T.take(index, 1))
+        return Likelihood(quadratic, places_of({name: len(x) for name, x in parts.items()}))
+
+
+def with_means(likelihood: Likelihood, components: Sequence[Component]) -> list[Component]:
+    gradient, curvature = likelihood.on(components)
+    means = split(
+        components, cho_solve((cholesky(curvature).T, False), gradient, check_finite=False)
+    )
+    return [x._replace(values=mean) for x, mean in zip(components, means)]
+
+
+def split(components: Sequence[Component], coefficients: np.ndarray) -> list[np.ndarray]:
+    """Each component's part of an array whose first axis is their coefficients."""
+    return np.split(coefficients, np.cumsum([x.family.bases.shape[2] for x in components]))[:-1]
 
 
 class Principal(NamedTuple):

@@ -9,22 +9,12 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from jaxpolcal.fitting.marginal.families import Component, Model
-from jaxpolcal.fitting.marginal.likelihood import Likelihood, Scan, scan
+from jaxpolcal.fitting.marginal.likelihood import Likelihood, Scan, scan, split
 from jaxpolcal.fitting.marginal.search import prior_odds, scan_absent
 from jaxpolcal.model.term import is_jitter
+from jaxpolcal.solver.quadratic import cholesky, substituted
 
 _NEGLIGIBLE = 1e-3  # of a term's largest variance
-
-
-def with_means(likelihood: Likelihood, components: Sequence[Component]) -> list[Component]:
-    gradient, curvature = likelihood.on(components)
-    means = split(components, np.linalg.solve(curvature, gradient))
-    return [x._replace(values=mean) for x, mean in zip(components, means)]
-
-
-def split(components: Sequence[Component], coefficients: np.ndarray) -> list[np.ndarray]:
-    """Each component's part of an array whose first axis is their coefficients."""
-    return np.split(coefficients, np.cumsum([x.family.bases.shape[2] for x in components]))[:-1]
 
 
 class Posterior:
@@ -37,12 +27,12 @@ class Posterior:
     """
 
     def __init__(self, likelihood: Likelihood, model: Model, rows: int):
-        components = [x for x in model.components if x.name in likelihood.places]
+        components = likelihood.among(model.components)
         self.likelihood, self.components, self._rows = likelihood, components, rows
         self._families = model.families
-        precision, axes = np.linalg.eigh(likelihood.on(components).curvature)
-        self.errors = axes / np.sqrt(np.maximum(precision, 1))
-        self.moves = np.zeros((len(likelihood.quadratic.gradient), len(axes)))
+        root = cholesky(likelihood.on(components).curvature)
+        self.errors = substituted(root, np.eye(len(root))).T
+        self.moves = np.zeros((len(likelihood.quadratic.gradient), len(root)))
         self.fitted = 0.0
         for x, errors in zip(components, split(components, self.errors)):
             self.fitted += (len(errors) - np.sum(errors**2)) * (not is_jitter(x.term))
@@ -75,8 +65,8 @@ class Posterior:
         for name, moment in self._of_places():
             moments[name] += moment
         roots = block_diag(np.eye(0), *map(_root, moments.values()))
-        pushed = likelihood.pushed(self.components) @ self.errors
-        return roots - self.moves @ (pushed.T @ roots)
+        pushed = self.errors.T @ (likelihood.pushed(self.components).T @ roots)
+        return roots - self.moves @ pushed
 
     def _of_places(self) -> Iterator[tuple[str, np.ndarray]]:
         """Steps that several terms take at one time have one cause, and would move together."""

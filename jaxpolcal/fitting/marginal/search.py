@@ -10,14 +10,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpolcal.fitting.marginal.families import Component, Family
-from jaxpolcal.fitting.marginal.likelihood import Likelihood, Scan, scan
+from jaxpolcal.fitting.marginal.likelihood import Likelihood, Scan, scan, with_means
 from jaxpolcal.model.priors import Polynomial
+from jaxpolcal.model.term import is_jitter
 from jaxpolcal.solver.quadratic import invert
 
 SURE = np.log(20)  # the posterior odds at which a component is fitted, and not only allowed for
 _TOGETHER = 15  # times the odds on any step or cycle in a term: those on the one that another has
 _MOST = 30  # components of one term: a reset every twenty minutes of a night, and some drift
 _SWEEPS, _GAIN = 4, 1.0  # at most, and the gain in ln odds that is worth another
+_SAME = 0.1  # a gain in ln odds that is only a slightly better variance
 _IMITATED = 0.3  # the share of a term's χ² that another must be able to take, to be its rival
 
 
@@ -47,13 +49,10 @@ def absent(families: Iterable[Family], present: Sequence[Component]) -> Iterator
 def scan_absent(
     likelihood: Likelihood, families: Sequence[Family], present: Sequence[Component]
 ) -> list[Scan]:
-    left = likelihood.given(
-        present, [x for x in likelihood.places if x in {y.name for y in families}]
-    )
+    wanted = likelihood.among(absent(families, present))
+    left = likelihood.given(likelihood.among(present), [x.name for x in wanted])
     return [
-        scan(x, left.quadratic.part(left.places[x.name]), prior_odds(x, present))
-        for x in absent(families, present)
-        if x.name in left.places
+        scan(x, left.quadratic.part(left.places[x.name]), prior_odds(x, present)) for x in wanted
     ]
 
 
@@ -131,27 +130,38 @@ class Search:
         if self.certain:
             self.likelihood = likelihood.given(self.certain, likelihood.places)
 
-    def run(self, present: Sequence[Component]) -> list[Component]:
-        found = [x for x in present if x.name in self.likelihood.places]
-        found = [x for x in found if x.family in self.families]
-        for sweep in range(_SWEEPS):
-            before = self.likelihood.log_evidence(found)
-            found = self._swept(self.likelihood, self._promising(found), found, afresh=not sweep)
-            if not sweep:
-                found = self._with_rivals_tried(found)
-            if self.likelihood.log_evidence(found) < before + _GAIN:
+    def run(self, present: Sequence[Component], afresh: bool, rough: bool) -> list[Component]:
+        """Other peaks are tried `afresh`, or whenever something new shows. A `rough` likelihood is
+        worth only one sweep."""
+        found = [x for x in self.likelihood.among(present) if x.family in self.families]
+        scans, after = self._scans(found), self.likelihood.log_evidence(found)
+        afresh = afresh or any(_margin(x, found, self.least) > 0 for x in scans)
+        for _ in range(_SWEEPS):
+            found = self._swept(self.likelihood, self._promising(found, scans), found, afresh)
+            scanned = None
+            if afresh:
+                scans, scanned = self._scans(found), found
+                found, afresh = self._with_rivals_tried(found, scans), False
+            if rough:
                 break
+            before, after = after, self.likelihood.log_evidence(found)
+            if after < before + _GAIN:
+                break
+            scans = scans if found is scanned else self._scans(found)
         return self.certain + found
 
-    def _promising(self, found: list[Component]) -> list[str]:
-        """The terms that could gain a component, the likeliest first, then those that have one."""
-        scans = sorted(scan_absent(self.likelihood, self.families, found), key=lambda x: -x.total)
+    def _scans(self, found: list[Component]) -> list[Scan]:
+        """Of all that is absent, the likeliest first."""
+        return sorted(scan_absent(self.likelihood, self.families, found), key=lambda x: -x.total)
+
+    def _promising(self, found: list[Component], scans: list[Scan]) -> list[str]:
+        """The terms that could gain a component, then those that have one."""
         names = [x.family.name for x in scans if _margin(x, found, self.least) > 0]
         return list(dict.fromkeys(names + [x.name for x in found]))
 
-    def _by_odds(self, names: list[str], found: list[Component]) -> list[str]:
+    def _by_odds(self, likelihood: Likelihood, names: list[str], found: list[Component]) -> list:
         families = [x for x in self.families if x.name in names]
-        scans = scan_absent(self.likelihood, families, found) if families else []
+        scans = scan_absent(likelihood, families, found)
         ranked = [x.family.name for x in sorted(scans, key=lambda x: -x.total)]
         return list(dict.fromkeys(ranked + names))
 
@@ -162,7 +172,7 @@ class Search:
         others = [x for x in found if x.name not in names]
         if not names:
             return found
-        likelihood = likelihood.given([x for x in others if x.name in likelihood.places], names)
+        likelihood = likelihood.given(likelihood.among(others), names)
         if len(names) > 1:
             for half in names[: len(names) // 2], names[len(names) // 2 :]:
                 found = self._swept(likelihood, half, found, afresh)
@@ -171,21 +181,34 @@ class Search:
         term = _OneTerm(likelihood, families, others, self.least)
         return others + term.fitted([x for x in found if x.name in names], afresh)
 
-    def _with_rivals_tried(self, found: list[Component]) -> list[Component]:
+    def _with_rivals_tried(self, found: list[Component], scans: list[Scan]) -> list[Component]:
         """Each term is dropped, and has its turn only after those that could imitate it."""
+        for name, rivals in self._rivals(found, scans).items():
+            if not any(x.name == name for x in found):
+                continue
+            names = [*rivals, name]
+            likelihood = self.likelihood.given([x for x in found if x.name not in names], names)
+            others = [x for x in found if x.name != name]
+            names = [*self._by_odds(likelihood, rivals, others), name]
+            for _ in range(2):  # the first has to stand in for the rest, at first
+                others = self._swept(likelihood, names, others, afresh=False)
+            before, after = (likelihood.log_evidence(likelihood.among(x)) for x in (found, others))
+            found = others if after > before + _SAME else found
+        return found
+
+    def _rivals(self, found: list[Component], scans: list[Scan]) -> dict[str, list[str]]:
+        """The terms that could take a fair part of each one's χ². Jitter cannot quite hide another
+        term, so it is tried only if one of those shows."""
+        showing = {x.family.name for x in scans if x.log_bayes_factor.max() > SURE}
         quadratic, places = self.likelihood
         inverses = {name: invert(quadratic.part(x).curvature) for name, x in places.items()}
-        for name in dict.fromkeys(x.name for x in found):
-            own, others = ([x for x in found if (x.name == name) == y] for y in (True, False))
-            if not own:
-                continue
-            coefficients = self.likelihood.given(others, [name]).on(own).best
-            amplitude = np.hstack([x.basis for x in own]) @ coefficients
+        fitted, rivals = with_means(self.likelihood, found), {}
+        for name, term in {x.name: x.term for x in found}.items():
+            amplitude = sum(x.basis @ x.values for x in fitted if x.name == name)
             pushed = amplitude @ quadratic.curvature[places[name]]
             taken = {x: pushed[place] @ inverses[x] @ pushed[place] for x, place in places.items()}
             least = _IMITATED * taken.pop(name)
-            rivals = self._by_odds([x for x in taken if taken[x] > least], others)
-            for _ in range(2 * bool(rivals)):  # the first has to stand in for the rest, at first
-                others = self._swept(self.likelihood, [*rivals, name], others, afresh=False)
-            found = max(found, others, key=self.likelihood.log_evidence)
-        return found
+            names = [x for x in taken if taken[x] > least]
+            if names and (showing.intersection(names) or not is_jitter(term)):
+                rivals[name] = names
+        return rivals
