@@ -1,9 +1,12 @@
 """Work spread over the cores, with a progress bar."""
 
 import os
+import threading
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -12,6 +15,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MAX_THREADS = 8  # each holds a chunk of data in memory, and more would wait on Python's lock
+_filtering = threading.RLock()
 
 
 def in_parallel(
@@ -20,7 +24,7 @@ def in_parallel(
     label: str = "",
     progress: bool = False,
     most: int = _MAX_THREADS,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """`map`, in order, on threads. Few items are started ahead, so an error stops it promptly."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = min(cores or 1, most)
@@ -42,3 +46,10 @@ def in_parallel(
         finally:
             for future in running:
                 future.cancel()
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Threads take turns, or one could restore another's filters and silence warnings for good."""
+    with _filtering, warnings.catch_warnings(action="ignore"):
+        yield

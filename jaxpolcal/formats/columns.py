@@ -2,7 +2,6 @@
 
 import logging
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.delimited import find_table, read_text
 from jaxpolcal.formats.numerals import read_numbers
+from jaxpolcal.parallel import without_warnings
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def _ecsv(path: Path, lines: list[str]) -> list[Column]:
     from astropy.table import Table  # slow to import
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with without_warnings():
             table = Table.read(lines, format="ascii.ecsv")
     except Exception as error:  # the reader raises errors of many kinds
         raise CalibrationError(f"{path}: not valid ECSV: {error}".splitlines()[0]) from error

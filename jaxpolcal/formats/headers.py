@@ -1,11 +1,12 @@
 """FITS headers as text, through astropy."""
 
 import re
-import warnings
 from functools import lru_cache
 from typing import Any
 
 from astropy.io.fits import Card, Header, VerifyError
+
+from jaxpolcal.parallel import without_warnings
 
 
 @lru_cache(maxsize=20_000)  # the files of a run repeat nearly every card
@@ -24,7 +25,7 @@ def _printable(text: bytes) -> str:
 
 def parse_header(text: bytes) -> Header:
     """A header without its checksums, because every one parsed here is about to change."""
-    with warnings.catch_warnings(action="ignore"):
+    with without_warnings():
         header = Header.fromstring(_printable(text))
         for key in ("CHECKSUM", "DATASUM"):
             header.remove(key, ignore_missing=True, remove_all=True)
@@ -43,7 +44,7 @@ def plain_cards(text: bytes) -> dict[str, Any]:
 
 
 def header_bytes(header: Header) -> bytes:
-    with warnings.catch_warnings(action="ignore"):  # about cards that other programs wrote
+    with without_warnings():  # about cards that other programs wrote
         return header.tostring().encode("ascii")
 
 

@@ -16,7 +16,7 @@ from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
 from jaxpolcal.jobs.batching.cluster import on_cluster
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, file_named, fingerprint
 from jaxpolcal.jobs.batching.runs import MARK, find_runs
-from jaxpolcal.jobs.batching.worker import run_job, with_verdicts
+from jaxpolcal.jobs.batching.worker import in_process, with_verdicts
 from jaxpolcal.report.outcomes import plot_outcomes
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ def batch(
     with staged([target / MARK], overwrite=True) as (draft,):
         draft.touch()
 
-    results = on_cluster(pending, scheduler) if scheduler else map(run_job, pending)
+    results = on_cluster(pending, scheduler) if scheduler else in_process(pending)
     hidden = None if progress else True
     for outcome in tqdm(results, "runs", len(pending), leave=False, disable=hidden):
         outcomes[outcome.run] = outcome

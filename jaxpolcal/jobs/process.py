@@ -8,13 +8,16 @@ import contextlib
 import ctypes
 import gc
 import glob
+import itertools
 import os
 import re
 import sys
+import tempfile
+import threading
 import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +27,9 @@ from jaxpolcal.formats.output import cache_folder
 COMMAND = ContextVar("COMMAND", default="")
 _DAMAGED = "Error reading persistent compilation cache entry for '(.+?)'"
 _COLLECT_AFTER = 50_000  # allocations: importing and tracing make many objects and little garbage
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
 _KEPT_BYTES = 2**29  # of freed memory, which is what two threads' arrays take
+_preparing = threading.Lock()
 
 
 def prepare_process() -> None:
@@ -35,6 +39,33 @@ def prepare_process() -> None:
     atexit.register(gc.freeze)  # collecting them at exit would take half a second
     # Work is spread over threads above the level of NumPy, whose matrices here are all small.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def prepare_worker() -> None:
+    """It takes one device, and no more of that one's memory than it needs."""
+    with _preparing:
+        prepare_process()
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        from jaxpolcal.solver import devices  # which imports JAX, now that those are set
+
+        devices.worker_number = _worker_number()
+
+
+@cache
+def _worker_number() -> int:
+    """The lowest that no other worker on this machine has. Its lock ends with the process."""
+    with contextlib.suppress(ImportError, OSError):
+        import fcntl
+
+        for number in itertools.count():
+            path = Path(tempfile.gettempdir(), f"jaxpolcal-{os.getuid()}-worker-{number}")
+            lock = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return number
+            except BlockingIOError:
+                os.close(lock)
+    return os.getpid()
 
 
 def _use_compilation_cache() -> None:
@@ -66,6 +97,7 @@ def _reuse_memory() -> None:
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError, OSError):
             mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
-            mallopt(_M_MMAP_THRESHOLD, 2 * _KEPT_BYTES)
-            mallopt(_M_ARENA_MAX, 1)  # only the main arena can grow without limit
+            # Any setting stops glibc from tuning itself, so the rest do harm without this one.
+            if mallopt(_M_MMAP_MAX, 0):
+                mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+                mallopt(_M_ARENA_MAX, 1)  # only the main arena can grow without limit

@@ -4,6 +4,7 @@ import importlib
 import re
 import runpy
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,6 +14,8 @@ from typing import Any, TypeVar
 from jaxpolcal.errors import CalibrationError
 
 Kind = TypeVar("Kind")
+
+_importing = threading.RLock()  # the runs of a batch share one copy of the code, and one sys.path
 
 
 def names_code(text: str) -> bool:
@@ -25,7 +28,8 @@ def imported(text: str, kind: type[Kind]) -> tuple[str, Kind]:
     if source.endswith(".py") and not Path(source).is_file():
         raise CalibrationError(f"{source}: no such file")
     try:
-        defined = _of_file(Path(source)) if source.endswith(".py") else _of_module(source)
+        with _importing:
+            defined = _of_file(Path(source)) if source.endswith(".py") else _of_module(source)
     except Exception as error:
         raise CalibrationError(f"{source}: {type(error).__name__}: {error}") from error
     found = {name: value for name, value in defined.items() if isinstance(value, kind)}

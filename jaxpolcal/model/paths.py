@@ -110,7 +110,9 @@ def differentiated(
     order: list[str] = []
     slopes, factors = jax.jacfwd(moved, has_aux=True)(jnp.zeros(()))
     paths, before = _running(factors)
-    _, (after, by_links) = jax.lax.scan(back, before[0], (factors, slopes, before), reverse=True)
+    each: tuple[Factors, Factors]
+    _, each = jax.lax.scan(back, before[0], (factors, slopes, before), reverse=True)
+    after, by_links = each
     place = order.index(_RESPONSE)
     by_values = product(after[place], product(jnp.moveaxis(by_values, -1, 0), before[place]))
     return paths, jnp.concatenate([by_values, by_links[np.array([*map(order.index, names)])]])

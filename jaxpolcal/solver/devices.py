@@ -12,8 +12,10 @@ _CPU_GROUPS = 8  # in every chunk, so that runs of any width share compiled code
 _GPU_CHUNK = 512  # two of the paper's runs; not tuned on a GPU
 _HOST_BYTES = 2**27  # for a group's working arrays
 _HOST_RESIDENT = 2**28  # of a band's data, beyond which a second copy would rule the peak memory
-_DEVICE_SHARE = 4  # the data, and a group, each get one part in this of a GPU's memory
+_DEVICE_SHARE = 8  # of a GPU's memory, for the data and for a group; four bands can be under way
 _DEVICE_BYTES = 2**32  # assumed of a GPU that does not say
+
+worker_number: int | None = None  # among the workers on this machine, if this process is one
 
 
 class Sizes(NamedTuple):
@@ -23,16 +25,17 @@ class Sizes(NamedTuple):
 
 
 def find_devices(kind: str | None = None) -> tuple[Any, ...]:
-    """All the local devices of a kind, or of JAX's default kind."""
+    """All the local devices of a kind, or of JAX's default kind. A batch's worker gets one."""
     if kind not in (None, "cpu", "gpu"):
         raise CalibrationError(f"unknown device {kind!r}; there are: cpu, gpu")
     try:
-        return tuple(jax.local_devices(backend=kind))
+        every = tuple(jax.local_devices(backend=kind))
     except RuntimeError as error:
         raise CalibrationError(
             f"JAX finds no {(kind or 'device').upper()} here. For an NVIDIA GPU, install its "
             "driver and jaxpolcal's `cuda` extra; otherwise use --device cpu"
         ) from error
+    return every if worker_number is None else (every[worker_number % len(every)],)
 
 
 def choose_sizes(devices: Sequence[Any], channels: int, working: int, data: int) -> Sizes:

@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -79,7 +80,7 @@ def test_resuming_redoes_only_what_is_unfinished(tree, tmp_path, monkeypatch):
         patch.setattr(apply, "_calibrate", interrupted)
         jaxpolcal.batch(tree, tmp_path)
     before = stamps(tmp_path)
-    assert len(before) == 2 + 24 + 5
+    assert sum(name.endswith(".ar") for name in before) == 24 + 5
     result = run("batch", tree, "-o", tmp_path)
     assert result.returncode == 3
     assert "4 ok, 1 failed" in result.stdout
@@ -109,14 +110,98 @@ def test_other_peoples_files_are_not_replaced(tree, tmp_path):
         jaxpolcal.batch(tree, tmp_path)
 
 
-@pytest.mark.filterwarnings(
+def test_the_next_run_is_read_while_one_is_fitted(tree, tmp_path, monkeypatch):
+    from jaxpolcal.fitting import driver
+
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("one core does one thing at a time")
+    both_read = threading.Barrier(2, timeout=200)
+
+    def fit(_):
+        both_read.wait()
+        raise CalibrationError("the other run was read before this one had been fitted")
+
+    monkeypatch.setattr(driver, "rough_fit", fit)
+    table = jaxpolcal.batch(tree / "2003", tmp_path)
+    assert ["the other run was read" in x for x in table["message"]] == [True, True]
+
+
+CLUSTER = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+@CLUSTER
+@pytest.mark.slow
+def test_a_batch_stops_when_no_worker_is_left(tree, tmp_path, monkeypatch, caplog):
+    def pretend():
+        import jaxpolcal.jobs.solve
+
+        jaxpolcal.__version__ = "0.1.0"
+        jaxpolcal.jobs.solve.solve = lambda *_, **__: time.sleep(3)
+
+    monkeypatch.setattr("jaxpolcal.jobs.batching.cluster._PATIENCE", 1)
+    caplog.set_level("INFO", "jaxpolcal")
+    with LocalCluster(n_workers=1, **LOCAL) as cluster, ThreadPoolExecutor() as pool:
+        with Client(cluster) as client:
+            (address,) = client.run(pretend)
+        result = pool.submit(jaxpolcal.batch, tree, tmp_path, scheduler=cluster.scheduler_address)
+        while "has jaxpolcal" not in caplog.text and not result.done():
+            time.sleep(0.01)
+        cluster.scale(0)
+        assert result.result()["message"][-1] == "no worker was left"
+    assert "0 of 5 run(s) done; 1 worker(s)" in caplog.text
+    assert f"the worker at {address} has jaxpolcal 0.1.0" in caplog.text
+    assert "give the same command to resume" in caplog.text
+
+
+@CLUSTER
+def test_dasks_own_setting_limits_the_wait_for_a_first_worker(tree, tmp_path, caplog):
+    caplog.set_level("INFO", "jaxpolcal")
+    with (
+        LocalCluster(n_workers=0, **LOCAL) as cluster,
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "1s"}),
+    ):
+        table = jaxpolcal.batch(tree, tmp_path, scheduler=cluster.scheduler_address)
+    assert set(table["message"]) == {"no worker was left"}
+    assert "waiting for a worker" in caplog.text
+
+
+@CLUSTER
+@pytest.mark.slow
+def test_each_worker_takes_one_device(night, tmp_path):
+    def solve():
+        import jax
+
+        from jaxpolcal.jobs.process import prepare_worker
+
+        prepare_worker()
+        used, put = set(), jax.device_put
+
+        def spy(*arguments):
+            placed = put(*arguments)
+            used.update(x.id for leaf in jax.tree.leaves(placed) for x in leaf.devices())
+            return placed
+
+        jax.device_put = spy
+        values = jaxpolcal.solve(night / "1341MHz_cal0.cf")[0].values
+        return used, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"], values
+
+    env = {"JAX_NUM_CPU_DEVICES": "2", "TMPDIR": str(tmp_path)}
+    with LocalCluster(n_workers=2, env=env, **LOCAL) as cluster, Client(cluster) as client:
+        futures = [client.submit(solve, workers=[x], pure=False) for x in client.nthreads()]
+        devices, preallocate, values = zip(*client.gather(futures))
+    assert sorted(map(list, devices)) == [[0], [1]]
+    assert set(preallocate) == {"false"}
+    np.testing.assert_array_equal(*values)
+
+
+@CLUSTER
 @pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tree, in_process, tmp_path):
-    size = {"n_workers": 2, "threads_per_worker": 1}
     with (
-        LocalCluster(**size, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        LocalCluster(n_workers=2, **LOCAL) as cluster,
         Client(cluster) as client,
         ThreadPoolExecutor() as pool,
     ):

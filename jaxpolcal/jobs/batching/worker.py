@@ -1,5 +1,8 @@
 """Solves and applies one run of a batch. It can be stopped at any point, and taken up again."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any
 
@@ -11,30 +14,58 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.search import open_scan
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, save_outcome
-from jaxpolcal.jobs.process import prepare_process
+from jaxpolcal.jobs.process import prepare_worker
+from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.saving import band_paths, save_solutions
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.summary import describe_solution, response_names
 from jaxpolcal.solution.verdict import judge
 
+Solved = tuple[Outcome, list[Solution]]
+
+_RUNS_AT_ONCE = 2  # one is read while the other is fitted
+
 
 def run_job(job: Job, on_worker: bool = False) -> Outcome:
     """Never raises for a bad run: its outcome says what happened."""
     if on_worker:
-        prepare_process()
+        prepare_worker()
+    return _second_half(job, _first_half(job))
+
+
+def in_process(jobs: Sequence[Job]) -> Iterator[Outcome]:
+    """The next runs are read and fitted while one is applied, so that a device is kept busy."""
+    context = copy_context()  # which threads do not inherit
+    solved = in_parallel(lambda x: context.copy().run(_first_half, x), jobs, most=_RUNS_AT_ONCE)
+    with closing(solved):
+        yield from map(_second_half, jobs, solved)
+
+
+def _first_half(job: Job) -> Solved:
     try:
         for folder in (job.output, job.output / "calibrated"):
             for leftover in folder.glob(".*.partial"):  # of a process that was killed
                 leftover.unlink(missing_ok=True)
-        return _apply(job, *_solved(job))
-    except (CalibrationError, OSError) as error:
-        return Outcome(job.name, "failed", str(error))
+        return _solved(job)
     except Exception as error:
-        return Outcome(job.name, "failed", f"{type(error).__name__}: {error}")
+        return _failure(job, error), []
 
 
-def _solved(job: Job) -> tuple[Outcome, list[Solution]]:
+def _second_half(job: Job, solved: Solved) -> Outcome:
+    outcome, solutions = solved
+    try:
+        return _apply(job, outcome, solutions) if solutions else outcome
+    except Exception as error:
+        return _failure(job, error)
+
+
+def _failure(job: Job, error: Exception) -> Outcome:
+    kind = "" if isinstance(error, CalibrationError | OSError) else f"{type(error).__name__}: "
+    return Outcome(job.name, "failed", f"{kind}{error}")
+
+
+def _solved(job: Job) -> Solved:
     from jaxpolcal.jobs.solve import solve  # which imports JAX, once the process is prepared
 
     if (earlier := earlier_outcome(job)) and earlier.outcome == "solved":
