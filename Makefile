@@ -29,6 +29,7 @@ lint: $(VENV)/installed-dev
 
 benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/compilations.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/surprises.py

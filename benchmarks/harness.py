@@ -34,14 +34,16 @@ class Cost(NamedTuple):
     output: str
 
 
-def measure(command: list, cwd: Path | None = None, **variables: object) -> Cost:
+def measure(
+    command: list, cwd: Path | None = None, may_fail: bool = False, **variables: object
+) -> Cost:
     """The time and peak memory of a whole process."""
     os.sync()  # or writing out the last command's files would slow this one
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     with tempfile.NamedTemporaryFile("r") as record:
         words = [sys.executable, "-c", _LAUNCHER, record.name, *map(str, command)]
         result = subprocess.run(words, cwd=cwd, env=environment, capture_output=True, text=True)
-        if result.returncode:
+        if result.returncode and not may_fail:
             sys.exit(f"{command[:4]} failed:\n{result.stderr[-2000:]}")
         seconds, peak = map(float, record.read().split())
     unit = 1 if sys.platform == "darwin" else 1024

@@ -1,4 +1,4 @@
-"""Splits the time of `solve` on a folder into stages, and times the fit beside plain jacfwd.
+"""Splits the time of `solve` on a folder into stages, and counts the bytes that go each way.
 
 Prints JSON. Bands and programs are taken in turn here; a real run overlaps them.
 """
@@ -29,7 +29,7 @@ def covered(intervals: list[tuple[float, float]]) -> float:
     return total
 
 
-def stages(folder: str) -> dict[str, dict[str, float]]:
+def stages(folder: str, device: str | None = None) -> dict[str, float]:
     importing = timed(lambda: jaxpolcal.solve)
     import jax
 
@@ -37,9 +37,8 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
     from jaxpolcal.fitting.intake import make_plans
     from jaxpolcal.fitting.options import Options
     from jaxpolcal.solver import programs, residence
-    from jaxpolcal.solver.problem import Problem
 
-    reading, compiling, on_device, uploads, data = [], [], [], [], []
+    reading, loading, on_device, sent, returned = [], [], [], [], []
     measure, program, put = driver.measure, programs._compile, jax.device_put
 
     def clocked(function: Callable, intervals: list) -> Callable:
@@ -51,82 +50,38 @@ def stages(folder: str) -> dict[str, dict[str, float]]:
 
         return call
 
-    def counted(tree: Any, *others: Any) -> Any:
-        uploads.append(sum(leaf.nbytes for leaf in jax.tree.leaves(tree)))
-        data.append(uploads[-1] * isinstance(tree, Problem))
-        return put(tree, *others)
+    def counted(function: Callable, sizes: list) -> Callable:
+        def call(*arguments: Any) -> Any:
+            result = function(*arguments)
+            sizes.append(sum(leaf.nbytes for leaf in jax.tree.leaves(result)))
+            return result
 
-    plans = make_plans(folder, Options())
+        return call
+
+    def compiled(*arguments: Any) -> Callable:
+        return counted(clocked(clocked(program, loading)(*arguments), on_device), returned)
+
+    plans = make_plans(folder, Options(device=device))
     with (
         patch.object(driver, "measure", clocked(measure, reading)),
-        patch.object(
-            programs, "_compile", lambda *x: clocked(clocked(program, compiling)(*x), on_device)
-        ),
+        patch.object(programs, "_compile", compiled),
         patch.object(residence.Residence, "expect"),
-        patch.object(jax, "device_put", counted),
+        patch.object(jax, "device_put", counted(put, sent)),
     ):
-        whole = sum(
-            timed(lambda plan=plan: driver.concluded(driver.settled_fit(plan))) for plan in plans
-        )
-    fit = whole - covered(reading) - covered(compiling)
+        whole = timed(lambda: [driver.concluded(driver.settled_fit(plan)) for plan in plans])
+    fit = whole - covered(reading) - covered(loading)
     return {
-        "stages": {
-            "Import": importing,
-            "Reading": covered(reading),
-            "Compilation": covered(compiling),
-            "Fit": fit,
-        },
-        "traffic": {
-            "Calls of the program": len(on_device),
-            "MB uploaded": sum(uploads) / 1e6,
-            "Of which the data": sum(data) / 1e6,
-            "Host's share of the fit, %": 100 * (1 - covered(on_device) / fit),
-        },
+        "Import": importing,
+        "Reading": covered(reading),
+        "Loading programs": covered(loading),
+        "Fit": fit,
+        "Host's share of the fit, %": 100 * (1 - covered(on_device) / fit),
+        "Calls": len(on_device),
+        "MB to the device": sum(sent) / 1e6,
+        "MB from it": sum(returned) / 1e6,
     }
-
-
-def solvers(folder: str) -> dict[str, float]:
-    """Seconds for one evaluation of one channel's normal equations, with 65 states."""
-    import jax
-    import jax.numpy as jnp
-    import numpy as np
-
-    from jaxpolcal.fitting.driver import settled_fit
-    from jaxpolcal.fitting.intake import make_plans
-    from jaxpolcal.fitting.options import Options
-    from jaxpolcal.solver.reference import residual
-
-    plan = make_plans(folder, Options(drift="phi:3", bins=65, sky_rotation=False))[0]
-    attempt, channels = settled_fit(plan).attempt, len(plan.run.frequency)
-    once = attempt.with_guess(
-        max_iterations=np.ones(channels, int), reweigh=np.zeros(channels, bool)
-    )
-    blocks = min(timed(once.alone) for _ in range(3)) / channels
-
-    problem, guess, (states,) = jax.tree.map(
-        lambda x: x[len(x) // 2], (attempt.data.problem, attempt.guess, attempt.fit.states)
-    )
-    parts = [guess.values, guess.flux, states.ravel()]
-    ends = np.cumsum([len(part) for part in parts[:-1]])
-
-    @jax.jit
-    def normal_equations(x: jax.Array, problem: Any) -> tuple[jax.Array, jax.Array]:
-        def whole(x: jax.Array) -> jax.Array:
-            values, flux, states = jnp.split(x, ends)
-            at = guess._replace(values=values, flux=flux)
-            return residual(plan.response, problem, attempt.common, at, (states.reshape(4, -1),))
-
-        jacobian = jax.jacfwd(whole)(x)
-        return jacobian.T @ jacobian, jacobian.T @ whole(x)
-
-    with jax.enable_x64(True):
-        x = np.concatenate(parts).astype(float)
-        plain = min(
-            timed(lambda: jax.block_until_ready(normal_equations(x, problem))) for _ in range(3)
-        )
-    return {"In blocks": blocks, "By plain jacfwd": plain}
 
 
 if __name__ == "__main__":
     prepare_process()
-    print(json.dumps(stages(sys.argv[1]) | {"solvers": solvers(sys.argv[1])}))
+    print(json.dumps(stages(*sys.argv[1:])))
