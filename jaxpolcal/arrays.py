@@ -30,6 +30,11 @@ def or_one(divisor: np.ndarray) -> np.ndarray:
     return np.where(divisor > 0, divisor, 1)
 
 
+def evenly_spread(index: np.ndarray, most: int) -> np.ndarray:
+    """At most that many of its elements, with the first and the last among them."""
+    return index[np.linspace(0, len(index) - 1, min(most, len(index))).astype(int)]
+
+
 def wrap_phase(phase: np.ndarray) -> np.ndarray:
     """The equivalent within ±90° of a differential phase, whose period is 180°."""
     return (phase + np.pi / 2) % np.pi - np.pi / 2

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS, stokes_names
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.run import Run
@@ -63,6 +64,20 @@ def is_off(candle: str) -> bool:
 
 def leaves_boost_open(requested: Sequence[str]) -> bool:
     return not any(word.partition(":")[0] in (*_BOOSTS, "none") for word in requested)
+
+
+def other_signs(run: Run) -> tuple[str, str]:
+    phase = -1 if parse_header(run.header).get("BE_PHASE") == -1 else 1
+    return (
+        f"handedness (--set FD_HAND={-run.receiver.hand})",
+        f"cross-phase (--set BE_PHASE={-phase})",
+    )
+
+
+def reversing_signs(run: Run) -> str:
+    """The cards that reverse the sense of position angle."""
+    hand, cross_phase = other_signs(run)
+    return f"{hand} or {cross_phase}" if run.receiver.circular else hand
 
 
 def unchecked_signs(run: Run) -> list[Statement]:

@@ -169,6 +169,12 @@ class Attempt(Start):
     def channels(self) -> Channels:
         return self.quadratics.channels
 
+    @property
+    def prior_chi_squared(self) -> Float[np.ndarray, " channels"]:
+        """With each channel's share of the priors."""
+        offset = self.fit.values - self.guess.prior_mean
+        return np.sum(self.counted.prior_weight * offset**2, axis=1)
+
     def at_its_guess(self) -> "Attempt":
         """The fit of a guess that has since moved by so little that the rest of it still holds."""
         fit, values = self.fit, self.guess.values

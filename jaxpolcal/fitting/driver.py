@@ -26,7 +26,7 @@ from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY, WRONG_SIGNS, Statement
+from jaxpolcal.solution.statements import WRONG_GEOMETRY, Statement
 
 _BANDS_AT_ONCE = 2  # one is read while the other is fitted
 _SCATTER_PASSES = 4  # of scaling a prior by the scatter, each of which gains a digit
@@ -116,7 +116,7 @@ def concluded(settled: Settled) -> Solution:
     attempt, findings, evidence, trends = settled
     plan, unsmoothed = attempt.plan, None
     status = band_status(plan, attempt.data, attempt.guess, attempt.fit, attempt.fit.covariance)
-    if not any(x.kind in WRONG_SIGNS for x in findings):
+    if not any(x.kind in WRONG_GEOMETRY for x in findings):
         findings += (*wrong_signs(attempt, status), *mirror_images(attempt, status))
     if smoothing.is_inside(plan) and (chosen := smoothing.contributing(attempt, status)).any():
         attempt, more, evidence, _ = _smoothed(attempt, chosen)

@@ -48,11 +48,10 @@ def laplace(
 
 def _log_likelihood(attempt: Attempt, measured: np.ndarray) -> Float[np.ndarray, " channels"]:
     """With the priors. A weight under 1 says that the pulse's own shapes are noisier."""
-    fit, guess = attempt.fit, attempt.counted
-    prior = np.sum(guess.prior_weight * (fit.values - guess.prior_mean) ** 2, axis=1)
+    fit, guess = attempt.fit, attempt.guess
     kept = guess.weight > 0
     weighed = (guess.weight - 1) * fit.inner - fit.inner_values * np.log(or_one(guess.weight))
-    chi_squared = np.sum((fit.misfit + weighed) * kept, axis=1) + prior
+    chi_squared = np.sum((fit.misfit + weighed) * kept, axis=1) + attempt.prior_chi_squared
     if attempt.plan.run.errors_known:
         return -chi_squared / 2
     return -measured * np.log(chi_squared / or_one(measured)) / 2

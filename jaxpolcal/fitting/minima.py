@@ -69,15 +69,12 @@ def misfit(attempt: Attempt, variance: np.ndarray | float = 1.0) -> Float[np.nda
     """A measure by which fits with different weights can be compared: χ² where observations fit,
     and only its logarithm where they are far out."""
     fit, values = attempt.fit, attempt.data.values
-    prior = np.sum(
-        attempt.counted.prior_weight * (fit.values - attempt.guess.prior_mean) ** 2, axis=1
-    )
     if attempt.plan.options.reject:
         scale = values * np.reshape(variance, (-1, 1))
         total = np.sum(scale * np.log1p(np.maximum(fit.misfit, 0) / or_one(scale)), axis=1)
     else:
         total = fit.misfit.sum(1)
-    return np.nan_to_num(total + prior, nan=np.inf)
+    return np.nan_to_num(total + attempt.prior_chi_squared, nan=np.inf, posinf=np.inf)
 
 
 def _variance(attempt: Attempt) -> Float[np.ndarray, " channels"]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,10 +24,10 @@ from jaxpolcal.fitting.flags import band_status, response_variance
 from jaxpolcal.fitting.laplace import laplace
 from jaxpolcal.fitting.marginal.posterior import Posterior
 from jaxpolcal.fitting.plan import Plan
-from jaxpolcal.fitting.posing import all_coordinates, counts
+from jaxpolcal.fitting.posing import Counts, all_coordinates, counts
 from jaxpolcal.fitting.residuals import residuals_and_profiles
 from jaxpolcal.fitting.sensitivity import sensitivities
-from jaxpolcal.fitting.uncertainty import uncertainty
+from jaxpolcal.fitting.uncertainty import Uncertainty, uncertainty
 from jaxpolcal.fitting.undetermined import undetermined
 from jaxpolcal.formats.feedpar import Coupling
 from jaxpolcal.model.matrices import probe
@@ -50,6 +51,32 @@ _FAINT = 0.2  # of the channels that had a sound diode are lost for want of sign
 _WEAK = 50  # σ over a channel's whole track: with more signal, a failure has another cause
 
 
+class _ByChannel(NamedTuple):
+    """Each channel's own statistics, with the band's terms held."""
+
+    counts: Counts
+    chi_squared: Float[np.ndarray, " channels"]
+    variance: Float[np.ndarray, " channels"]  # of a value of unit weight
+    uncertainty: Uncertainty
+    status: np.ndarray
+
+
+def _by_channel(attempt: Attempt, diagnosis: Diagnosis) -> _ByChannel:
+    """Where the input has no errors, they come from the scatter."""
+    plan, data, fit, guess = attempt.plan, attempt.data, attempt.fit, attempt.guess
+    errors, kept = uncertainty(attempt, diagnosis), guess.weight > 0
+    own, variance = counts(plan, data.problem, guess.own, kept), np.ones(len(kept))
+    with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
+        chi_squared = np.sum(fit.misfit * kept, axis=1) + attempt.prior_chi_squared
+        if not plan.run.errors_known:
+            variance = chi_squared / np.maximum(own.degrees_of_freedom, 1)
+            errors = Uncertainty._make(x * variance[:, None, None] for x in errors)
+            chi_squared = 1.0 * own.degrees_of_freedom
+    counted = guess._replace(degrees_of_freedom=own.degrees_of_freedom)
+    status = band_status(plan, data, counted, fit, errors.own)
+    return _ByChannel(own, chi_squared, variance, errors, status)
+
+
 def assemble(
     attempt: Attempt,
     findings: Sequence[Statement],
@@ -59,21 +86,10 @@ def assemble(
 ) -> Solution:
     """`unsmoothed` is given for a smoothed fit: each channel's status before that."""
     plan, data, fit, guess = attempt.plan, attempt.data, attempt.fit, attempt.guess
-    run, kept = plan.run, guess.weight > 0
-    alone, common, unit = uncertainty(attempt, diagnosis)
-    own, weight = counts(plan, data.problem, guess.own, kept), attempt.counted.prior_weight
-    with np.errstate(all="ignore"):  # flagged channels hold zeros and infinities
-        prior = np.sum(weight * (fit.values - guess.prior_mean) ** 2, axis=1)
-        chi_squared, variance = np.sum(fit.misfit * kept, axis=1) + prior, np.ones(len(prior))
-        if not run.errors_known:
-            variance = chi_squared / np.maximum(own.degrees_of_freedom, 1)
-            alone, common, unit = (x * variance[:, None, None] for x in (alone, common, unit))
-            chi_squared = 1.0 * own.degrees_of_freedom
-    counted = guess._replace(degrees_of_freedom=own.degrees_of_freedom)
-    status = band_status(plan, data, counted, fit, alone)
+    own, chi_squared, variance, (alone, common, unit), status = _by_channel(attempt, diagnosis)
     if unsmoothed is not None:
         status = np.where(guess.max_iterations > 0, status, unsmoothed)
-    solved = status == Status.OK
+    run, solved = plan.run, status == Status.OK
 
     posterior = Posterior(evidence.likelihood, attempt.model, len(data.rows.times))
     naming = Naming(attempt)
@@ -148,6 +164,12 @@ def assemble(
     else:
         values = naming.values(np.where(plan.observed, _wrapped(plan, guess.values), np.nan))
         solution = replace(solution, values=masked(values), covariance=masked(covariance))
+    return _ready_to_store(solution, attempt, without_terms)
+
+
+def _ready_to_store(solution: Solution, attempt: Attempt, without_terms: np.ndarray) -> Solution:
+    """Adds what a stored solution needs where a user's model or terms cannot be evaluated."""
+    plan = attempt.plan
     if solution.response or plan.chain.own or follows_elevation(solution):
         solution = replace(solution, track=_track(attempt))
     if solution.response:

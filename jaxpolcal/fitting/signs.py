@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from jaxpolcal.fitting.assumptions import nominal_diode
+from jaxpolcal.fitting.assumptions import nominal_diode, other_signs, reversing_signs
 from jaxpolcal.fitting.attempt import Attempt
+from jaxpolcal.fitting.changes.tracing import is_lost
 from jaxpolcal.fitting.minima import DECISIVE, misfit, restarted, retried
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
 from jaxpolcal.fitting.starts import PHASE_OFFSETS
-from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.model.names import DIODE_POLARIZATION
-from jaxpolcal.observing.run import Run
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
 from jaxpolcal.solution.status import Status
@@ -22,20 +21,6 @@ _TRIED = 8  # neighbouring channels, which the solver fits as one group
 _CLEARLY_TURNING = 1e4  # χ² of a radian of rotation, at which its sense is beyond doubt
 _FEW = 0.2  # of the channels
 _SWAPPED, _CONJUGATED = np.array([1, -1, 1, -1], "f4"), np.array([1, 1, 1, -1], "f4")
-
-
-def _other_signs(run: Run) -> tuple[str, str]:
-    phase = -1 if parse_header(run.header).get("BE_PHASE") == -1 else 1
-    return (
-        f"handedness (--set FD_HAND={-run.receiver.hand})",
-        f"cross-phase (--set BE_PHASE={-phase})",
-    )
-
-
-def reversing_signs(run: Run) -> str:
-    """The cards that reverse the sense of position angle."""
-    hand, cross_phase = _other_signs(run)
-    return f"{hand} or {cross_phase}" if run.receiver.circular else hand
 
 
 def wrong_signs(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
@@ -51,7 +36,7 @@ def wrong_signs(attempt: Attempt, status: np.ndarray) -> tuple[Statement, ...]:
     if run.named("diode"):
         diode = fit.values[np.ix_(solved, plan.index(DIODE_POLARIZATION))]
         if np.sum(np.sign(diode @ nominal_diode(run))) < 0:
-            return (state(Finding.REVERSED_DIODE, signs=_other_signs(run)[0]),)
+            return (state(Finding.REVERSED_DIODE, signs=other_signs(run)[0]),)
     return ()
 
 
@@ -63,12 +48,14 @@ def better_signs(attempt: Attempt) -> tuple[Statement, ...]:
         return ()
     middle = fitted[len(fitted) // 2]
     tried = np.isin(np.arange(len(excess)), fitted[fitted // _TRIED == middle // _TRIED])
-    better = [
-        name
-        for signs, name in zip((_SWAPPED, _CONJUGATED), _other_signs(run))
-        if _FAR_BETTER * np.median(_excess(_under(attempt, signs, tried))[tried])
-        < np.median(excess[tried])
-    ]
+
+    def is_better(other: Attempt) -> bool:
+        """A φ that winds can look somewhat like a reversed sign, but never all night."""
+        far = _FAR_BETTER * np.median(_excess(other)[tried]) < np.median(excess[tried])
+        return far and not is_lost(other)
+
+    both = zip((_SWAPPED, _CONJUGATED), other_signs(run))
+    better = [name for signs, name in both if is_better(_under(attempt, signs, tried))]
     return (state(Finding.BETTER_WITH_OTHER_SIGN, signs=" or ".join(better)),) if better else ()
 
 

@@ -189,6 +189,8 @@ def _measurements(
     channels, count = np.shape(item.stokes)[:2]
     stokes = np.asarray(item.stokes, float).reshape(channels, count, -1, 4)
     errors = item._spread("errors", channels, count, 4)
+    if item.errors is None:
+        raise CalibrationError("Observations: errors are needed; only a table may be without them")
     if np.any(errors <= 0):
         raise CalibrationError("Observations: an error is not positive")
     usable = (np.isfinite(stokes).all((2, 3)) & np.isfinite(errors).all(2))[..., None]

@@ -16,7 +16,7 @@ from jaxpolcal.solver.channels import fit_channels
 from jaxpolcal.solver.devices import choose_sizes, find_devices
 from jaxpolcal.solver.evidence import Pooled, Request, pool_evidence
 from jaxpolcal.solver.jitter import extra_variance
-from jaxpolcal.solver.padding import find_padding, pad_problem
+from jaxpolcal.solver.padding import Columns, find_columns, find_padding, pad_problem
 from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 from jaxpolcal.solver.programs import Signature, placement, program
 
@@ -74,16 +74,16 @@ class Residence:
         shape = Fit._make(Fit._fields)._replace(states=("states",) * len(self._problem.tracks))
 
         def chunk(first: int) -> Fit:
-            results = self._call(fit_channels, sent, first, guess)
+            results = self._call(fit_channels, sent, first, columns, guess)
             fit = jax.tree.unflatten(jax.tree.structure(shape), results)
             for name in ("values", "flux", "weight"):
                 self._mailboxes[first].keep(f"guess[0].{name}", getattr(fit, name))
             if not self._sizes.resident:
                 self._mailboxes[first] = _Mailbox(self._devices)
             fit = jax.tree.map(lambda x: np.asarray(x)[: self._channels - first], fit)
-            return self._padding.unpad(fit)
+            return self._padding.unpad(fit, columns)
 
-        sent, fit = self._send(self._padding.common(common)), None
+        (columns, sent), fit = self._padded(common), None
         for first, part in zip(self._chunks, in_parallel(chunk, self._chunks), strict=True):
             if len(self._chunks) == 1:
                 return part
@@ -103,8 +103,8 @@ class Residence:
         coupling = np.empty((*guess.values.shape, len(places)), np.float32)
 
         def chunk(first: int) -> Pooled:
-            *sums, own = map(np.asarray, self._call(pool_evidence, sent, first, guess))
-            _fill(first, coupling, own[: self._channels - first].take(places, axis=-1))
+            *sums, own = map(np.asarray, self._call(pool_evidence, request, first, columns, guess))
+            _fill(first, coupling, columns.unpad(own[: self._channels - first], 1).take(places, 2))
             gradient, information, moments, eliminated = (sum(x[1:], x[0]) for x in sums)
             return Pooled(
                 gradient[np.ix_(wanted, self._padding.real)],
@@ -113,26 +113,33 @@ class Residence:
                 eliminated[np.ix_(places, places)],
             )
 
-        sent = Request(self._send(self._padding.common(common)), self._send(padded))
+        columns, sent = self._padded(common)
+        request = Request(sent, self._send(padded))
         parts = in_parallel(chunk, self._chunks)
         return reduce(partial(jax.tree.map, np.add), parts), coupling
 
     def expect(self, guess: Guess, common: Common, coordinates: Mapping[str, np.ndarray]) -> None:
         """Starts to compile the fit, and beside it the evidence on those coordinates."""
-        sent = self._send(self._padding.common(common))
-        self._program(fit_channels, sent, 0, guess)
+        columns, sent = self._padded(common)
+        self._program(fit_channels, sent, 0, columns, guess)
         padded, _ = self._padding.coordinates(common.chain, coordinates)
-        self._program(pool_evidence, Request(sent, self._send(padded)), 0, guess)
+        self._program(pool_evidence, Request(sent, self._send(padded)), 0, columns, guess)
 
     def extra_variance(
         self, guess: Guess, common: Common, covariance: Float[np.ndarray, "channels p p"]
     ) -> Float[np.ndarray, "channels p p"]:
         def chunk(first: int) -> np.ndarray:
-            (extra,) = self._call(extra_variance, sent, first, guess, covariance)
-            return np.asarray(extra)[: self._channels - first]
+            (extra,) = self._call(extra_variance, sent, first, columns, guess, covariance)
+            return columns.unpad(np.asarray(extra)[: self._channels - first], 1, 2)
 
-        sent = self._send(self._padding.common(common))
+        columns, sent = self._padded(common)
+        covariance = columns.pad(covariance, 1, 2)
         return np.concatenate(list(in_parallel(chunk, self._chunks)))
+
+    def _padded(self, common: Common) -> tuple[Columns, Common]:
+        """On the devices."""
+        columns = find_columns(self._problem, common)
+        return columns, self._send(self._padding.common(common, columns))
 
     def _send(self, tree: Any) -> Any:
         """To every device."""
@@ -144,20 +151,26 @@ class Residence:
         index = np.minimum(np.arange(first, first + self._sizes.chunk), self._channels - 1)
         return jax.tree.map(lambda x: x if compact and len(x) < self._channels else x[index], tree)
 
-    def _call(
-        self, function: Callable, common: Any, first: int, guess: Guess, *others: np.ndarray
-    ) -> list[jax.Array]:
-        compiled, leaves = self._program(function, common, first, guess, *others)
+    def _call(self, *arguments: Any) -> list[jax.Array]:
+        """Runs a `_program`."""
+        compiled, leaves = self._program(*arguments)
         with jax.enable_x64(True):
             return jax.block_until_ready(compiled.result()(*leaves))
 
     def _program(
-        self, function: Callable, common: Any, first: int, guess: Guess, *others: np.ndarray
+        self,
+        function: Callable,
+        common: Any,
+        first: int,
+        columns: Columns,
+        guess: Guess,
+        *others: Any,
     ) -> tuple[Future, list[jax.Array]]:
         """Also gives the leaves of one chunk's arguments, on the device."""
         guess, *rest = self._cut(first, (guess, *others))
         inside = np.arange(first, first + self._sizes.chunk) < self._channels
-        guess = self._padding.guess(guess._replace(max_iterations=guess.max_iterations * inside))
+        guess = guess._replace(max_iterations=guess.max_iterations * inside)
+        guess = self._padding.guess(guess, columns)
         with jax.enable_x64(True):
             data = self._data.get(first) or self._upload(first)
             sent = self._mailboxes[first].send("guess", (guess, *rest), lambda _: True)

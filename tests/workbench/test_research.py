@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import pytest
 from jax.test_util import check_grads
-from support import equation_18, to_mueller, turn
+from support import equation_18, to_mueller, turn, write_table
 
 import jaxpolcal
 from jaxpolcal import (
@@ -83,6 +83,30 @@ def test_a_prior_on_a_shared_parameter_counts_once(x64):
 
     held = night.solution(jaxpolcal.fit(night.measurements, hold={"sag": value + 9 * error}))
     assert held.valid.all() and not held.errors["sag"].any()
+
+
+@pytest.mark.slow
+def test_a_shared_prior_is_weighed_against_the_scatter_of_a_table_without_errors(tmp_path):
+    def turning(p, at):
+        return sag(p, at._replace(elevation=at.parallactic_angle))
+
+    stokes = observe(0.05 * np.cos(ANGLES))[0].stokes[:, :, 6].reshape(-1, 4)
+    columns = {
+        "frequency": np.repeat(FREQUENCY, len(HOURS)),
+        "parallactic_angle": np.tile(np.degrees(ANGLES), len(FREQUENCY)),
+    }
+    table = write_table(tmp_path / "track.csv", columns | dict(zip("IQUV", stokes.T)))
+    held = {"feed.ellipticity_1": 0.08, "feed.orientation_1": 0.01}
+    options = PLAIN | {"model": replace(SAG, function=turning), "hold": held}
+    (free,) = jaxpolcal.solve(table, **options)
+    value, error = (np.nanmedian(x["sag"]) for x in (free.parameters, free.errors))
+    (found,) = jaxpolcal.solve(table, prior={"sag": (value + 4 * error, error)}, **options)
+    assert np.nanmedian(found.parameters["sag"]) == pytest.approx(value + 2 * error, abs=error / 2)
+
+
+def test_observations_need_errors():
+    with pytest.raises(CalibrationError, match="errors are needed"):
+        jaxpolcal.solve(replace(observe()[0], errors=None))
 
 
 @pytest.mark.slow

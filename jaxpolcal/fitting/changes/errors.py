@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxpolcal.arrays import evenly_spread
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.evidence import Evidence
 from jaxpolcal.fitting.changes.naming import Naming
@@ -81,7 +82,7 @@ def term_errors(
     good = np.flatnonzero(attempt.channels.trusted & (attempt.fit.mueller[:, 0, 0] > 0))
     if not names or not len(good):
         return TermErrors()
-    channels = good[np.unique(np.linspace(0, len(good) - 1, _MOST_CHANNELS).astype(int))]
+    channels = evenly_spread(good, _MOST_CHANNELS)
     order = rows.in_order(rows.sky if rows.sky.any() else rows.diode)
     propagation = _Propagation(attempt, names, channels, order)
 

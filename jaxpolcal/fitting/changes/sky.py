@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxpolcal.arrays import LIGHT
+from jaxpolcal.fitting.assumptions import reversing_signs
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.marginal.posterior import Posterior
 from jaxpolcal.fitting.remarks import Remark
-from jaxpolcal.fitting.signs import reversing_signs
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.record import SkyRotation

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxpolcal.arrays import evenly_spread
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.attempt import Start
 from jaxpolcal.fitting.posing import all_coordinates
@@ -26,7 +27,7 @@ def radians_per_unit(start: Start, name: str) -> Float[np.ndarray, "_ rows"]:
     term, at = start.model.space[name].term, all_coordinates(start.data.problem)
     if term not in start.plan.chain.own:
         return factor(name, at, Circumstances(*(x[:, None] for x in start.data.problem.origin)))
-    channels = np.unique(np.linspace(0, len(at.time) - 1, _MOST_CHANNELS).astype(int))
+    channels = evenly_spread(np.arange(len(at.time)), _MOST_CHANNELS)
     return np.abs(slopes(term, Circumstances(*(x[channels] for x in at)))).max((2, 3)) / 2
 
 

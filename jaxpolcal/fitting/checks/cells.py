@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpolcal.arrays import or_one
+from jaxpolcal.arrays import evenly_spread, or_one
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.posing import link_amplitude, some_channels
 from jaxpolcal.formats.receiver import Receiver
@@ -130,9 +130,9 @@ def find_cells(attempt: Attempt) -> list[Cells]:
     good = np.flatnonzero(
         good & (np.abs(np.linalg.det(np.nan_to_num(attempt.fit.mueller, posinf=0, neginf=0))) > 0)
     )
-    count = min(max(_MOST_CELLS // len(attempt.data.rows.times), _FEWEST_CHANNELS), len(good))
-    channels = good[np.linspace(0, len(good) - 1, count).astype(int)]
-    if not count:
+    count = max(_MOST_CELLS // len(attempt.data.rows.times), _FEWEST_CHANNELS)
+    channels = evenly_spread(good, count)
+    if not len(channels):
         return []
     levels, tracks = some_channels((problem.levels, problem.tracks), channels, len(problem.centre))
     if not tracks:
