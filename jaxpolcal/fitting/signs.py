@@ -5,7 +5,7 @@ import numpy as np
 from jaxpolcal.fitting.assumptions import nominal_diode, other_signs, reversing_signs
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.tracing import is_lost
-from jaxpolcal.fitting.minima import DECISIVE, misfit, restarted, retried
+from jaxpolcal.fitting.minima import DECISIVE, in_doubt, misfit, restarted, retried
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
 from jaxpolcal.fitting.starts import PHASE_OFFSETS
 from jaxpolcal.model.chain import LAG
@@ -45,6 +45,8 @@ def better_signs(attempt: Attempt) -> tuple[Statement, ...]:
     excess, run = _excess(attempt), attempt.plan.run
     fitted = np.flatnonzero((attempt.guess.max_iterations > 0) & np.isfinite(excess))
     if not (run.inputs and len(fitted) and np.median(excess[fitted]) > _POOR - 1):
+        return ()
+    if np.mean(in_doubt(attempt)[fitted]) < 0.5:  # jitter leaves far less than a wrong sign does
         return ()
     middle = fitted[len(fitted) // 2]
     tried = np.isin(np.arange(len(excess)), fitted[fitted // _TRIED == middle // _TRIED])
