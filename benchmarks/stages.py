@@ -39,7 +39,7 @@ def stages(folder: str, device: str | None = None) -> dict[str, float]:
     from jaxpolcal.solver import programs, residence
 
     reading, loading, on_device, sent, returned = [], [], [], [], []
-    measure, program, put = driver.measure, programs._compile, jax.device_put
+    measure, program = driver.measure, programs._compile
 
     def clocked(function: Callable, intervals: list) -> Callable:
         def call(*arguments: Any) -> Any:
@@ -59,14 +59,15 @@ def stages(folder: str, device: str | None = None) -> dict[str, float]:
         return call
 
     def compiled(*arguments: Any) -> Callable:
-        return counted(clocked(clocked(program, loading)(*arguments), on_device), returned)
+        return clocked(clocked(program, loading)(*arguments), on_device)
 
     plans = make_plans(folder, Options(device=device))
     with (
         patch.object(driver, "measure", clocked(measure, reading)),
         patch.object(programs, "_compile", compiled),
         patch.object(residence.Residence, "expect"),
-        patch.object(jax, "device_put", counted(put, sent)),
+        patch.object(jax, "device_put", counted(jax.device_put, sent)),
+        patch.object(jax, "device_get", counted(jax.device_get, returned)),
     ):
         whole = timed(lambda: [driver.concluded(driver.settled_fit(plan)) for plan in plans])
     fit = whole - covered(reading) - covered(loading)

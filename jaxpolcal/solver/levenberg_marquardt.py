@@ -14,7 +14,7 @@ from jaxpolcal.solver.problem import Common, Guess, Problem
 from jaxpolcal.solver.weights import new_weights
 
 # Starts are good, so the first move is nearly Gauss–Newton. Between these limits its damping is the
-# square of the start's relative distance from the minimum (Yamashita & Fukushima 2001).
+# square of the start's relative distance from the minimum.
 _FIRST_DAMPING = 1e-8, 1e-4
 _DAMPING_FACTOR = 10  # Marquardt's own
 _CORRECTION_DAMPING = 1e-2  # keeps a correction to the steep directions, across a valley

@@ -43,14 +43,16 @@ class Quadratic(NamedTuple):
         noisy = np.flatnonzero(np.diagonal(precision) > 0)
         total = (self.curvature + precision).take(noisy, 0).take(noisy, 1)
         np.fill_diagonal(total, (1 + _ROUNDING) * np.diagonal(total))
-        return self.less(Quadratic(self.gradient[noisy], total), self.curvature[noisy])
+        root = cholesky(total)
+        return self.less(*(substituted(root, x[noisy]) for x in self))
 
-    def less(self, other: "Quadratic", coupling: Float[np.ndarray, "k q"]) -> "Quadratic":
-        """What is left once some other variables, which are coupled to these, are marginalized."""
-        root = cholesky(other.curvature)
-        taken = substituted(root, coupling)
-        gradient = self.gradient - substituted(root, other.gradient) @ taken
-        return Quadratic(gradient, self.curvature - taken.T @ taken)
+    def less(
+        self, gradient: Float[np.ndarray, " k"], coupling: Float[np.ndarray, "k q"]
+    ) -> "Quadratic":
+        """What is left once some other variables, whose curvature is 1, are marginalized."""
+        return Quadratic(
+            self.gradient - gradient @ coupling, self.curvature - coupling.T @ coupling
+        )
 
     def with_prior(self, precision: Float[np.ndarray, " q"]) -> "Quadratic":
         return self._replace(curvature=self.curvature + np.diag(precision))

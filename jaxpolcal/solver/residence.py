@@ -80,7 +80,7 @@ class Residence:
                 self._mailboxes[first].keep(f"guess[0].{name}", getattr(fit, name))
             if not self._sizes.resident:
                 self._mailboxes[first] = _Mailbox(self._devices)
-            fit = jax.tree.map(lambda x: np.asarray(x)[: self._channels - first], fit)
+            fit = jax.tree.map(lambda x: x[: self._channels - first], jax.device_get(fit))
             return self._padding.unpad(fit, columns)
 
         (columns, sent), fit = self._padded(common), None
@@ -102,21 +102,24 @@ class Residence:
         wanted = np.flatnonzero([name in coordinates for name in common.chain.terms])
         coupling = np.empty((*guess.values.shape, len(places)), np.float32)
 
-        def chunk(first: int) -> Pooled:
-            *sums, own = map(np.asarray, self._call(pool_evidence, request, first, columns, guess))
-            _fill(first, coupling, columns.unpad(own[: self._channels - first], 1).take(places, 2))
-            gradient, information, moments, eliminated = (sum(x[1:], x[0]) for x in sums)
-            return Pooled(
-                gradient[np.ix_(wanted, self._padding.real)],
-                information[np.ix_(wanted, wanted, self._padding.real)],
-                moments[:, wanted][..., self._padding.real],
-                eliminated[np.ix_(places, places)],
-            )
+        def chunk(first: int) -> list[jax.Array]:
+            *sums, own = self._call(pool_evidence, request, first, columns, guess)
+            own = jax.device_get(own)[: self._channels - first]
+            _fill(first, coupling, columns.unpad(own, 1).take(places, 2))
+            return sums
 
         columns, sent = self._padded(common)
-        request = Request(sent, self._send(padded))
-        parts = in_parallel(chunk, self._chunks)
-        return reduce(partial(jax.tree.map, np.add), parts), coupling
+        request, real = Request(sent, self._send(padded)), self._padding.real
+        with jax.enable_x64(True):
+            sums = jax.device_get(reduce(_add, in_parallel(chunk, self._chunks)))
+        gradient, information, moments, eliminated = (sum(x[1:], x[0]) for x in sums)
+        pooled = Pooled(
+            gradient[np.ix_(wanted, real)],
+            information[np.ix_(wanted, wanted, real)],
+            moments[:, wanted][..., real],
+            eliminated.take(places, 0).take(places, 1),
+        )
+        return pooled, coupling
 
     def expect(self, guess: Guess, common: Common, coordinates: Mapping[str, np.ndarray]) -> None:
         """Starts to compile the fit, and beside it the evidence on those coordinates."""
@@ -130,7 +133,7 @@ class Residence:
     ) -> Float[np.ndarray, "channels p p"]:
         def chunk(first: int) -> np.ndarray:
             (extra,) = self._call(extra_variance, sent, first, columns, guess, covariance)
-            return columns.unpad(np.asarray(extra)[: self._channels - first], 1, 2)
+            return columns.unpad(jax.device_get(extra)[: self._channels - first], 1, 2)
 
         columns, sent = self._padded(common)
         covariance = columns.pad(covariance, 1, 2)
@@ -190,6 +193,11 @@ class Residence:
         if self._sizes.resident:
             self._data[first] = data
         return data
+
+
+@jax.jit
+def _add(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
+    return [x + y for x, y in zip(first, second)]
 
 
 def _fill(first: int, whole: np.ndarray, part: np.ndarray) -> None:

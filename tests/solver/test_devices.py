@@ -44,23 +44,38 @@ def test_an_absent_gpu_is_a_clear_error(night):
         jaxpolcal.solve(night, device="gpu")
 
 
-@pytest.mark.parametrize("options", [pytest.param({}, marks=pytest.mark.quick), {"paper": True}])
-def test_the_fit_lowers_for_cuda_without_calling_the_host(night, monkeypatch, options):
-    class Seen(Exception):
-        pass
+@pytest.mark.parametrize(
+    ("options", "count"), [pytest.param({}, 3, marks=pytest.mark.quick), ({"paper": True}, 1)]
+)
+def test_each_program_lowers_for_cuda_without_calling_the_host(
+    tmp_path, monkeypatch, options, count
+):
+    seen = set()
+    monkeypatch.setattr(residence, "program", lambda x, y: seen.add(x) or programs.program(x, y))
+    jaxpolcal.simulate(tmp_path, **SMALL | {"signal_to_noise": 1000}, jitter=0.03)
+    jaxpolcal.solve(tmp_path, **options)
+    assert len(seen) == count
+    for signature in seen:
+        with jax.enable_x64(True):
+            exported = programs.export(signature, "gpu")
+        assert "cuda" in exported.platforms
+        text = exported.mlir_module()
+        assert "stablehlo.while" in text
+        assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)|callback", text)
 
-    def stop(signature, _):
-        raise Seen(signature)
 
-    monkeypatch.setattr(residence, "program", stop)
-    with pytest.raises(Seen) as seen:
-        jaxpolcal.solve(night, **options)
-    with jax.enable_x64(True):
-        exported = programs.export(seen.value.args[0], "gpu")
-    assert "cuda" in exported.platforms
-    text = exported.mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)|callback", text)
+def test_other_calibrators_and_lengths_need_no_new_program(copy, monkeypatch):
+    seen = set()
+    monkeypatch.setattr(residence, "program", lambda x, y: seen.add(x) or programs.program(x, y))
+    jaxpolcal.solve(copy)
+    first = set(seen)
+    for pattern in ("*_off.cf", "*_on.cf", "*psr00?.ar"):
+        paths = list(copy.glob(pattern))
+        assert paths
+        for path in paths:
+            path.unlink()
+        jaxpolcal.solve(copy)
+    assert seen == first
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 from scipy import special
-from scipy.linalg import cho_solve
+from scipy.linalg import solve_triangular
 
 from jaxpolcal.fitting.marginal.families import Component, Family
 from jaxpolcal.model.priors import Positive
@@ -32,34 +32,45 @@ def places_of(sizes: Mapping[str, int]) -> dict[str, slice]:
     return {name: slice(stop - size, stop) for (name, size), stop in zip(sizes.items(), stops)}
 
 
-class Likelihood(NamedTuple):
+class Factored(NamedTuple):
+    """Some components' coefficients, with their priors."""
+
+    pushed: Float[np.ndarray, "k q"]  # Bᵀ H
+    root: Float[np.ndarray, "k k"]  # of A
+    gradient: Float[np.ndarray, " k"]  # root⁻¹ b
+
+
+class Likelihood:
     """Of the coordinates of some terms."""
 
-    quadratic: Quadratic
-    places: dict[str, slice]
+    def __init__(self, quadratic: Quadratic, places: dict[str, slice]):
+        self.quadratic, self.places = quadratic, places
+        self._last: tuple[list, Factored] | None = None
 
     def among(self, parts: Iterable[Named]) -> list[Named]:
         """Those that belong to these terms."""
         return [x for x in parts if x.name in self.places]
 
-    def pushed(self, components: Sequence[Component]) -> Float[np.ndarray, "q k"]:
-        """H B."""
-        curvature = self.quadratic.curvature
-        columns = [x.basis.T @ curvature[self.places[x.name]] for x in components]
-        return np.vstack([curvature[:0], *columns]).T
+    def factored(self, components: Sequence[Component]) -> Factored:
+        """The last is kept, since several things are usually asked of the same components."""
+        key = [(x.family, x.choice, x.size) for x in components]
+        if self._last is None or self._last[0] != key:
+            pushed = self._on(components, self.quadratic.curvature)
+            root = cholesky(self._on(components, pushed.T) + np.eye(len(pushed)))
+            gradient = substituted(root, self._on(components, self.quadratic.gradient))
+            self._last = key, Factored(pushed, root, gradient)
+        return self._last[1]
 
-    def on(self, components: Sequence[Component], pushed: np.ndarray | None = None) -> Quadratic:
-        """The log posterior of the components' coefficients."""
-        pushed = self.pushed(components) if pushed is None else pushed
-        both = np.column_stack([self.quadratic.gradient, pushed])
-        both = np.vstack([both[:0], *(x.basis.T @ both[self.places[x.name]] for x in components)])
-        return Quadratic(both[:, 0], both[:, 1:] + np.eye(len(both)))
+    def _on(self, components: Sequence[Component], array: np.ndarray) -> np.ndarray:
+        """Bᵀ times it."""
+        return np.concatenate(
+            [array[:0], *(x.basis.T @ array[self.places[x.name]] for x in components)]
+        )
 
     def log_evidence(self, components: Sequence[Component]) -> float:
         """ln of the posterior odds on those components, against none."""
-        gradient, curvature = self.on(components)
-        root = cholesky(curvature)
-        gain = np.sum(substituted(root, gradient) ** 2) / 2 - np.sum(np.log(np.diagonal(root)))
+        _, root, gradient = self.factored(components)
+        gain = gradient @ gradient / 2 - np.sum(np.log(np.diagonal(root)))
         return float(gain + sum(x.penalty for x in components))
 
     def given(self, components: Sequence[Component], names: Iterable[str]) -> "Likelihood":
@@ -69,17 +80,15 @@ class Likelihood(NamedTuple):
         index = np.concatenate([every[:0], *parts.values()])
         quadratic = self.quadratic.part(index)
         if components:
-            pushed = self.pushed(components)
-            quadratic = quadratic.less(self.on(components, pushed), pushed.T.take(index, 1))
+            pushed, root, gradient = self.factored(components)
+            quadratic = quadratic.less(gradient, substituted(root, pushed.take(index, 1)))
         return Likelihood(quadratic, places_of({name: len(x) for name, x in parts.items()}))
 
 
 def with_means(likelihood: Likelihood, components: Sequence[Component]) -> list[Component]:
-    gradient, curvature = likelihood.on(components)
-    means = split(
-        components, cho_solve((cholesky(curvature).T, False), gradient, check_finite=False)
-    )
-    return [x._replace(values=mean) for x, mean in zip(components, means)]
+    _, root, gradient = likelihood.factored(components)
+    means = solve_triangular(root.T, gradient, check_finite=False) if len(root) else gradient
+    return [x._replace(values=mean) for x, mean in zip(components, split(components, means))]
 
 
 def split(components: Sequence[Component], coefficients: np.ndarray) -> list[np.ndarray]:

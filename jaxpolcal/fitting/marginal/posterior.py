@@ -12,7 +12,7 @@ from jaxpolcal.fitting.marginal.families import Component, Model
 from jaxpolcal.fitting.marginal.likelihood import Likelihood, Scan, scan, split
 from jaxpolcal.fitting.marginal.search import prior_odds, scan_absent
 from jaxpolcal.model.term import is_jitter
-from jaxpolcal.solver.quadratic import cholesky, substituted
+from jaxpolcal.solver.quadratic import substituted
 
 _NEGLIGIBLE = 1e-3  # of a term's largest variance
 
@@ -30,7 +30,7 @@ class Posterior:
         components = likelihood.among(model.components)
         self.likelihood, self.components, self._rows = likelihood, components, rows
         self._families = model.families
-        root = cholesky(likelihood.on(components).curvature)
+        self._pushed, root, _ = likelihood.factored(components)
         self.errors = substituted(root, np.eye(len(root))).T
         self.moves = np.zeros((len(likelihood.quadratic.gradient), len(root)))
         self.fitted = 0.0
@@ -65,7 +65,7 @@ class Posterior:
         for name, moment in self._of_places():
             moments[name] += moment
         roots = block_diag(np.eye(0), *map(_root, moments.values()))
-        pushed = self.errors.T @ (likelihood.pushed(self.components).T @ roots)
+        pushed = self.errors.T @ (self._pushed @ roots)
         return roots - self.moves @ pushed
 
     def _of_places(self) -> Iterator[tuple[str, np.ndarray]]:

@@ -200,7 +200,7 @@ class Search:
         """The terms that could take a fair part of each one's χ². Jitter cannot quite hide another
         term, so it is tried only if one of those shows."""
         showing = {x.family.name for x in scans if x.log_bayes_factor.max() > SURE}
-        quadratic, places = self.likelihood
+        quadratic, places = self.likelihood.quadratic, self.likelihood.places
         inverses = {name: invert(quadratic.part(x).curvature) for name, x in places.items()}
         fitted, rivals = with_means(self.likelihood, found), {}
         for name, term in {x.name: x.term for x in found}.items():
