@@ -29,7 +29,7 @@ from jaxpolcal.solution.statements import Finding, statements
 
 USABLE, WITH_CARE, NOT_USABLE, CRASHED = "Usable", "Usable with care", "Not usable", "Crashed"
 VERDICTS = USABLE, WITH_CARE, NOT_USABLE, CRASHED
-PUBLISHED = 80_000  # the first seed of docs/accuracy.md. Tune on seeds below it
+PUBLISHED = 90_000  # the first seed of docs/accuracy.md. Tune on seeds below it
 ENOUGH = 30  # S/N of the pulse, times the square root of the share that is not null
 WITHIN, WRONG = 4, 0.12
 
