@@ -226,6 +226,8 @@ def moved(attempt: Attempt, evidence: Evidence, components: list[Component]) -> 
     gain = move @ likelihood.quadratic.curvature @ move + band.gain_of_curves(attempt.curve)
     gain = float(gain) / max(trusted.sum(), 1) if share == 1 else np.inf
     attempt = attempt.with_guess(values=values).with_common(amplitudes=amplitudes)
+    for name in model.ties:  # whose move is counted in that of the term that it follows
+        move[likelihood.places[name]] = 0
     return Move(replace(attempt, model=model, curve=curve, gain=gain), radians, move)
 
 
