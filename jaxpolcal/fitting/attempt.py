@@ -138,8 +138,9 @@ class Start:
         return Attempt(**start, fit=fit)
 
     def roughly_fitted(self, tolerance: float) -> "Attempt":
-        """Where the band will move again, its step takes each channel the rest of the way."""
-        if not self.plan.automatic:
+        """Where the band will move again, its step takes each channel the rest of the way. A curve
+        would add up what every channel fell short by, so with those they are fitted in full."""
+        if not self.plan.automatic or self.curves.stiffness.any():
             return self.fitted()
         attempt = self.with_common(tolerance=np.float64(tolerance)).fitted()
         return attempt.with_common(tolerance=self.common.tolerance)

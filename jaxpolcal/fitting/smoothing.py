@@ -117,4 +117,6 @@ def with_curves(attempt: Attempt, chosen: Bool[np.ndarray, " channels"], faint: 
         trusted=chosen,
         reweigh=np.full(len(chosen), plan.options.reject),
     )
+    if faint:  # its channels start far from where they will end, as before a first round
+        start = replace(start, gain=np.nan)
     return replace(start, curves=spectra.curves.with_constants(plan.shared), curve=spectra.curve)
