@@ -8,10 +8,7 @@ import numpy as np
 from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import AnyStart, Attempt, Start, begin
 from jaxpolcal.fitting.changes import own, tracing
-from jaxpolcal.fitting.changes.evidence import (
-    expect_evidence,
-    with_model,
-)
+from jaxpolcal.fitting.changes.evidence import expect_evidence, with_model
 from jaxpolcal.fitting.changes.sky import geometry_findings, may_turn_backwards
 from jaxpolcal.fitting.changes.slopes import require_own_terms
 from jaxpolcal.fitting.marginal.families import Model

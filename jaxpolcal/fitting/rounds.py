@@ -21,7 +21,7 @@ from jaxpolcal.solution.statements import Finding, Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.devices import CPU_GROUP
 
-_MAX_ROUNDS = 14  # a clean run takes two, and an ordinary night two to five
+_MAX_ROUNDS = 14  # a clean run takes two, and an ordinary night three to seven
 _SEARCHING_ROUNDS = 8  # after which the priors stay, or two equal models could take turns for ever
 _LENIENT_ROUNDS = 3  # in which a diode observation that strays may be the evidence for a change
 _SETTLED = 0.5  # χ² for each channel: a move this small is taken without fitting again

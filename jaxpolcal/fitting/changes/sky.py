@@ -75,7 +75,7 @@ def geometry_findings(attempt: Attempt) -> list[Statement]:
     index, angle = _longest_track(attempt)
     if len(index) < _FEWEST or not np.any((flat + faraday)[index]):
         return []
-    times, backwards = rows.times[index], reversing_signs(attempt.plan.run)
+    times = rows.times[index]
     rate = np.gradient(angle, times, edge_order=2)
     late = _CLOCK_ERRORS[:, None]
     clocks = -late * rate + late**2 / 2 * np.gradient(rate, times, edge_order=2)
@@ -85,13 +85,13 @@ def geometry_findings(attempt: Attempt) -> list[Statement]:
         if np.var(rotation + angle) < most:
             return [state(Finding.NOT_TURNING)]
         if np.var(rotation + 2 * angle) < most:
-            return [state(Finding.TURNING_BACKWARDS, signs=backwards)]
+            return [state(Finding.TURNING_BACKWARDS, signs=reversing_signs(attempt.plan.run))]
         left = np.var(rotation - clocks, axis=1)
         if left.min() < most and flat.any():
             return [state(Finding.WRONG_CLOCK, minutes=60 * float(_CLOCK_ERRORS[left.argmin()]))]
     span = float(np.ptp(flat[rows.sky]))
     if span > _GROSS and may_turn_backwards(attempt):
-        return [state(Finding.TURNING_BACKWARDS, signs=backwards)]
+        return [state(Finding.TURNING_BACKWARDS, signs=reversing_signs(attempt.plan.run))]
     if span > _NOTABLE:
         grade = Grade.NOT_USABLE if span > _GROSS else Grade.WITH_CARE
         return [state(Finding.FLAT_ROTATION, degrees=np.degrees(span).item(), grade=int(grade))]
