@@ -9,17 +9,22 @@ from jaxpolcal.fitting import smoothing
 from jaxpolcal.fitting.attempt import AnyStart, Attempt, Start, begin
 from jaxpolcal.fitting.changes import own, tracing
 from jaxpolcal.fitting.changes.evidence import expect_evidence, with_model
-from jaxpolcal.fitting.changes.sky import geometry_findings, may_turn_backwards
+from jaxpolcal.fitting.changes.sky import geometry_findings
 from jaxpolcal.fitting.changes.slopes import require_own_terms
 from jaxpolcal.fitting.marginal.families import Model
 from jaxpolcal.fitting.marginal.space import find_space
 from jaxpolcal.fitting.measuring import Measured
-from jaxpolcal.fitting.minima import misfit, restarted, retried
+from jaxpolcal.fitting.minima import (
+    misfit,
+    restarted,
+    retried,
+    with_diode_followed,
+    with_diode_spared,
+)
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
 from jaxpolcal.fitting.rounds import one_round
 from jaxpolcal.fitting.sharing import sharing, with_shared_fitted
 from jaxpolcal.fitting.signs import better_signs
-from jaxpolcal.fitting.starts import diode_amplitudes
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.solution.statements import Finding, Statement
 
@@ -36,10 +41,8 @@ class Rough(NamedTuple):
 def rough_fit(measured: Measured) -> Rough:
     """The backend starts as the diode shows it. Large turns of φ or of the sky are then traced."""
     start = _first_start(measured)
-    data = start.data
     expect_evidence(start)
-    shown = diode_amplitudes(start.plan, data.problem, start.common, start.guess, data.rows)
-    start = start.with_amplitudes(shown)
+    start = with_diode_followed(start)
     shares = start.plan.shared_response
     attempt = with_shared_fitted(start, _first_fit) if shares else _first_fit(start)
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
@@ -52,7 +55,7 @@ def rough_fit(measured: Measured) -> Rough:
     if findings := [x for x in geometry_findings(traced) if x.kind is Finding.NOT_TURNING]:
         return Rough(attempt.fitted(), tuple(findings))
     # The terms could imitate a wrong sign in the header, so that is tried before they are.
-    if may_turn_backwards(traced) and (signs := better_signs(attempt)):
+    if signs := better_signs(attempt):
         return Rough(attempt.fitted(), signs)
     traced = restarted(traced, _everything(traced)).roughly_fitted(_FIRST_TOLERANCE)
     traced = one_round(with_model(_with_phase_checked(traced)), 0).attempt
@@ -65,7 +68,7 @@ def rough_fit(measured: Measured) -> Rough:
 def carried_over(earlier: Attempt, measured: Measured) -> Attempt:
     """The first fit of the same observations in other tracks, from the terms that they had. A mode
     that is traced by itself can settle on its mirror image."""
-    start = _first_start(measured)
+    start = with_diode_spared(_first_start(measured))
     before, after = (
         np.lexsort((x.times, x.track >= 0)) for x in (earlier.data.rows, start.data.rows)
     )
@@ -84,10 +87,7 @@ def _first_start(measured: Measured) -> Start:
     model = Model(find_space(plan, start.data.rows))
     start = replace(start, model=model).with_guess(reweigh=_everything(start) & plan.options.reject)
     require_own_terms(start)
-    leeway = np.where(start.data.rows.diode & plan.automatic, np.inf, 1.0)
-    return own.with_own_parts(
-        start.with_common(amplitudes=model.amplitudes(), leeway=leeway), start.own_parts
-    )
+    return own.with_own_parts(start.with_common(amplitudes=model.amplitudes()), start.own_parts)
 
 
 def _first_fit(start: Start) -> Attempt:

@@ -12,7 +12,12 @@ from jaxpolcal.arrays import or_one, where_leading, wrap_phase
 from jaxpolcal.fitting.assumptions import nominal_diode
 from jaxpolcal.fitting.attempt import AnyStart, Attempt
 from jaxpolcal.fitting.posing import MAX_ITERATIONS, first_fluxes
-from jaxpolcal.fitting.starts import PHASE_OFFSETS, canonical_values, starting_values
+from jaxpolcal.fitting.starts import (
+    PHASE_OFFSETS,
+    canonical_values,
+    diode_amplitudes,
+    starting_values,
+)
 from jaxpolcal.model import decompositions
 from jaxpolcal.model.algebra import nearest_jones
 from jaxpolcal.model.names import DIODE_POLARIZATION
@@ -101,6 +106,19 @@ def restarted(
         flux=where_leading(chosen, first_fluxes(data.problem), guess.flux),
         weight=where_leading(chosen & guess.reweigh, weight, guess.weight),
     )
+
+
+def with_diode_spared(start: AnyStart) -> AnyStart:
+    """Until the backend's changes are known, a diode observation that strays is not rejected."""
+    spared = start.data.rows.diode & start.plan.automatic
+    return start.with_common(leeway=np.where(spared, np.inf, 1.0))
+
+
+def with_diode_followed(start: AnyStart) -> AnyStart:
+    """The backend changes as the diode shows it to."""
+    data = start.data
+    shown = diode_amplitudes(start.plan, data.problem, start.common, start.guess, data.rows)
+    return with_diode_spared(start.with_amplitudes(shown))
 
 
 def retried(attempt: Attempt) -> Attempt:

@@ -5,7 +5,14 @@ import numpy as np
 from jaxpolcal.fitting.assumptions import nominal_diode, other_signs, reversing_signs
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.changes.tracing import is_lost
-from jaxpolcal.fitting.minima import DECISIVE, in_doubt, misfit, restarted, retried
+from jaxpolcal.fitting.minima import (
+    DECISIVE,
+    in_doubt,
+    misfit,
+    restarted,
+    retried,
+    with_diode_followed,
+)
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
 from jaxpolcal.fitting.starts import PHASE_OFFSETS
 from jaxpolcal.model.chain import LAG
@@ -100,10 +107,10 @@ def _excess(attempt: Attempt) -> np.ndarray:
 
 
 def _under(attempt: Attempt, signs: np.ndarray, tried: np.ndarray) -> Attempt:
-    """The fit of some channels as if each measured Stokes parameter had that sign. It has none of
-    the band's terms but the lags, since those were for the other sign."""
+    """The first fit of some channels as if each measured Stokes parameter had that sign. Of the
+    band's terms only the lags are kept, since the rest were for the other sign."""
     start = attempt.for_problem(_flipped(attempt.data.problem, signs))
-    start = start.with_common(amplitudes={LAG: attempt.amplitude(LAG)})
+    start = with_diode_followed(start.with_common(amplitudes={LAG: attempt.amplitude(LAG)}))
     start = start.with_guess(max_iterations=MAX_ITERATIONS * tried)
     return retried(restarted(start, tried).fitted())
 

@@ -152,6 +152,7 @@ def test_a_diode_after_the_feed(tmp_path, truth, solution):
     np.testing.assert_allclose(hybrid.values[:, :3], found.values[:, :3], atol=3e-3)
 
 
+@pytest.mark.parametrize("winding", [0, 8])
 @pytest.mark.parametrize(
     ("circular", "cards", "expected"),
     [
@@ -160,8 +161,8 @@ def test_a_diode_after_the_feed(tmp_path, truth, solution):
         (True, {"BE_PHASE": -1}, "cross-phase (--set BE_PHASE=1)"),
     ],
 )
-def test_a_wrong_sign_in_the_header_is_pointed_out(tmp_path, circular, cards, expected):
-    jaxpolcal.simulate(tmp_path, **SMALL, circular=circular)
+def test_a_wrong_sign_in_the_header_is_pointed_out(tmp_path, circular, cards, expected, winding):
+    jaxpolcal.simulate(tmp_path, **SMALL, circular=circular, winding=winding)
     try:
         text = " ".join(jaxpolcal.solve(tmp_path, cards=cards)[0].notes)
     except CalibrationError as error:

@@ -59,7 +59,7 @@ def _longest_track(attempt: Attempt) -> tuple[np.ndarray, np.ndarray]:
     return index, np.unwrap(angle[index], period=np.pi)
 
 
-def may_turn_backwards(attempt: Attempt) -> bool:
+def _turns_backwards(attempt: Attempt) -> bool:
     """With circular feeds φ is nearly a rotation, and can take up any part of a reversed one."""
     (index, angle), receiver = _longest_track(attempt), attempt.plan.run.receiver
     phase = receiver.circular * receiver.hand * attempt.amplitude("differential_phase")
@@ -90,7 +90,7 @@ def geometry_findings(attempt: Attempt) -> list[Statement]:
         if left.min() < most and flat.any():
             return [state(Finding.WRONG_CLOCK, minutes=60 * float(_CLOCK_ERRORS[left.argmin()]))]
     span = float(np.ptp(flat[rows.sky]))
-    if span > _GROSS and may_turn_backwards(attempt):
+    if span > _GROSS and _turns_backwards(attempt):
         return [state(Finding.TURNING_BACKWARDS, signs=reversing_signs(attempt.plan.run))]
     if span > _NOTABLE:
         grade = Grade.NOT_USABLE if span > _GROSS else Grade.WITH_CARE
