@@ -30,6 +30,7 @@ _NOISE_HARMONICS = 128  # give a cell's noise to 2%
 _QUIET_FRACTION = 8  # they start at the number of bins over this, above most of a pulse's power
 _FEWEST_BINS = 16  # leave five such harmonics
 _BLOCK_SAMPLES = 2**19  # transformed at a time, which keeps them in the processor's cache
+_STRIDE = 20  # about the square root of the number of harmonics that are read
 DISPERSION = 1 / 2.41e-4  # s MHz² cm³ / pc, by convention
 
 
@@ -219,10 +220,14 @@ def _transform(archive: Archive, channels: slice, numbers: np.ndarray, out: np.n
 
 
 def _ramp(phase: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """exp(−2πi × number × phase), of shape (…, numbers), with few 64-bit operations."""
-    turns = phase[..., None] * numbers
-    turns -= np.rint(turns)
-    angle = turns.astype(np.float32) * np.float32(-2 * np.pi)
-    ramp = np.empty(angle.shape, np.complex64)
-    ramp.real, ramp.imag = np.cos(angle), np.sin(angle)
-    return ramp
+    """exp(−2πi × number × phase), of shape (…, numbers). Sines are slow, so it is the product of
+    two short tables: for the multiples of a stride, and for the remainders."""
+
+    def table(multiples: np.ndarray) -> np.ndarray:
+        turns = phase[..., None] * multiples
+        angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(-2 * np.pi)
+        return np.cos(angle) + 1j * np.sin(angle)
+
+    multiples, which = np.unique(numbers // _STRIDE, return_inverse=True)
+    products = table(_STRIDE * multiples)[..., None] * table(np.arange(_STRIDE))[..., None, :]
+    return products.reshape(*phase.shape, -1).take(_STRIDE * which + numbers % _STRIDE, axis=-1)
