@@ -18,7 +18,7 @@ from jaxpolcal.fitting.measuring import Measured, measure, reduce
 from jaxpolcal.fitting.minima import canonical, like_their_neighbours, retried
 from jaxpolcal.fitting.plan import Plan, make_plan
 from jaxpolcal.fitting.results import assemble
-from jaxpolcal.fitting.rounds import Settled, settle
+from jaxpolcal.fitting.rounds import Progress, settle
 from jaxpolcal.fitting.sharing import descended
 from jaxpolcal.fitting.signs import mirror_images, wrong_signs
 from jaxpolcal.fitting.splitting import in_modes
@@ -26,7 +26,7 @@ from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY, Statement
+from jaxpolcal.solution.statements import WRONG_GEOMETRY
 
 _BANDS_AT_ONCE = 2  # one is read while the other is fitted
 _SCATTER_PASSES = 4  # of scaling a prior by the scatter, each of which gains a digit
@@ -42,7 +42,7 @@ def fit_plans(plans: Sequence[Plan], progress: bool) -> list[Solution]:
     return list(in_parallel(fit, plans, "fitting", progress and several, _BANDS_AT_ONCE))
 
 
-def settled_fit(plan: Plan, progress: bool = False) -> Settled:
+def settled_fit(plan: Plan, progress: bool = False) -> Progress:
     """The band's fit before any smoothing."""
     if plan.automatic:
         plan = plan.with_changes(Changes({}, chosen=True))
@@ -50,13 +50,13 @@ def settled_fit(plan: Plan, progress: bool = False) -> Settled:
     if plan.automatic or plan.rotating:  # outliers that are kept must not choose the model
         plan = replace(plan, options=replace(options, reject=True))
     measured = _bins_aligned(measure(plan, progress))
-    settled = _solve(*rough_fit(measured))
+    settled = _checked(settle(rough_fit(measured)))
     modes = in_modes(settled.attempt) if settled.evidence and plan.options.reject else None
     if modes:
         split = Measured(
             plan.with_tracks(modes.tracks), tuple(map(reduce, modes.tracks)), modes.findings
         )
-        settled = _solve(carried_over(settled.attempt, split))
+        settled = _checked(settle(Progress(carried_over(settled.attempt, split))))
         settled = settled._replace(findings=modes.findings + settled.findings, trends=modes.trends)
     settled = settled.with_attempt(canonical(_with_scaled_prior(settled.attempt)))
     if plan.options.reject and not options.reject:
@@ -67,14 +67,13 @@ def settled_fit(plan: Plan, progress: bool = False) -> Settled:
     return settled._replace(findings=measured.findings + settled.findings)
 
 
-def _solve(attempt: Attempt, stopped: tuple[Statement, ...] | None = None) -> Settled:
-    """`stopped` has the findings of a first fit from which it is of no use to go on."""
-    if stopped is not None:
-        return Settled(attempt, stopped)
-    settled = settle(attempt)
+def _checked(settled: Progress) -> Progress:
+    """For false minima, and for faults in the geometry."""
+    if settled.stopped:
+        return settled
     better = like_their_neighbours(retried(settled.attempt))
     if better is not settled.attempt:
-        settled = settle(better.fitted())
+        settled = settle(Progress(better.fitted()))
     attempt = settled.attempt
     found = (*lags.missed_phases(attempt), *geometry_findings(attempt))
     return settled._replace(findings=settled.findings + found)
@@ -95,7 +94,8 @@ def _bins_aligned(measured: Measured) -> Measured:
     run = replace(plan.run, tracks=tuple(Harmonics(track.pulsar) for track in binned))
     options = replace(plan.options, flux="fitted")
     whole = make_plan(run, plan.response, options, plan.feed, plan.start, plan.changes)
-    attempt = _solve(*rough_fit(Measured(whole, tuple(map(reduce, run.tracks)), ()))).attempt
+    shapes = Measured(whole, tuple(map(reduce, run.tracks)), ())
+    attempt = _checked(settle(rough_fit(shapes))).attempt
     pulsars = filter(None, map(pulsar_of, lags.aligned_tracks(attempt)))
     tracks = [replace(bins, pulsar=pulsar) for bins, pulsar in zip(binned, pulsars)]
     return Measured(plan.with_tracks(tracks), tuple(map(reduce, tracks)), measured.findings)
@@ -111,15 +111,15 @@ def _with_scaled_prior(attempt: Attempt) -> Attempt:
     return attempt
 
 
-def concluded(settled: Settled) -> Solution:
+def concluded(settled: Progress) -> Solution:
     """The solution of a fit: checked, and smoothed if that was asked for."""
-    attempt, findings, evidence, trends = settled
+    attempt, findings, evidence, trends, _ = settled
     plan, unsmoothed = attempt.plan, None
     status = band_status(plan, attempt.data, attempt.guess, attempt.fit, attempt.fit.covariance)
     if not any(x.kind in WRONG_GEOMETRY for x in findings):
         findings += (*wrong_signs(attempt, status), *mirror_images(attempt, status))
     if smoothing.is_inside(plan) and (chosen := smoothing.contributing(attempt, status)).any():
-        attempt, more, evidence, _ = _smoothed(attempt, chosen)
+        attempt, more, evidence, *_ = _smoothed(attempt, chosen)
         findings, unsmoothed = findings + tuple(x for x in more if x not in findings), status
     evidence = evidence or gather(attempt)
     # A verdict on the wrong geometry says all that there is to say.
@@ -130,11 +130,11 @@ def concluded(settled: Settled) -> Solution:
     return solution.smooth() if plan.options.smooth else solution
 
 
-def _smoothed(attempt: Attempt, chosen: np.ndarray) -> Settled:
+def _smoothed(attempt: Attempt, chosen: np.ndarray) -> Progress:
     """Estimates from about an ideal feed are rough, so faint data choose their curves twice."""
     faint = smoothing.is_faint(attempt)
     attempt, poor = smoothing.near_the_truth(attempt, chosen)
     for _ in range(2 if poor else 1):
-        settled = settle(smoothing.with_curves(attempt, chosen, faint).fitted())
+        settled = settle(Progress(smoothing.with_curves(attempt, chosen, faint).fitted()))
         attempt = settled.attempt
     return settled

@@ -1,7 +1,6 @@
 """A fit of every channel that is near enough to the answer for the terms to be linearized."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,23 +21,18 @@ from jaxpolcal.fitting.minima import (
     with_diode_spared,
 )
 from jaxpolcal.fitting.posing import MAX_ITERATIONS
-from jaxpolcal.fitting.rounds import one_round
+from jaxpolcal.fitting.rounds import Progress, one_round
 from jaxpolcal.fitting.sharing import sharing, with_shared_fitted
 from jaxpolcal.fitting.signs import better_signs
 from jaxpolcal.model.chain import LAG
-from jaxpolcal.solution.statements import Finding, Statement
+from jaxpolcal.solution.statements import Finding
 
 _FIRST_ITERATIONS = 16  # enough for a sound channel; no more is spent before the terms are known
 _SUSPECT_ITERATIONS = 7  # a depolarized channel never settles, and would hold up its whole group
 _FIRST_TOLERANCE = 0.1  # of χ²/ν; the band's first move is larger than that in every channel
 
 
-class Rough(NamedTuple):
-    attempt: Attempt
-    stopped: tuple[Statement, ...] | None = None  # its findings, if it is of no use to go on
-
-
-def rough_fit(measured: Measured) -> Rough:
+def rough_fit(measured: Measured) -> Progress:
     """The backend starts as the diode shows it. Large turns of φ or of the sky are then traced."""
     start = _first_start(measured)
     expect_evidence(start)
@@ -46,23 +40,25 @@ def rough_fit(measured: Measured) -> Rough:
     shares = start.plan.shared_response
     attempt = with_shared_fitted(start, _first_fit) if shares else _first_fit(start)
     if smoothing.is_inside(attempt.plan) and smoothing.is_faint(attempt):
-        return Rough(with_model(attempt), ())  # its channels would only fit their noise
+        return Progress(
+            with_model(attempt), stopped=True
+        )  # its channels would only fit their noise
     attempt = with_model(_with_phase_checked(attempt))
     if not tracing.is_lost(attempt):
-        return Rough(attempt)
+        return Progress(attempt)
 
     traced = attempt.with_amplitudes(tracing.trace(attempt))
     if findings := [x for x in geometry_findings(traced) if x.kind is Finding.NOT_TURNING]:
-        return Rough(attempt.fitted(), tuple(findings))
+        return Progress(attempt.fitted(), tuple(findings), stopped=True)
     # The terms could imitate a wrong sign in the header, so that is tried before they are.
     if signs := better_signs(attempt):
-        return Rough(attempt.fitted(), signs)
+        return Progress(attempt.fitted(), signs, stopped=True)
     traced = restarted(traced, _everything(traced)).roughly_fitted(_FIRST_TOLERANCE)
     traced = one_round(with_model(_with_phase_checked(traced)), 0).attempt
     if not tracing.is_lost(traced):
-        return Rough(traced)
+        return Progress(traced)
     good, both = attempt.channels.trusted, (one_round(attempt, 0).attempt, traced)
-    return Rough(min(both, key=lambda x: np.median(misfit(x)[good])))
+    return Progress(min(both, key=lambda x: np.median(misfit(x)[good])))
 
 
 def carried_over(earlier: Attempt, measured: Measured) -> Attempt:

@@ -94,10 +94,9 @@ def assemble(
     posterior = Posterior(evidence.likelihood, attempt.model, len(data.rows.times))
     naming = Naming(attempt)
     of_terms = term_errors(attempt, evidence, posterior, naming)
-    shared = naming.errors(posterior, evidence.band.response_to(posterior.moves))
     alone, common = (naming.linear @ np.nan_to_num(x) @ naming.linear.T for x in (alone, common))
     without_terms = alone + common
-    common += shared @ shared.swapaxes(1, 2)
+    common += naming.covariance(posterior, evidence.band)
     covariance = alone + common
     free = own.free + _dealt_out(
         round(posterior.fitted + np.sum(attempt.curves.precision == 0)), solved

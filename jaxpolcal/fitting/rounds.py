@@ -31,30 +31,35 @@ _SAMPLE = 32  # channels, at the least
 _STRAYING = 30  # the χ² of four values at 4.5σ, just short of where they are rejected
 
 
-class Settled(NamedTuple):
+class Progress(NamedTuple):
     attempt: Attempt
     findings: tuple[Statement, ...] = ()
     evidence: Evidence | None = None  # if that of the last round still holds
     trends: tuple[Trend, ...] = ()
+    stopped: bool = False  # whether it is of no use to go on
 
-    def with_attempt(self, attempt: Attempt) -> "Settled":
+    def with_attempt(self, attempt: Attempt) -> "Progress":
         return self if attempt is self.attempt else self._replace(attempt=attempt, evidence=None)
 
 
-def settle(attempt: Attempt) -> Settled:
-    if not (attempt.model.space or len(attempt.curves.owner)):
-        converged = attempt.fit.converged[attempt.channels.trusted].all()
-        if converged and not lags.are_large(attempt, {}):
-            return Settled(attempt)
-    for number in range(not np.isnan(attempt.gain), _MAX_ROUNDS):
-        result = one_round(attempt, number)
-        if result.evidence:
-            return result
-        attempt = result.attempt
-    return Settled(attempt, (state(Finding.UNSETTLED, rounds=_MAX_ROUNDS),))
+def settle(progress: Progress) -> Progress:
+    """Each round's fit is freed by the next. So is the first, if the caller does not keep it."""
+    if progress.stopped or _needs_no_round(progress.attempt):
+        return progress
+    for number in range(not np.isnan(progress.attempt.gain), _MAX_ROUNDS):
+        progress = one_round(progress.attempt, number)
+        if progress.evidence:
+            return progress
+    return progress._replace(findings=(state(Finding.UNSETTLED, rounds=_MAX_ROUNDS),))
 
 
-def one_round(attempt: Attempt, number: int) -> Settled:
+def _needs_no_round(attempt: Attempt) -> bool:
+    if attempt.model.space or len(attempt.curves.owner):
+        return False
+    return attempt.fit.converged[attempt.channels.trusted].all() and not lags.are_large(attempt, {})
+
+
+def one_round(attempt: Attempt, number: int) -> Progress:
     """It gives its evidence only if that was the last round."""
     searching, trusted = number < _SEARCHING_ROUNDS, attempt.guess.trusted
     attempt = unwrapped(attempt).with_guess(trusted=_trusted(attempt) & (trusted | searching))
@@ -81,7 +86,7 @@ def one_round(attempt: Attempt, number: int) -> Settled:
         return _finished(move._replace(attempt=after), evidence)
     del evidence  # a wide band has room for only one
     following = lags.read_again(following) if misread else following
-    return Settled(descended(following.roughly_fitted(_TOLERANCE)))
+    return Progress(descended(following.roughly_fitted(_TOLERANCE)))
 
 
 def _is_slight(attempt: Attempt) -> bool:
@@ -96,15 +101,15 @@ def _is_last(move: Move) -> bool:
     return attempt.gain < _SETTLED or (linear and _is_slight(attempt))
 
 
-def _finished(move: Move, evidence: Evidence) -> Settled:
+def _finished(move: Move, evidence: Evidence) -> Progress:
     """In a user's model, a move that is small in χ² may still be far from linear."""
     if move.attempt.plan.response not in RESPONSES.values():
         attempt = descended(move.attempt.fitted())
-        return Settled(attempt, evidence=gather(attempt))
+        return Progress(attempt, evidence=gather(attempt))
     if move.attempt.gain < _SETTLED:
-        return Settled(move.attempt.at_its_guess(), evidence=evidence)
+        return Progress(move.attempt.at_its_guess(), evidence=evidence)
     present = evidence.present + move.coordinates
-    return Settled(move.attempt.fitted(), evidence=evidence._replace(present=present))
+    return Progress(move.attempt.fitted(), evidence=evidence._replace(present=present))
 
 
 def _trusted(attempt: Attempt) -> np.ndarray:

@@ -85,7 +85,7 @@ class Prepared:
         attempt = start.for_problem(problem).fitted()
         converged = attempt.fit.converged & (np.asarray(fitted.converged) | ~attempt.fit.determined)
         attempt = replace(attempt, fit=attempt.fit._replace(converged=converged))
-        return driver.concluded(driver.Settled(canonical(attempt), self._findings))
+        return driver.concluded(driver.Progress(canonical(attempt), self._findings))
 
     def _at(self, state: State) -> Start:
         """The start that only evaluates the end of a fit, with its holds and priors."""

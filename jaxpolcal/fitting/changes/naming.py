@@ -20,7 +20,11 @@ from jaxpolcal.model.chain import factor, link_of
 from jaxpolcal.model.names import BACKEND, amount_name
 from jaxpolcal.model.term import in_response
 from jaxpolcal.model.terms import BY_NAME
+from jaxpolcal.observing.channels import channel_blocks
 from jaxpolcal.solution.drift import Variation, variation_basis
+from jaxpolcal.solver.band import Band
+
+_CHANNELS = 64  # at a time, since each has a column for every coefficient of the terms
 
 
 def _changes_of(components: Sequence[Component]) -> Changes:
@@ -118,14 +122,22 @@ class Naming:
             result[:, self._drift] += np.outer(self._factor(name), coefficients)
         return result
 
-    def errors(self, posterior: Posterior, moves: Float[np.ndarray, "channels p k"]) -> np.ndarray:
-        """The posterior's errors in those values, given what they do to the plan's."""
-        errors = self.linear @ moves
-        for name in dict.fromkeys(x.name for x in self._start.model.components):
-            if link_of(name) in BACKEND and in_response(BY_NAME[name]):
-                coefficients = self._coefficient_errors(posterior, name)
-                errors[:, self._drift] += self._factor(name)[:, None, None] * coefficients
-        return errors
+    def covariance(self, posterior: Posterior, band: Band) -> Float[np.ndarray, "channels n n"]:
+        """What the posterior's errors add to the covariance of those values."""
+        of_drift = [
+            (self._factor(name), self._coefficient_errors(posterior, name))
+            for name in dict.fromkeys(x.name for x in self._start.model.components)
+            if link_of(name) in BACKEND and in_response(BY_NAME[name])
+        ]
+
+        def of_some(channels: slice) -> np.ndarray:
+            errors = self.linear @ band.response_to(posterior.moves, channels)
+            for factors, coefficients in of_drift:
+                errors[:, self._drift] += factors[channels, None, None] * coefficients
+            return errors @ errors.swapaxes(1, 2)
+
+        blocks = channel_blocks(len(band.channels.own), _CHANNELS)
+        return np.concatenate([of_some(channels) for channels in blocks])
 
     def _coefficient_errors(self, posterior: Posterior, name: str) -> np.ndarray:
         """Of all that a term does along the variations. A drift is poorly known apart from the
