@@ -8,14 +8,14 @@ demo: $(VENV)/installed
 	$(BIN)/jaxpolcal demo --overwrite
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
 
 test-all: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # What `make test` leaves out: the slow tests, and those that need PSRCHIVE on PATH.
 test-rest: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 -m 'slow or psrchive'
+	$(BIN)/pytest -n 2 --dist worksteal -m 'slow or psrchive'
 
 test-quick: $(VENV)/installed
 	$(BIN)/pip install --quiet hypothesis pytest pytest-timeout "sigpyproc; python_version >= '3.12'"

@@ -13,13 +13,8 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(x, id=x.stem, marks=[] if "real" in x.stem else pytest.mark.slow)
-        for x in NOTEBOOKS
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.stem)
 def test_notebook_runs_and_is_stored_with_its_pictures(path, request, monkeypatch, tmp_path):
     if "JAXPOLCAL_DATA" in path.read_text():
         monkeypatch.setenv("JAXPOLCAL_DATA", str(request.getfixturevalue("data")))

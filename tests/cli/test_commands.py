@@ -65,6 +65,7 @@ def test_light_commands_do_not_import_jax(solution_file, arguments):
     assert "jax" not in [line.split("|")[-1].strip() for line in result.stderr.splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["FD_POLN", "OBS_MODE", "noise"])
 @pytest.mark.parametrize(
     "words",

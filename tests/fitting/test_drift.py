@@ -13,7 +13,7 @@ def terms(solution):
     return [(v.parameter, v.power) for v in solution.variations]
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param(JITTER, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("options", [{}, JITTER])
 @pytest.mark.slow
 def test_twenty_steady_runs_get_no_steps(tmp_path, options):
     chosen = []
@@ -52,6 +52,7 @@ def test_each_parameter_gets_its_own_order(tmp_path):
     assert_recovers(found, truth)
 
 
+@pytest.mark.slow
 def test_explicit_drift_and_the_paper_keep_their_meaning(tmp_path):
     jaxpolcal.simulate(tmp_path, **SMALL, drift=False, step=2)
     for options, order in [({"drift": "phi:2"}, 2), ({"paper": True}, 3), ({"drift": "none"}, 0)]:

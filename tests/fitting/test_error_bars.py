@@ -28,6 +28,7 @@ def test_from_faint_to_bright(tmp_path, ratio, subintegrations):
     assert_honest(all_pulls(found, truth))
 
 
+@pytest.mark.slow
 def test_a_faint_pulsar_in_a_short_run(tmp_path):
     """The response only: with angles this uncertain, the diode's U is not linear in them."""
     truth = jaxpolcal.simulate(tmp_path, **MANY | {"signal_to_noise": 5})
@@ -36,6 +37,7 @@ def test_a_faint_pulsar_in_a_short_run(tmp_path):
     assert_honest(pulls(found, truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "jitter"), [(100, 0.03), (1000, 0.0), (1000, 0.03)])
 def test_with_self_noise_and_jitter(tmp_path, ratio, jitter):
     # Jitter is made independent in each channel, so that one run holds 256 draws of it.
@@ -46,6 +48,7 @@ def test_with_self_noise_and_jitter(tmp_path, ratio, jitter):
     assert_honest(all_pulls(found, truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circular", [False, True])
 def test_leakage_and_position_angle(tmp_path, circular):
     truth = jaxpolcal.simulate(tmp_path, **MANY, circular=circular)

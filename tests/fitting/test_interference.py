@@ -48,6 +48,7 @@ def test_nothing_is_lost_when_there_is_nothing_to_reject(clean):
     assert np.mean(found.residuals.weight < 1) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "height"), [(0.004, 5), (0.03, 1), (0.2, 0.3), (0.2, 300)])
 def test_bursts_in_one_cell_in_twenty(clean, tmp_path, width, height):
     folder, truth, before = clean
@@ -91,6 +92,7 @@ def test_the_reference_run_with_interference(data):
     assert 0.02 < np.mean(found.residuals.weight[:, -24:] == 0) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steady", [True, False])
 def test_a_channel_that_is_bad_all_night(copy, truth, night, tmp_path, steady):
     rng = np.random.default_rng(0)

@@ -26,6 +26,7 @@ def noted(found, words):
     return any(words in note for note in found.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE)
 def test_the_reference_nights(data, name):
     (found,) = jaxpolcal.solve(data / "nights" / name)
@@ -36,7 +37,8 @@ def test_the_reference_nights(data, name):
     assert noted(found, "cycles about every 4") == (name == "cycle")
 
 
-@pytest.mark.parametrize("circular", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("circular", [False, True])
 @pytest.mark.parametrize(
     "settings",
     [
@@ -57,6 +59,7 @@ def test_each_effect_in_both_bases(tmp_path, settings, circular):
     assert_right(found, night.errors(found))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turns", [0.0003, 0.002, 0.01, 0.05, 0.2, 1.0])
 def test_a_lag_of_any_size(tmp_path, turns):
     """From end to end, so that the last reaches half a turn each way."""
@@ -79,6 +82,7 @@ def test_a_whole_ordinary_night(tmp_path, seed):
     assert np.nanmedian(night.errors(found)) < 4 * np.nanmedian(found.response_error)
 
 
+@pytest.mark.slow
 def test_terms_are_stored_and_applied(tmp_path):
     """A feed that sags, a loss, and gains that walk, calibrated from the saved file."""
     night = Night(3, signal_to_noise=1000, elevation_leakage=2.3, cross_loss=0.05, gain_walk=0.04)
@@ -107,6 +111,7 @@ def test_a_satellite_in_the_flux_calibrators_scan_is_a_concern(tmp_path):
     assert np.median(night.errors(found)) < 4 * np.median(found.response_error)
 
 
+@pytest.mark.slow
 def test_an_implausible_ionosphere_is_a_concern(tmp_path):
     found = solve(Night(5, ionosphere=16), tmp_path)
     assert found.verdict != "Usable"
@@ -175,6 +180,7 @@ def test_resets_with_circular_feeds_leave_no_rotation(tmp_path):
     assert (found.verdict, found.sky_rotation) == ("Usable", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [60184, 60197, 70037, 70233, 70246])
 def test_nights_that_could_pass_for_something_else(tmp_path, seed):
     """Single pulses behind circular feeds, a cycle that sub-integrations average, three steps among

@@ -21,6 +21,7 @@ from jaxpolcal.observing.invariant import normalize
 MODELS = ["algebraic", "polar", "britton", "britton-isolated"]
 
 
+@pytest.mark.slow
 def test_the_papers_counts(tmp_path):
     size = {"channels": 4, "subintegrations": 97, "bins": 2048}
     truth = jaxpolcal.simulate(tmp_path, **SMALL | size | {"signal_to_noise": 300})
@@ -113,6 +114,7 @@ def test_algebraic_fit_is_the_phenomenological_one_converted(night, tmp_path):
     assert jaxpolcal.load_solution(tmp_path / "s.fits").model == "algebraic"
 
 
+@pytest.mark.slow
 def test_the_algebraic_model_holds_its_last_rotation(night, solution):
     (found,) = jaxpolcal.solve(night, model="algebraic")
     assert not found.parameters["rotation_3"].any()

@@ -23,6 +23,7 @@ import jaxpolcal
 from jaxpolcal import CalibrationError, Status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rotation", ["receptor-angle", "diode-angle"])
 def test_256_random_instruments(tmp_path, solution, rotation):
     parameters = random_instruments(256, np.random.default_rng(0))

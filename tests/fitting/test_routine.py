@@ -30,6 +30,7 @@ from jaxpolcal import CalibrationError, Status
 PULSAR, DIODE = "1341MHz_psr012.ar", "1341MHz_cal2.cf"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", [0.0, 35.0])
 def test_diode_only(tmp_path, solution, phase):
     parameters = solution.values[:, :7] * [1, 1, 1, 0, 0, 0, 0]
@@ -183,6 +184,7 @@ def test_cards_are_overridden_without_editing_files(copy, solution):
             jaxpolcal.solve(copy, cards=cards)
 
 
+@pytest.mark.slow
 def test_files_that_differ_in_flags_bins_and_corrections(copy, truth):
     for k, units in enumerate(each(copy)):
         units["SUBINT"].data["DAT_WTS"][:, k % 16] = units[0].header["OBS_MODE"] == "FON"

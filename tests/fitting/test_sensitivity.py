@@ -27,6 +27,7 @@ def test_it_is_what_a_new_fit_would_give(night, assumed, changed):
     np.testing.assert_allclose(moved.sensitivity[next(iter(hold))], expected, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_it_is_stored_printed_and_reported(solution, solution_file, tmp_path):
     assert np.median(solution.sensitivity["on-off-v"]) == pytest.approx(0.01, rel=0.05)
     loaded = jaxpolcal.load_solution(solution_file)

@@ -45,6 +45,7 @@ def assert_right(found, truth, steps=0):
     assert sum(map(len, steps_of(found).values())) == steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ionosphere", "ionosphere_low", "jump", "resets", "nulling"])
 def test_the_reference_skies(data, name):
     (found,) = jaxpolcal.solve(data / "sky" / name)
@@ -61,6 +62,7 @@ def test_the_reference_skies(data, name):
     assert (found.sky_rotation is not None) == name.startswith("ionosphere")
 
 
+@pytest.mark.slow
 def test_a_template_through_the_wraps_of_the_phase(data):
     folder = data / "quirks/template_through_wraps"
     (found,) = jaxpolcal.solve(folder / "psr000.ar", template=folder / "standard.ar")
@@ -151,6 +153,7 @@ def test_nights_with_different_rotation_measures(tmp_path):
     assert second.mean() - first.mean() == pytest.approx(3, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("minutes", "circular"), [(15, False), (-15, False), (15, True)])
 def test_a_wrong_clock_is_fitted_and_named(tmp_path, minutes, circular):
     truth = jaxpolcal.simulate(tmp_path, **BRIGHT, clock=minutes, circular=circular)
@@ -161,6 +164,7 @@ def test_a_wrong_clock_is_fitted_and_named(tmp_path, minutes, circular):
     assert judge(found).headline == "Usable with care"
 
 
+@pytest.mark.slow
 def test_a_source_that_does_not_turn_is_named(data):
     (right,) = jaxpolcal.solve(data / "real/profiles/J1713_track.ar")
     assert right.variations == ()
@@ -173,6 +177,7 @@ def test_a_source_that_does_not_turn_is_named(data):
         assert "does not turn" in judge(found).concerns[0].finding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "steps"),
     [
@@ -194,6 +199,7 @@ def test_jumps_resets_winding_and_nulls(tmp_path, settings, steps):
     assert not warnings_of(found)
 
 
+@pytest.mark.slow
 def test_several_jumps_in_all_three(copy, truth):
     jumps = {-2.3: [1.2, -0.04, 1.0], 1.0: [0.7, 0.1, -0.7], 2.7: [1, 0, 0.2]}
     times, history = history_of(truth)

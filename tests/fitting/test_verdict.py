@@ -48,6 +48,7 @@ def real(data, name, **options):
     return found, mueller_error(found.mueller(), true)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -55,7 +56,7 @@ def real(data, name, **options):
         {"circular": True},
         {"mode_depth": 0.5},
         {"mode_depth": 0.05},
-        pytest.param({"mode_depth": 0.3, "switches": 8, "circular": True}, marks=pytest.mark.slow),
+        {"mode_depth": 0.3, "switches": 8, "circular": True},
         {"amplifier_noise": 0.7},
         {"scintillation": 2.5, "signal_to_noise": 300},
         {"jitter": 0.05, "signal_to_noise": 500},
@@ -77,6 +78,7 @@ def test_what_is_fitted_is_usable(tmp_path, settings):
         np.testing.assert_array_equal(labels != labels[0], night.modes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
@@ -98,6 +100,7 @@ def test_a_fault_is_named_and_covered_and_is_no_step(tmp_path, settings, words):
     assert_covered(night.errors(found), found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
@@ -234,6 +237,7 @@ def test_a_jump_among_nulls_at_an_end_is_not_left_to_the_diode(tmp_path, seed, n
     assert_covered(night.errors(found), found)
 
 
+@pytest.mark.slow
 def test_a_pattern_of_no_known_cause_is_named(tmp_path):
     """The pulse's V fades smoothly, at a rate that differs across the pulse."""
     night = Night()
@@ -249,6 +253,7 @@ def test_a_pattern_of_no_known_cause_is_named(tmp_path):
     assert_covered(night.errors(found), found)
 
 
+@pytest.mark.slow
 def test_the_reference_mode_change(data):
     found, errors = sky(data, "mode_change")
     assert errors.max() < 0.006
@@ -256,6 +261,7 @@ def test_the_reference_mode_change(data):
     assert list(found.profiles) == ["J0437-4715", "J0437-4715 mode 2"]
 
 
+@pytest.mark.slow
 def test_the_reference_noise_after_the_feed(data):
     found, errors = sky(data, "amplifier_noise")
     assert errors.max() < 0.006
@@ -315,13 +321,13 @@ def test_a_real_track_has_no_modes(data):
     assert_covered(errors, found, times=2)
 
 
-@pytest.mark.parametrize(
-    "options", [{"reject": False}, pytest.param({"paper": True}, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"reject": False}, {"paper": True}])
 def test_plain_least_squares_says_that_its_errors_are_too_small(data, options):
     assert says(real(data, "track", **options)[0], "times too small")
 
 
+@pytest.mark.slow
 def test_a_real_template_that_does_not_match(data):
     found, errors = real(data, "event_epoch", template=data / "real/profiles/J1713_template.ar")
     assert found.verdict == "Not usable"
@@ -342,6 +348,7 @@ def test_response_error_against_draws_from_the_covariance(solution):
     assert solution.response_error[channel] == pytest.approx(max(spreads), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_held_feed_and_a_template_bring_their_errors(night, solution, tmp_path):
     diode = night / "1341MHz_cal2.cf"
     (hybrid,) = jaxpolcal.solve(diode, feed=replace(solution, covariance=100 * solution.covariance))
@@ -358,6 +365,7 @@ def test_a_held_feed_and_a_template_bring_their_errors(night, solution, tmp_path
     assert_covered(matched.errors(found), found, times=2.5)
 
 
+@pytest.mark.slow
 def test_smoothing_does_not_average_away_jitter_that_the_band_shares(tmp_path):
     night = Night(jitter=0.1, signal_to_noise=300)
     folder = night.write(tmp_path)
@@ -367,6 +375,7 @@ def test_smoothing_does_not_average_away_jitter_that_the_band_shares(tmp_path):
         assert_covered(night.errors(found), found, times=2.5)
 
 
+@pytest.mark.slow
 def test_the_mirror_solution_is_named_only_where_it_fits_as_well():
     def solved(linear):
         rng, angles = np.random.default_rng(0), np.linspace(-1, 1, 30)

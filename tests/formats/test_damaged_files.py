@@ -44,6 +44,7 @@ def set_card(content, key, value, last=True):
     return content[:start] + f"{key:8}= {value:>20}".ljust(80).encode() + content[start + 80 :]
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(data=st.data())
 def test_damage_gives_a_result_or_a_message(samples, solution, scratch, data):

@@ -41,6 +41,7 @@ def test_errors_are_honest(tmp_path, fractional, errors):
     assert_honest(pulls(found, truth, list(truth)))
 
 
+@pytest.mark.slow
 def test_several_sources_in_ecsv_with_units(tmp_path):
     sources = {"quasar": [1, 0.1, 0.05, 0], "mäser": [30, -6, 9, 12]}
     table = Table(np.concatenate([track(PARAMETERS, s) for s in sources.values()]), names=[*"IQUV"])

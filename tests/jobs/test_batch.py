@@ -64,6 +64,7 @@ def test_a_failed_run_does_not_stop_the_rest(tree, in_process):
     assert (in_process / "instrument.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_resuming_redoes_only_what_is_unfinished(tree, tmp_path, monkeypatch):
     from jaxpolcal.jobs import apply
 

@@ -125,6 +125,7 @@ def test_bad_tables(night, tmp_path, text, cause):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_beam_model_in_solve_and_apply(copy, truth, solution, calibrated, tmp_path):
     times, beams = [], []
     for k, units in enumerate(each(copy, "*.ar")):

@@ -24,6 +24,7 @@ def faulty(tmp_path_factory):
     return folder, printed
 
 
+@pytest.mark.slow
 def test_solve_show_and_the_solution_agree(faulty):
     folder, printed = faulty
     found = jaxpolcal.load_solution(folder / "s.fits")
@@ -34,6 +35,7 @@ def test_solve_show_and_the_solution_agree(faulty):
     assert " ".join(printed.split()).endswith("Not usable concerns " + " ".join(found.concerns))
 
 
+@pytest.mark.slow
 def test_the_report_plots_the_evidence(faulty, tmp_path):
     page = jaxpolcal.write_report(faulty[0] / "s.fits", tmp_path / "r.html").read_text("utf-8")
     evidence = page.split("<h2>The evidence</h2>")[1].split("<h2>")[0]
@@ -41,6 +43,7 @@ def test_the_report_plots_the_evidence(faulty, tmp_path):
     assert evidence.count("<img") == evidence.count("<section>") >= 2
 
 
+@pytest.mark.slow
 def test_apply_warns_once_and_flags_rejected_cells_on_request(faulty, tmp_path, caplog):
     folder, _ = faulty
     found = jaxpolcal.load_solution(folder / "s.fits")
@@ -79,6 +82,7 @@ def test_nulls_beside_a_step_get_no_weight(tmp_path):
     assert np.abs(ours - true)[kept].max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_batch_gives_each_verdict(faulty, tmp_path):
     (row,) = jaxpolcal.batch(faulty[0] / "night", tmp_path)
     assert row["verdict"] == "Not usable"

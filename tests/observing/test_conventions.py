@@ -114,6 +114,7 @@ def chebyshev_predictor(units):
         units["POLYCO"] = fits.BinTableHDU.from_columns([column], name="T2PREDICT")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

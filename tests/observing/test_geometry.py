@@ -35,6 +35,7 @@ def on_the_sky(units, truth, angle):
     transform(units, jones @ extra @ np.linalg.inv(jones))
 
 
+@pytest.mark.slow
 def test_a_rotated_horn_on_an_equatorial_mount(copy, truth):
     for k, units in enumerate(each(copy, "*.ar")):
         horn = np.array([-90.0 + 8 * k])
@@ -43,6 +44,7 @@ def test_a_rotated_horn_on_an_equatorial_mount(copy, truth):
     assert_recovers(jaxpolcal.solve(copy, cards={"MOUNT": "equatorial"})[0], truth)
 
 
+@pytest.mark.slow
 def test_the_files_own_angle_needs_no_site(copy, night, solution, truth):
     for units in each(copy):
         units[0].header.update(TELESCOP="Nowhere", ANT_X="*")

@@ -116,6 +116,7 @@ VALID = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", VALID)
 def test_real_files_show_and_plot(data, tmp_path, pattern):
     path = next(data.glob(f"real/*/{pattern}"))
@@ -130,6 +131,7 @@ def test_the_timer_format_is_refused_with_the_remedy(data):
             job(data / "real/archives/timer_format.ar")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", list(VALID)[:5])
 def test_real_solutions_convert_save_and_apply(data, tmp_path, pattern):
     path = next(data.glob(f"real/solutions/{pattern}"))

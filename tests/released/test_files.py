@@ -132,6 +132,7 @@ def test_a_solution_keeps_its_verdict_and_its_error(release, name):
     assert_judged_as_before(release, name, load(release, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "name"),
     [x for x in SOLUTIONS if x[1] in ("track", "wrong-hand", "short", "clock", "pattern")],
@@ -165,6 +166,7 @@ def test_a_flux_scale_loads_whole_and_applies_as_it_did(release, tmp_path):
     assert_calibrated_as_before(release, "flux", *written)
 
 
+@pytest.mark.slow
 @releases_with("standard.fits")
 def test_a_template_and_a_feed_still_serve(release):
     folder = HERE / release
@@ -176,6 +178,7 @@ def test_a_template_and_a_feed_still_serve(release):
             assert np.all(change <= 0.1 * before.errors[name] + 1e-12), name
 
 
+@pytest.mark.slow
 @releases_with("batch")
 def test_a_half_finished_batch_is_taken_up_where_it_stopped(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -33,17 +33,20 @@ def test_names(release):
         assert jaxpolcal.Status[name] == value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "owner"), every("attributes"))
 def test_attributes(examples, release, owner):
     for name in INTERFACES[release]["attributes"][owner]:
         assert hasattr(examples[owner], name), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "owner"), every("fields"))
 def test_a_named_tuple_unpacks_as_it_did(examples, release, owner):
     assert list(examples[owner]._fields) == INTERFACES[release]["fields"][owner]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "name"), every("signatures"))
 def test_arguments_keep_their_names_places_and_defaults(examples, release, name):
     owner, _, attribute = name.rpartition(".")
@@ -55,6 +58,7 @@ def test_arguments_keep_their_names_places_and_defaults(examples, release, name)
     inspect.signature(function).bind(**dict.fromkeys(released))  # nothing new is required
 
 
+@pytest.mark.slow
 @every_release
 def test_every_option_is_accepted_at_its_released_default(release, tmp_path):
     options, table = INTERFACES[release]["options"], HERE / release / "table.csv"

@@ -86,6 +86,7 @@ def test_poor_solutions_are_called_so_with_a_remedy(night, solution, tmp_path):
     assert "--set FD_HAND=1" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solutions/3C138*", "solutions/pcm_*", "tracks/gbt*"])
 def test_other_kinds_of_solution(data, tmp_path, name):
     path = next(data.glob(f"real/{name}"))

@@ -7,6 +7,7 @@ from jaxpolcal import CalibrationError
 FOUR = ["stokes", "diode", "instrument", "profile"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")]
 )

@@ -91,6 +91,7 @@ def test_the_parallactic_angle_follows_the_rows(tmp_path):
     assert np.abs(rows[:, 1:] - BURST[1:]).max() < 0.003
 
 
+@pytest.mark.slow
 def test_drift_follows_the_rows(night, solution, tmp_path):
     """Rows with the times and samples of a track's archives must come out as those do."""
     archives = sorted(night.glob("*.ar"))[::5]

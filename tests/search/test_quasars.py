@@ -62,6 +62,7 @@ def gain_pulls(solution, recorder=RECORDER):
     return pulls(solution, dict(zip(NAMES, recorder.parameters.T)), NAMES[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circular", [False, True], ids=["linear", "circular"])
 @pytest.mark.parametrize(
     "form",
@@ -100,6 +101,7 @@ def test_own_values_with_rotation_and_the_ionosphere(given, tmp_path):
     assert burst_error(scans, tmp_path, recorder, quasar=quasar, ionosphere=1.5) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circular", [False, True], ids=["linear", "circular"])
 def test_a_leaky_feed_needs_its_solution_and_is_noticed_without(circular, tmp_path):
     recorder = replace(RECORDER, circular=circular, leakage=0.1)

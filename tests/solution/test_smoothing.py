@@ -15,6 +15,7 @@ def gain_from_smoothing(rough, smooth, truth):
     return np.sqrt(np.mean(errors[0] ** 2) / np.mean(errors[1] ** 2))
 
 
+@pytest.mark.slow
 def test_a_smooth_instrument(tmp_path):
     ratios, values = [], []
     for seed in range(6):
@@ -77,6 +78,7 @@ def test_gaps_are_filled_through_wraps_of_the_phase(tmp_path, solution):
     assert jaxpolcal.show(path)["valid_channels"] == 64
 
 
+@pytest.mark.slow
 def test_depolarized_edges_stay_flagged(tmp_path):
     jaxpolcal.simulate(tmp_path, **SMALL | {"channels": 32, "aliasing": True})
     (found,) = jaxpolcal.solve(tmp_path, smooth=True, model="algebraic")
@@ -85,6 +87,7 @@ def test_depolarized_edges_stay_flagged(tmp_path):
     assert set(found.status) == {Status.OK, Status.DEPOLARIZED}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["GBT_Rcvr_800*", "GBT_Rcvr1_2*", "2018*"])
 def test_real_instruments(data, tmp_path, pattern):
     real = jaxpolcal.load_solution(next(data.glob(f"real/solutions/{pattern}"))).convert("van04e18")

@@ -84,6 +84,7 @@ def test_gradient_curvature_and_step(tmp_path, flux):
         np.testing.assert_allclose(change - change[0] / now[0] * now, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_joint_covariance_is_that_of_the_whole_band():
     """A shared parameter, shared drift and the sky's rotation, beside each channel's own."""
     rng, hours = np.random.default_rng(0), np.linspace(-4, 4, 12)

@@ -97,6 +97,7 @@ def test_similar_runs_reuse_compiled_code_across_processes(copy, tmp_path):
     assert all(path.stat().st_size > 100 for path in first if "atime" not in path.name)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_stops_nothing(night, tmp_path):
     (tmp_path / "file").touch()
     env = {"JAX_COMPILATION_CACHE_DIR": None, "XDG_CACHE_HOME": str(tmp_path / "file")}
@@ -127,6 +128,7 @@ def test_a_band_that_is_streamed_gives_the_same(night, solution, monkeypatch):
     assert_same(jaxpolcal.solve(night)[0], solution, 1e-3)
 
 
+@pytest.mark.slow
 def test_data_are_read_as_a_stream(tmp_path, monkeypatch, solution):
     monkeypatch.setattr("jaxpolcal.observing.pulsar._PART_BYTES", 4e6)
     monkeypatch.setattr("jaxpolcal.parallel._MAX_THREADS", 1)

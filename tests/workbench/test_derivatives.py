@@ -42,6 +42,7 @@ def failures():
     return {name for name, error in check_derivatives(points=1).errors.items() if error > 1e-10}
 
 
+@pytest.mark.slow
 def test_every_block_passes():
     check = check_derivatives(points=1)
     assert check and len(check.errors) == 7 + 9 + 3 + 12 + 7
@@ -53,6 +54,7 @@ def test_a_block_that_raises_is_not_passed(monkeypatch):
         check_derivatives(points=1)
 
 
+@pytest.mark.slow
 def test_an_error_in_each_block_is_caught(monkeypatch):
     """Each is checked with no weight in the others, so one program serves for them all."""
 
@@ -71,22 +73,17 @@ def test_an_error_in_each_block_is_caught(monkeypatch):
     assert failures() >= {f"the {name} block" for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "name", "flaw", "expected"),
     [
         (step.Step, "covariance", lambda x: 1.001 * x, "the shared parameters"),
-        pytest.param(
-            *(evidence, "_rows", lambda x: x._replace(gradient=-x.gradient), "the band's courses"),
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(
-            *(
-                blocks,
-                "matched_block",
-                lambda x: x._replace(gram=1.001 * x.gram),
-                "the template block",
-            ),
-            marks=pytest.mark.slow,
+        (evidence, "_rows", lambda x: x._replace(gradient=-x.gradient), "the band's courses"),
+        (
+            blocks,
+            "matched_block",
+            lambda x: x._replace(gram=1.001 * x.gram),
+            "the template block",
         ),
     ],
 )

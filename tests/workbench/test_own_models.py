@@ -65,12 +65,14 @@ def test_simulating_through_predict_is_the_same_as_without(tmp_path, circular):
         assert difference(pulse(tmp_path / "model" / path.name), pulse(path)) < 2e-4
 
 
+@pytest.mark.slow
 def test_a_simulated_model_is_recovered(sag):
     *_, truth, solution = sag
     assert truth["sag"] == pytest.approx(0.05)
     assert_recovers(solution, truth, [f"feed.{name}" for name in NAMES] + ["sag"])
 
 
+@pytest.mark.slow
 def test_the_response_follows_the_pointing(sag, caplog):
     folder, model, truth, _ = sag
     loaded = replace(jaxpolcal.load_solution(folder / "s.fits", model), variations=())
@@ -94,6 +96,7 @@ def test_the_response_follows_the_pointing(sag, caplog):
     np.testing.assert_allclose(found[3], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_probe", [True, False])
 def test_a_solution_does_not_load_with_another_model(sag, tmp_path, with_probe):
     *_, model, _, solution = sag
@@ -104,6 +107,7 @@ def test_a_solution_does_not_load_with_another_model(sag, tmp_path, with_probe):
         jaxpolcal.load_solution(tmp_path / "s.fits", f"{tmp_path}/other.py")
 
 
+@pytest.mark.slow
 def test_a_batch_notices_another_model(sag, tmp_path, monkeypatch):
     folder, model, *_ = sag
     response, solves = jaxpolcal.load_solution(folder / "s.fits", model).response, []
@@ -141,6 +145,7 @@ def track(**where):
     return Observations(stokes[None], 0.001, angle, **where)
 
 
+@pytest.mark.slow
 def test_a_model_that_prints_and_reads_the_declination(capfd):
     def response(p, at):
         jax.debug.print("declination {}", at.declination)
@@ -166,6 +171,7 @@ def test_coordinates_still_unpack_as_six():
         assert (same.time, same.declination) == (1, 7)
 
 
+@pytest.mark.slow
 def test_both_precisions_in_one_process():
     result = subprocess.run([sys.executable, "-c", BOTH_PRECISIONS], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
@@ -179,6 +185,7 @@ def test_boosts_and_rotations_broadcast(library):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_evaluation_keeps_off_the_default_device(sag, monkeypatch):
     *_, solution = sag
     seen, evaluate = [], matrices._matrices

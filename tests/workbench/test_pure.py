@@ -101,6 +101,7 @@ def observations():
     ]
 
 
+@pytest.mark.slow
 def test_the_implicit_derivative_is_that_of_whole_fits(observations):
     options = {"model": sagging(1.0), "drift": "none", "reject": False, "sky_rotation": False}
     prepared = jaxpolcal.prepare(observations, **options)

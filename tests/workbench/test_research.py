@@ -202,6 +202,7 @@ def test_conditions_take_a_branch():
         jaxpolcal.solve(observe(), model=NETWORK, hold={"net": {"bias": 1.0}})
 
 
+@pytest.mark.slow
 def test_the_evidence_and_bic_count_what_a_prior_leaves_to_the_data():
     (free,) = jaxpolcal.solve(observe(), **PLAIN)
     value, error = free.parameters["orientation_1"], free.errors["orientation_1"]
@@ -224,6 +225,7 @@ def test_the_evidence_and_bic_count_what_a_prior_leaves_to_the_data():
     assert list(names) == ["phenomenological (2)", "phenomenological (1)"]
 
 
+@pytest.mark.slow
 def test_other_data_with_as_many_values_are_not_compared():
     fits = [jaxpolcal.solve(observe(seed=seed), **PLAIN)[0] for seed in (0, 1)]
     with pytest.raises(CalibrationError, match="different data, though as many values"):

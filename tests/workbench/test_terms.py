@@ -68,6 +68,7 @@ def turning(tmp_path_factory):
     return folder, term, night, solution
 
 
+@pytest.mark.slow
 def test_a_term_on_the_sky_is_recovered_and_leaves_the_diode_alone(turning):
     _, _, night, solution = turning
     rate = solution.terms["rate"]
@@ -76,6 +77,7 @@ def test_a_term_on_the_sky_is_recovered_and_leaves_the_diode_alone(turning):
     assert np.median(night.errors(solution)) < 4 * np.median(solution.response_error) < 0.02
 
 
+@pytest.mark.slow
 def test_the_built_in_terms_are_listed_in_the_same_way(turning):
     _, _, night, solution = turning
     phase, ionosphere = solution.terms["differential_phase"], solution.terms["ionosphere"]
@@ -85,11 +87,13 @@ def test_the_built_in_terms_are_listed_in_the_same_way(turning):
     assert np.ptp(true) > 0.02 and np.abs(phase.values - true).max() < 5 * phase.errors.max() < 0.01
 
 
+@pytest.mark.slow
 def test_it_says_that_a_term_competes(turning):
     (note,) = [x for x in turning[-1].notes if "competes" in x]
     assert all(word in note for word in ("rate", "flat_rotation", "ionosphere", "no-sky-rotation"))
 
 
+@pytest.mark.slow
 def test_the_evidence_prefers_the_true_term(turning):
     folder, _, _, solution = turning
     (plain,) = jaxpolcal.solve(folder / "night")
@@ -101,6 +105,7 @@ def test_the_evidence_prefers_the_true_term(turning):
     assert table["delta_log_evidence"][1] > 5
 
 
+@pytest.mark.slow
 def test_a_term_is_printed_plotted_and_stored(turning, tmp_path):
     folder, term, _, solution = turning
     loaded = jaxpolcal.load_solution(folder / "s.fits")
@@ -118,6 +123,7 @@ def test_a_term_is_printed_plotted_and_stored(turning, tmp_path):
         jaxpolcal.load_solution(folder / "s.fits", terms=[term, leak])
 
 
+@pytest.mark.slow
 def test_apply_removes_a_term_and_needs_its_code(turning, tmp_path):
     folder, term, night, _ = turning
     with pytest.raises(CalibrationError, match="'rate', and files hold no code"):
@@ -261,6 +267,7 @@ def wobble(x, at):
     return rotation(S1, x * jnp.sin(5 * at.parallactic_angle))
 
 
+@pytest.mark.slow
 def test_the_evidence_for_a_constant_is_the_savage_dickey_ratio():
     track, options = wobbling(0.001), {"assume": "source-v", "reject": False}
     (plain,) = jaxpolcal.solve(track, **options)
@@ -365,6 +372,7 @@ def test_the_papers_method_refuses_a_term(night):
         jaxpolcal.solve(night, paper=True, terms=[leak])
 
 
+@pytest.mark.slow
 def test_a_term_on_the_sky_is_not_applied_to_another_source(turning, tmp_path, caplog):
     folder, _, _, solution = turning
     with caplog.at_level(logging.WARNING):

@@ -147,6 +147,7 @@ def test_a_parameter_that_the_band_shares():
         jaxpolcal.solve(observations, model=Response(response, ideal, shared=("sog",)))
 
 
+@pytest.mark.slow
 def test_a_users_model_from_files_to_calibrated_data(copy, night, solution, truth, tmp_path):
     longitude, latitude = np.radians([148.26351, -32.99841])
     for units in each(copy, "*[0-9].[ac][rf]"):
@@ -223,6 +224,7 @@ def test_hold_tie_and_prior(night):
         jaxpolcal.solve(night, hold={"colour": 1})
 
 
+@pytest.mark.slow
 def test_a_table_without_errors_weighs_priors_and_models_by_its_scatter(tmp_path):
     stokes = observe(1, noise=0.002)[0].stokes[0, :, 5]
     table = write_table(
@@ -259,6 +261,7 @@ def test_the_objective_under_jit_grad_and_vmap(x64):
         assert slope == pytest.approx(np.array(right - left) / 2e-6, rel=1e-5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_objective_is_proper_and_leaves_out_flagged_channels(x64):
     observations = observe(2)
     observations[0].stokes[0, 3] = observations[1].stokes[1] = np.nan
@@ -278,6 +281,7 @@ def test_the_objective_is_proper_and_leaves_out_flagged_channels(x64):
     assert np.linalg.eigvalsh(curvatures).min() > 0.5
 
 
+@pytest.mark.slow
 def test_the_objective_does_not_call_a_few_steps_solved(caplog):
     objective = jaxpolcal.Objective(observe(2))
     objective.start["ellipticity_0"] = objective.start["ellipticity_0"] + 0.1
@@ -292,6 +296,7 @@ def test_numpys_integers_as_bins(night):
         assert plan.run.tracks[0].wanted == expected and plan.run.tracks[0].size in (8, 3)
 
 
+@pytest.mark.slow
 def test_the_objective_refuses_32_bits():
     objective = jaxpolcal.Objective(observe(2))
     with pytest.raises(CalibrationError, match="64 bits"):
