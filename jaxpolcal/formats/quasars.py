@@ -65,6 +65,7 @@ _PUBLISHED = np.array(
         [43.5, 7.5, -85, 6.5, -27, 13.2, 36],
     ]
 )
+_REVISED = 0.856, 12.0  # GHz: from the foot of MeerKAT's L band
 
 
 def _published(name: str, column: int, rotation_measure: float) -> Quasar:
@@ -73,12 +74,32 @@ def _published(name: str, column: int, rotation_measure: float) -> Quasar:
     return Quasar(name, 1000 * rows[:, 0], percent / 100, np.radians(degrees), rotation_measure)
 
 
+def _revised_3c286() -> Quasar:
+    """The model of Hugo & Perley (2024, SARAO memo SSA-0004E-001), which allows for the ionosphere
+    and for the source's own rotation at long wavelengths. Above 12 GHz the table still holds."""
+    ghz, table = np.geomspace(*_REVISED, 400), _published("3C286", 5, 0.0)
+    squared, above = (LIGHT / (1000 * ghz)) ** 2, table.frequency > 1000 * _REVISED[1]
+    degrees = np.where(
+        ghz < 1.7, 29.53 + squared * (4005.88 * np.log10(ghz) ** 3 - 39.38), 32.64 - 85.37 * squared
+    )
+    fraction = np.where(
+        ghz < 1.1,
+        0.029 - 0.172 * squared - 0.067 * np.log10(squared),
+        0.080 - 0.053 * squared - 0.015 * np.log10(squared),
+    )
+    return table._replace(
+        frequency=np.r_[1000 * ghz, table.frequency[above]],
+        fraction=np.r_[fraction, table.fraction[above]],
+        angle=np.r_[np.radians(degrees), table.angle[above]],
+    )
+
+
 QUASARS = {
     x.name: x
     for x in (
         _published("3C48", 1, -68.0),
         _published("3C138", 3, 0.0),
-        _published("3C286", 5, 0.0),
+        _revised_3c286(),
     )
 }
 

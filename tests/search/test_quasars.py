@@ -24,11 +24,15 @@ from jaxpolcal import CalibrationError
 
 RECORDER = Recorder(channels=16, centre=1450, bandwidth=16, noise=0.02, bits=16, reach=250)
 BURST = np.array([1, 0.3, 0.6, -0.5])
+_SQUARED, _LOG = RECORDER.squared_wavelength, np.log10(RECORDER.frequency / 1000)
 AT_1450 = {
-    "3C286": (0.095, 33),
-    "3C138": (0.075, -11),
+    "3C286": (  # Hugo & Perley 2024
+        0.080 - 0.053 * _SQUARED - 0.015 * np.log10(_SQUARED),
+        29.53 + _SQUARED * (4005.88 * _LOG**3 - 39.38),
+    ),
+    "3C138": (0.075, -11),  # Perley & Butler 2013, as is the next
     "3C48": (0.005, 140),
-}  # Perley & Butler 2013
+}
 
 
 def polarized(fraction, degrees, measure=0.0, recorder=RECORDER):
