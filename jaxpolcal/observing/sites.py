@@ -59,13 +59,25 @@ def locate(archive: Scan) -> tuple[np.ndarray | None, str]:
     if site and antenna is None and np.isfinite(site.position).all():
         antenna = np.array(site.position)
     if site and antenna is not None:
-        distance = np.linalg.norm(antenna - np.array(site.position))
-        if distance > _ELSEWHERE:
-            archive.overrides.warn_once(
-                f"ANT_X, ANT_Y and ANT_Z are {distance / 1000:.0f} km from TELESCOP = "
-                f"{telescope!r}, and are used; --set TELESCOP={telescope} uses the name instead"
-            )
+        antenna = _believed(archive, site, antenna)
     return antenna, archive.primary.word("MOUNT").lower() or (site.mount if site else "alt-az")
+
+
+def _believed(archive: Scan, site: Site, antenna: np.ndarray) -> np.ndarray:
+    """Several writers leave Green Bank in ANT_X, ANT_Y and ANT_Z, so the name wins. But an array
+    of dipoles may have a station anywhere but at a known dish."""
+    if not (distance := np.linalg.norm(antenna - np.array(site.position))) > _ELSEWHERE:
+        return antenna
+    telescope, there = archive.primary.word("TELESCOP"), find_site("", antenna)
+    apart = f"ANT_X, ANT_Y and ANT_Z are {distance / 1000:.0f} km from TELESCOP = {telescope!r}"
+    is_a_station = site.mount == "fixed-dipole" and (there is None or there.mount == site.mount)
+    if is_a_station or archive.set_cards["PRIMARY"].keys() & {"ANT_X", "ANT_Y", "ANT_Z"}:
+        archive.overrides.warn_once(
+            f"{apart}, and are used; --set TELESCOP={telescope} uses the name instead"
+        )
+        return antenna
+    archive.overrides.warn_once(f"{apart}, so the name is used; --set of ANT_X uses them instead")
+    return np.array(site.position)
 
 
 def warn_of_guesses(archive: Scan, mount: str) -> None:

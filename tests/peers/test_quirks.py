@@ -96,3 +96,10 @@ def test_unequal_diode(quirks, tmp_path):
 def test_candle_by_position(quirks):
     (scale,) = jaxpolcal.fluxcal(quirks / "candle_by_position")
     assert scale.diode.sum(0).mean() == pytest.approx(2000, rel=0.01)
+
+
+def test_green_banks_position_in_a_file_from_arecibo(data, tmp_path, caplog):
+    """Its feed is not quite ideal, which is all that the diode alone leaves."""
+    folder = data / "writers/puppi_at_arecibo"
+    paths = jaxpolcal.apply(folder / "cal00.cf", folder / "psr000.ar", tmp_path)
+    assert profile_error(paths, folder) < 0.02 and "so the name is used" in caplog.text
