@@ -11,6 +11,7 @@ from jaxpolcal.formats.columns import MEGAHERTZ, RADIANS, Column, numbers, read_
 
 _ABSOLUTE, _FRACTIONAL = ("i", "q", "u", "v"), ("q/i", "u/i", "v/i")
 _SUMMARIES = ["total", "sum", "mean", "average"]  # of rows that a spreadsheet adds
+_MOST_CHANNELS = 2**14  # which take a minute or two to solve
 _LARGEST_FRACTION = 2  # noise may carry one past 1, but beyond this it is a percentage
 
 
@@ -46,6 +47,7 @@ def read_table(path: Path) -> StokesTable:
     frequency = np.zeros(len(angle))
     if "frequency" in columns:
         frequency = numbers(path, columns.pop("frequency"), MEGAHERTZ)
+        require_few_channels(path, frequency)
     source = np.full(len(angle), "")
     if "source" in columns:
         source = np.array(columns.pop("source").cells, str)
@@ -70,6 +72,14 @@ def read_table(path: Path) -> StokesTable:
         frequency=frequency[keep],
         remarks=remarks,
     )
+
+
+def require_few_channels(path: Path, frequency: np.ndarray) -> None:
+    if (count := len(np.unique(frequency))) > _MOST_CHANNELS:
+        raise CalibrationError(
+            f"{path}: {count} different frequencies are past the limit of {_MOST_CHANNELS} for "
+            "tables. Each is solved as a channel of its own, so average, round or split them"
+        )
 
 
 def _error_names(path: Path, columns: dict[str, Column], wanted: tuple[str, ...]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.receiver import Receiver
-from jaxpolcal.formats.table import StokesTable
+from jaxpolcal.formats.table import StokesTable, require_few_channels
 from jaxpolcal.model.measurements import Circumstances, Levels
 from jaxpolcal.model.names import JONES_PARAMETERS
 from jaxpolcal.observing.invariant import normalize
@@ -54,6 +54,7 @@ def table_run(tables: Mapping[Path, StokesTable], receiver: Receiver, invariant:
     if fractional:
         errors[:, 0] = np.inf
 
+    require_few_channels(first, frequencies)
     frequency, channel = np.unique(frequencies, return_inverse=True)
     members = np.split(np.argsort(channel, kind="stable"), np.cumsum(np.bincount(channel))[:-1])
     names, longest = list(dict.fromkeys(labels.tolist())), max(map(len, members))
