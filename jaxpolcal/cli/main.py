@@ -11,6 +11,14 @@ from jaxpolcal.errors import CalibrationError, SkippedFiles
 from jaxpolcal.jobs.process import COMMAND, prepare_process
 
 
+def _interrupt_on(*names: str) -> None:
+    """As for Ctrl-C, so that partial outputs are removed when a scheduler ends the job or the
+    terminal closes. A signal that is ignored, as under nohup, stays so."""
+    for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # χ² and ° on a terminal that lacks them
@@ -20,8 +28,7 @@ def main() -> None:
     logger.addHandler(logging.StreamHandler())
     prepare_process()
     COMMAND.set(shlex.join(["jaxpolcal", *sys.argv[1:]]))
-    # As for Ctrl-C, so that partial outputs are removed when a scheduler ends the job.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _interrupt_on("SIGTERM", "SIGHUP")
     try:
         commands(prog_name="jaxpolcal")
     except SkippedFiles as error:
