@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.formats.history import history_bytes
+from jaxpolcal.formats.history_writer import history_bytes
 
 DAY, TRANSIT = 52839, 82_500  # the MJD, and the seconds into it
 RIGHT_ASCENSION = 69.316233  # degrees

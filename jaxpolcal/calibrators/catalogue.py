@@ -10,11 +10,12 @@ from jaxpolcal.fitting.intake import FRESH
 from jaxpolcal.formats.database import Entry
 
 FRESH_KINDS = ("diode", "single")
-IGNORABLE = ("time", "position", "instrument")
+IGNORABLE = ("age", "time", "position", "instrument")
 
 _STABLE = 28 * 24.0  # hours for which a feed or a flux scale holds, by pac's rule
 _NEARBY = 5.0  # degrees between a diode observation and its data, by the same
 _LEAST_COVERED = 0.5  # of the data's band; a neighbouring band may overlap it by less
+_POINTS = 200  # across that band, at which several are tested for covering it
 _COVERAGE_DECIMALS = 2  # calibrators that cover the band alike to this are ranked by time
 _EXPLAINED = 4  # candidates, which keeps a refusal to a few lines
 
@@ -37,7 +38,14 @@ class Catalogue:
     def suitable(self, kinds: Sequence[str], data: Entry) -> list[Entry]:
         """Those of these kinds that suit: of its own beam, the widest in band, then the nearest."""
         index = np.flatnonzero(np.isin(self._kind, kinds))
-        index = index[~np.any(list(self._faults(index, data).values()), axis=0)]
+        faults = self._faults(index, data)
+        faults["band"] &= self._overlap(index, data) < _LEAST_COVERED * np.ptp(self._band[index], 1)
+        index = index[~np.any(list(faults.values()), axis=0)]
+        # Those of sub-bands suit if they cover enough of it together.
+        points, (low, high) = np.linspace(*data.band, _POINTS)[:, None], self._band[index].T
+        together = np.any((low <= points) & (points <= high), axis=1).mean()
+        if max(together, self._covered(index, data).max(initial=0)) < _LEAST_COVERED:
+            return []
         covered = self._covered(index, data).round(_COVERAGE_DECIMALS)
         other_beam = ~np.isin(self._beam[index], ["", data.beam]) & bool(data.beam)
         order = np.lexsort([np.abs(self._mjd[index] - data.mjd), -covered, other_beam])
@@ -60,9 +68,12 @@ class Catalogue:
             texts.append(f"{len(order) - _EXPLAINED} more are no better")
         return texts
 
-    def _covered(self, index: np.ndarray, data: Entry) -> np.ndarray:
+    def _overlap(self, index: np.ndarray, data: Entry) -> np.ndarray:
         low, high = self._band[index].T
-        return (np.minimum(high, data.band[1]) - np.maximum(low, data.band[0])) / np.ptp(data.band)
+        return np.minimum(high, data.band[1]) - np.maximum(low, data.band[0])
+
+    def _covered(self, index: np.ndarray, data: Entry) -> np.ndarray:
+        return self._overlap(index, data) / np.ptp(data.band)
 
     def _faults(self, index: np.ndarray, data: Entry) -> dict[str, np.ndarray]:
         fresh, never = np.isin(self._kind[index], FRESH_KINDS), np.zeros(len(index), bool)
@@ -76,6 +87,8 @@ class Catalogue:
             "position": fresh & (np.degrees(apart) > _NEARBY),
         }
         ignored = set(self.ignore)
+        if "age" in ignored:  # of a feed or a flux scale, while gains must still be fresh
+            faults["time"] &= fresh
         if "instrument" in ignored:
             ignored |= {"FRONTEND", "BACKEND"}
         return {name: never if name in ignored else found for name, found in faults.items()}
@@ -86,11 +99,14 @@ def _reason(fault: str, entry: Entry, data: Entry) -> str:
         case "band":
             return "covers {:g} to {:g} MHz, not {:g} to {:g} MHz".format(*entry.band, *data.band)
         case "time":
-            unit, hours, limit = (
-                ("h", 1, FRESH) if entry.kind in FRESH_KINDS else ("d", 24, _STABLE)
+            fresh = entry.kind in FRESH_KINDS
+            unit, hours, limit, word = (
+                ("h", 1, FRESH, "time") if fresh else ("d", 24, _STABLE, "age")
             )
             away = 24 * abs(entry.mjd - data.mjd) / hours
-            return f"is {away:.1f} {unit} away, over the {limit / hours:g} allowed (--ignore time)"
+            return (
+                f"is {away:.1f} {unit} away, over the {limit / hours:g} allowed (--ignore {word})"
+            )
         case "position":
             assert entry.position and data.position
             degrees = np.degrees(erfa.seps(*entry.position, *data.position))

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpolcal.calibrators.catalogue import Catalogue
+from jaxpolcal.calibrators.covering import covering, joined_scale
 from jaxpolcal.calibrators.index import index_folder
 from jaxpolcal.calibrators.library import Library
 from jaxpolcal.calibrators.responses import Ideal, Solved, Tabulated
-from jaxpolcal.calibrators.selection import select_scale, select_solution
+from jaxpolcal.calibrators.selection import select_scales, select_solutions
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.fitting.intake import FRESH
 from jaxpolcal.formats.database import is_database, read_database
 from jaxpolcal.formats.fits import FitsFile, is_fits
 from jaxpolcal.formats.flux_table import FluxTable, read_flux_table
@@ -23,15 +25,18 @@ from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.observing.bands import check_receiver, describe_band, width_of
 from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import labelled
-from jaxpolcal.solution.regrid import Paired, best_band
+from jaxpolcal.solution.regrid import Paired
 from jaxpolcal.solution.response_error import has_covariance, is_precise
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.statements import Assumption, statements
 from jaxpolcal.solution.verdict import judge
 
 log = logging.getLogger(__name__)
+
+_NAMED_FRESH = 24.0  # hours: a solution that the user names is trusted for longer
 
 
 class Request(NamedTuple):
@@ -100,8 +105,19 @@ class Calibrators:
             raise CalibrationError(
                 "--diode goes with one solution, not a folder, table or database"
             )
-        feed = path if str(path) in responses else tuple(responses.values())
-        return {f"{path or 'the solution'} {diode}": self._library.from_diode(Path(diode), feed)}
+        return self._with_diode(responses, Path(diode))
+
+    def _with_diode(self, feeds: dict[str, Solution], diode: Path) -> dict[str, Solution]:
+        """One for each band that has a feed, and that the diode's scan reaches."""
+        found, errors = {}, []
+        for label, feed in feeds.items():
+            try:
+                found[f"{label} {diode}"] = self._library.from_diode(diode, (label, feed))
+            except CalibrationError as error:
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        return found
 
     def _open_scales(self) -> Catalogue | FluxTable | dict[str, Any]:
         flux, wanted = self._request.flux, self._request.diode_from_flux
@@ -116,42 +132,50 @@ class Calibrators:
             raise CalibrationError("--diode-from-flux needs a flux scale: give one with --flux")
         return {}
 
-    def choose(self, scan: Scan) -> tuple[Ideal, Paired | None]:
-        """The response for an observation, and its flux scale if there is one."""
-        response, account = self._response(scan)
-        scale = self._scale(scan, response)
-        if self._request.diode_from_flux:
+    def choose(self, scan: Scan) -> tuple[list[Ideal], Paired | None]:
+        """The response for each part of an observation's band, and its flux scale if it has one."""
+        responses, account = self._choose_responses(scan)
+        if len({response.in_diode_units for response in responses}) > 1:
+            labels = " and ".join(response.label for response in responses)
+            raise CalibrationError(f"{scan.path}: only some of {labels} are in units of the diode")
+        scale = self._scale(scan, responses[0])
+        for response in responses if self._request.diode_from_flux else ():
             _use_diode_of(scale, response)
         if _is_none(self._request.flux):
             scale = None
         if account or isinstance(self._scales, Catalogue):
-            flux = f"flux from {Path(scale.label).name}" if scale else "no flux scale"
+            names = " ".join(Path(x).name for x in scale.label.split(" ")) if scale else ""
+            flux = f"flux from {names}" if scale else "no flux scale"
             log.info(f"{scan.path}: {'; '.join(filter(None, [account, flux]))}")
-        return response, scale
+        return responses, scale
 
-    def _response(self, scan: Scan) -> tuple[Ideal, str]:
-        responses, account = self._responses, ""
-        if responses is None:
-            return Ideal(scan), account
-        if isinstance(responses, JonesTable):
-            return Tabulated(scan, responses), account
-        if isinstance(responses, Catalogue):
-            label, solution, account = select_solution(responses, self._library, scan)
-            responses = {label: solution}
-        paired = _paired(responses, scan)
-        check_receiver(scan.path, scan.receiver, paired.label, paired.record.receiver)
-        self._warn(paired.label, paired.record)
-        return Solved(scan, paired, self._is_precise(paired.record)), account
+    def _choose_responses(self, scan: Scan) -> tuple[list[Ideal], str]:
+        solutions, account, fresh = self._responses, "", _NAMED_FRESH
+        if solutions is None:
+            return [Ideal(scan)], account
+        if isinstance(solutions, JonesTable):
+            return [Tabulated(scan, solutions)], account
+        if isinstance(solutions, Catalogue):
+            selected, fresh = select_solutions(solutions, self._library, scan), FRESH
+            account = "; ".join(x.account for x in selected)
+            solutions = {x.label: x.solution for x in selected}
+        responses: list[Ideal] = []
+        for paired in covering(solutions, scan):
+            check_receiver(scan.path, scan.receiver, paired.label, paired.record.receiver)
+            self._warn(paired.label, paired.record)
+            _warn_if_stale(scan, paired, fresh)
+            responses.append(Solved(scan, paired, self._is_precise(paired.record)))
+        return responses, account
 
     def _scale(self, scan: Scan, response: Ideal) -> Paired | None:
         obstacle, scales = _obstacle_to_flux(scan, response), self._scales
         if isinstance(scales, FluxTable) and (not obstacle or _is_of_a_quasar(response)):
-            return _paired({str(scales.path): _on_the_channels(scales, scan)}, scan)
+            return joined_scale({str(scales.path): _on_the_channels(scales, scan)}, scan)
         if scales and obstacle and scales is not self._responses:
             raise CalibrationError(f"{obstacle}, so a flux scale cannot be applied")
         if isinstance(scales, Catalogue):
-            scales = {} if obstacle else select_scale(scales, self._library, scan)
-        return _paired(scales, scan) if isinstance(scales, dict) and scales else None
+            scales = {} if obstacle else select_scales(scales, self._library, scan)
+        return joined_scale(scales, scan) if isinstance(scales, dict) and scales else None
 
 
 def _is_none(given: Any) -> bool:
@@ -194,6 +218,8 @@ def _on_the_channels(table: FluxTable, scan: Scan) -> FluxScale:
         scan.overrides.warn_once(
             f"{covers}, so {np.sum(~valid)} channel(s) outside that are flagged"
         )
+    elif not np.ptp(table.frequency) and scan.channels > 1:
+        scan.overrides.warn_once(f"{covers} only, but is used for {describe_band(scan.frequency)}")
     return FluxScale(
         scan.frequency, valid, 0.0, scan.primary.text, diode, unknown, unknown, unknown
     )
@@ -218,12 +244,14 @@ def _warn_if_unusable(label: str, solution: Solution) -> None:
         )
 
 
-def _paired(records: Mapping[str, Any], scan: Scan) -> Paired:
-    """Of those that cover the most of the band, the nearest in time."""
-    ordered = dict(sorted(records.items(), key=lambda item: abs(item[1].epoch - scan.times[0])))
-    paired = best_band(ordered, scan.frequency, width_of(scan), scan.path)
-    if outside := (~paired.pairing.inside).sum():
+def _warn_if_stale(scan: Scan, paired: Paired, fresh: float) -> None:
+    """`fresh` is the hours for which gains are taken to hold. A table of Stokes has no epoch."""
+    solution = paired.record
+    hours = 24 * (scan.times - solution.epoch)
+    tracked = solution.spans and within_spans(solution.spans, hours).any()
+    if solution.epoch and not tracked and (apart := np.abs(hours).min()) > fresh:
+        age = f"{apart:.1f} h" if apart < 48 else f"{apart / 24:.0f} days"
         log.warning(
-            f"{scan.path}: {outside} channel(s) lie outside {paired.label}, and are flagged"
+            f"{scan.path}: is {age} from the gain and phase of {paired.label}. They seldom hold "
+            f"for over {FRESH:g} h, so its polarization may be far wrong"
         )
-    return paired

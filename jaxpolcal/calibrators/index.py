@@ -16,7 +16,7 @@ from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.database import Entry
 from jaxpolcal.formats.fits import is_fits
 from jaxpolcal.formats.headers import parse_header
-from jaxpolcal.formats.output import cache_folder, staged
+from jaxpolcal.formats.output import cache_folder, staged, visible
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.search import Search
@@ -89,8 +89,7 @@ def _walk(folder: Path, errors: list[CalibrationError]) -> Iterator[tuple[str, l
                 continue
             seen.add(identity)
             if stat.S_ISDIR(status.st_mode):
-                children = (child for child in path.iterdir() if not child.name.startswith("."))
-                waiting += sorted(children, key=str, reverse=True)
+                waiting += visible(path)[::-1]
             elif stat.S_ISREG(status.st_mode):
                 yield str(path), [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
         except OSError as error:

@@ -36,7 +36,8 @@ class Library:
     def solution(self, path: Path) -> Solution:
         return self._once(self._solution, path)
 
-    def from_diode(self, path: Path, feed: Path | tuple[Solution, ...] | None = None) -> Solution:
+    def from_diode(self, path: Path, feed: Path | tuple[str, Solution] | None = None) -> Solution:
+        """A feed that is in memory comes with its label."""
         return self._once(self._from_diode, path, feed)
 
     def from_quasar(self, paths: tuple[Path, ...], feed: Path | None) -> Solution:
@@ -95,7 +96,8 @@ class Library:
         return self._solved(split_bands(scans)[0], feed)
 
     def _solved(self, archives: list[Archive], feed: Any) -> Solution:
-        feed = {str(feed): self.solution(feed)} if isinstance(feed, Path) else feed
+        feed = (str(feed), self.solution(feed)) if isinstance(feed, Path) else feed
+        feed = feed and dict([feed])
         plans = [plan_for(archives, Options(feed=feed, drift="none").completed(archives=True))]
         solutions = fit_plans(plans, progress=False)
         require_solved(solutions, plans, f"{archives[0].path}: ")

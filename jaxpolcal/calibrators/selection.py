@@ -2,7 +2,10 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
+
+import numpy as np
 
 from jaxpolcal.calibrators.catalogue import FRESH_KINDS, Catalogue
 from jaxpolcal.calibrators.index import archive_entry
@@ -15,8 +18,10 @@ from jaxpolcal.formats.quasars import QUASARS
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.standards import nearest_candle
 from jaxpolcal.observing.bands import check_receiver
+from jaxpolcal.observing.channels import band_edges
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.regrid import width_of
 from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -24,16 +29,48 @@ log = logging.getLogger(__name__)
 _TRIES = 4  # of each kind of calibrator; after so many fail, the fault is not theirs
 _CANDLES = ("candle-on", "candle-off")
 
+Band = tuple[float, float]  # its edges, in MHz
+
 
 class Selected(NamedTuple):
     label: str
     solution: Solution
     account: str  # of how it was chosen
+    band: Band  # that all of its sources cover
 
 
-def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selected:
+def _in_common(*entries: Entry | None) -> Band:
+    lows, highs = zip(*(entry.band for entry in entries if entry))
+    return max(lows), min(highs)
+
+
+def _stretches_left(scan: Scan, wanted: Band, covered: Band) -> list[Band]:
+    """Those on each side that hold any channel."""
+    if not (covered[0] < wanted[1] and wanted[0] < covered[1]):
+        return []
+    sides = (wanted[0], covered[0]), (covered[1], wanted[1])
+    return [x for x in sides if np.any((x[0] < scan.frequency) & (scan.frequency < x[1]))]
+
+
+def select_solutions(catalogue: Catalogue, library: Library, scan: Scan) -> list[Selected]:
+    """The best for the band, and then for whatever stretches of it that leaves. An ideal feed is
+    never assumed beside a measured one."""
+    data = archive_entry(scan)
+    found = [first := _select_solution(catalogue, library, scan, data)]
+    left = _stretches_left(scan, data.band, first.band)
+    while left:
+        band = left.pop()
+        with suppress(CalibrationError):
+            more = _select_solution(catalogue, library, scan, data._replace(band=band))
+            if (more.solution.model == "single") == (first.solution.model == "single"):
+                found.append(more)
+                left += _stretches_left(scan, band, more.band)
+    return found
+
+
+def _select_solution(catalogue: Catalogue, library: Library, scan: Scan, data: Entry) -> Selected:
     """The best that works. A warning names any feed solution that gives way to an ideal feed."""
-    data, failures = archive_entry(scan), []
+    failures = []
     feeds, fresh = (catalogue.suitable(kinds, data)[:_TRIES] for kinds in (("feed",), FRESH_KINDS))
     selected = None
     for feed, gains in _candidates(feeds, fresh):
@@ -48,7 +85,7 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
             failures.append(str(error))
     if selected is None:
         try:
-            selected = _from_quasar(catalogue, library, scan, feeds[0] if feeds else None)
+            selected = _from_quasar(catalogue, library, scan, data, feeds[0] if feeds else None)
         except CalibrationError as error:
             failures.append(str(error))
     failures = list(dict.fromkeys(failures))
@@ -74,14 +111,14 @@ def select_solution(catalogue: Catalogue, library: Library, scan: Scan) -> Selec
 
 
 def _from_quasar(
-    catalogue: Catalogue, library: Library, scan: Scan, feed: Entry | None
+    catalogue: Catalogue, library: Library, scan: Scan, data: Entry, feed: Entry | None
 ) -> Selected | None:
     """From the nearest visit to a quasar of known polarization, if there is any."""
 
     def name(entry: Entry) -> str:
         return candle.name if (candle := nearest_candle(entry.position)) else ""
 
-    data, given = archive_entry(scan), scan.overrides.quasar
+    given = scan.overrides.quasar
     entries = [x for x in catalogue.suitable(_CANDLES, data) if given or name(x) in QUASARS]
     if not entries:
         return None
@@ -96,9 +133,8 @@ def _from_quasar(
         " ".join(x.name for x in paths),
         f"the feed of {own.name}" if own else "an ideal feed",
     )
-    return Selected(
-        names, library.from_quasar(paths, own), f"chose the quasar in {names}, with {how}"
-    )
+    account = f"chose the quasar in {names}, with {how}"
+    return Selected(names, library.from_quasar(paths, own), account, _in_common(nearest, feed))
 
 
 def _listed(reasons: Sequence[str]) -> str:
@@ -123,32 +159,54 @@ def _try(
     at_any_time: bool,
     fresh: Sequence[Entry],
 ) -> Selected | None:
+    band = _in_common(feed, gains)
     if feed and gains:
         account = f"chose the feed of {feed.path.name}, with gain and phase from {gains.path.name}"
         solution = library.from_diode(gains.path, feed.path)
-        selected = Selected(f"{feed.path} {gains.path.name}", solution, account)
+        selected = Selected(f"{feed.path} {gains.path.name}", solution, account, band)
     elif gains:
         load = library.from_diode if gains.kind == "diode" else library.solution
         account = f"chose {gains.path.name}, with an ideal feed"
-        selected = Selected(str(gains.path), load(gains.path), account)
+        selected = Selected(str(gains.path), load(gains.path), account, band)
     else:
         assert feed
         solution = library.solution(feed.path)
         hours = 24 * (scan.times - solution.epoch)
         tracked = solution.spans and within_spans(solution.spans, hours).all()
         recent = abs(hours.mean()) <= FRESH
-        has_diode = any(entry.kind == "diode" for entry in fresh)
+        limit = max(FRESH, abs(hours.mean())) / 24  # a stale diode is no better than its own gains
+        has_diode = any(x.kind == "diode" and _days_from(scan, x) <= limit for x in fresh)
         if not tracked and (has_diode or not (recent or at_any_time)):
             return None
         how = "which was solved at the time" if tracked or recent else "with its own gain and phase"
-        selected = Selected(str(feed.path), solution, f"chose {feed.path.name}, {how}")
+        selected = Selected(str(feed.path), solution, f"chose {feed.path.name}, {how}", band)
     check_receiver(scan.path, scan.receiver, selected.label, selected.solution.receiver)
     return selected
 
 
-def select_scale(catalogue: Catalogue, library: Library, scan: Scan) -> dict[str, FluxScale]:
-    """The best flux scale that can be had, by its label. If none can, a warning says why."""
-    data, failures = archive_entry(scan), []
+def _days_from(scan: Scan, entry: Entry) -> float:
+    return abs(entry.mjd - archive_entry(scan).mjd)
+
+
+def select_scales(catalogue: Catalogue, library: Library, scan: Scan) -> dict[str, FluxScale]:
+    """The best flux scale for the band, and for whatever stretches that leaves, by their labels."""
+    data, found = archive_entry(scan), {}
+    left = [data.band]
+    while left:
+        band = left.pop()
+        for label, scale in _select_scale(
+            catalogue, library, scan, data._replace(band=band)
+        ).items():
+            found[label] = scale
+            left += _stretches_left(scan, band, band_edges(scale.frequency, width_of(scale)))
+    return found
+
+
+def _select_scale(
+    catalogue: Catalogue, library: Library, scan: Scan, data: Entry
+) -> dict[str, FluxScale]:
+    """The best that can be had. If none can, a warning says why."""
+    failures = []
     candles = catalogue.suitable(_CANDLES, data)
     for entry in [*catalogue.suitable(("flux",), data)[:_TRIES], *_one_a_night(candles)]:
         try:

@@ -88,9 +88,9 @@ def solve(**options: Any) -> None:
 )
 @click.option(
     "--ignore",
-    metavar="time|position|instrument",
+    metavar="age|time|position|instrument",
     multiple=True,
-    help="Choose calibrators even if they differ in this.",
+    help="Choose calibrators even if they differ in this. Only a feed or flux scale has an age.",
 )
 @click.option("--from", "start", metavar="SECONDS", type=float, help="Of a search-mode file.")
 @click.option("--to", "stop", metavar="SECONDS", type=float, help="Whole rows are kept.")

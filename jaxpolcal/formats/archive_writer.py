@@ -55,17 +55,19 @@ def write_transformed(
     path: Path,
     matrices: Callable[[slice], np.ndarray],
     history: Mapping[str, Any],
+    columns: Mapping[str, np.ndarray],
 ) -> None:
     """Copies `archive`, multiplying the stored products by `matrices(rows)`.
 
     Those are square, for each row and channel; one that holds NaN flags its channel. Every other
-    table is kept, and HISTORY gains a row with the cells in `history`.
+    table is kept, and HISTORY gains a row with the cells in `history`. `columns` have a number for
+    each row of SUBINT.
     """
-    dtype, cards = subint_layout(archive)
+    dtype, cards = subint_layout(archive, columns)
     cards |= _trusted_cards(archive) | {"SCALE": history["SCALE"]}
     with copying(archive, path, {"NBIN": archive.bins, **history}) as target:
         target.write(edited(archive.table.text, tuple(cards.items())))
-        _write_rows(archive, target, dtype, matrices)
+        _write_rows(archive, target, dtype, matrices, columns)
 
 
 def _trusted_cards(archive: Archive) -> dict[str, Any]:
@@ -81,7 +83,11 @@ def _trusted_cards(archive: Archive) -> dict[str, Any]:
 
 
 def _write_rows(
-    archive: Archive, target: BinaryIO, dtype: np.dtype, matrices: Callable[[slice], np.ndarray]
+    archive: Archive,
+    target: BinaryIO,
+    dtype: np.dtype,
+    matrices: Callable[[slice], np.ndarray],
+    columns: Mapping[str, np.ndarray],
 ) -> None:
     table, polarizations = archive.table, archive.polarizations
     for rows in archive.row_blocks(_BLOCK_SAMPLES):
@@ -89,6 +95,8 @@ def _write_rows(
         new = old if dtype == old.dtype else np.ones(len(old), dtype)
         for name in set(table.columns) - {"DATA", "DAT_OFFS", "DAT_SCL"}:
             new[name] = old[name]
+        for name, values in columns.items():
+            new[name] = values[rows, None]
         samples = old["DATA"].reshape(len(old), polarizations, archive.channels, archive.bins)
         profiles, offsets, good = _transform(archive, rows, samples, matrices(rows))
         if samples.dtype.kind == "i":

@@ -1,15 +1,15 @@
 """What a changed copy of an observation needs, in fold mode and in search mode alike."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxpolcal.formats.fits import BLOCK
+from jaxpolcal.formats.fits_writer import BLOCK
 from jaxpolcal.formats.headers import edited
-from jaxpolcal.formats.history import history_bytes
+from jaxpolcal.formats.history_writer import history_bytes
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.versions import CORRECTIONS, header_version
 
@@ -53,10 +53,13 @@ def copying(
             unit.copy_to(target)
 
 
-def subint_layout(scan: Scan, data_bytes: int | None = None) -> tuple[np.dtype, dict[str, Any]]:
+def subint_layout(
+    scan: Scan, columns: Collection[str], data_bytes: int | None = None
+) -> tuple[np.dtype, dict[str, Any]]:
     """The type of a row of the copy, and the cards that change with it.
 
-    Each polarization now needs a scale of its own, and a channel may need its flag.
+    Each polarization now needs a scale of its own, and a channel may need its flag. `columns` are
+    those of one number that it must have.
     """
     table, cards = scan.table, dict[str, Any]()
     if table.count("PCOUNT", 0):
@@ -64,11 +67,12 @@ def subint_layout(scan: Scan, data_bytes: int | None = None) -> tuple[np.dtype, 
     fields = {name: table.dtype[name] for name in table.columns}
     wanted = {name: (">f4", scan.polarizations * scan.channels) for name in ("DAT_OFFS", "DAT_SCL")}
     wanted = wanted if "DAT_WTS" in fields else {"DAT_WTS": (">f4", scan.channels), **wanted}
+    wanted |= {name: (">f8", 1) for name in columns}
     wanted |= {"DATA": ("u1", data_bytes)} if data_bytes else {}
     for name, (kind, size) in wanted.items():
         if name == "DATA" or name not in fields or fields[name] != np.dtype((kind, (size,))):
             fields[name] = np.dtype((kind, (size,)))
-            k, code = list(fields).index(name) + 1, "B" if name == "DATA" else "E"
+            k, code = list(fields).index(name) + 1, {"u1": "B", ">f4": "E", ">f8": "D"}[kind]
             cards |= {f"TTYPE{k}": name, f"TFORM{k}": f"{size}{code}", f"TDIM{k}": None}
     dtype = np.dtype(list(fields.items()))
     return dtype, cards | {"NAXIS1": dtype.itemsize, "TFIELDS": len(fields)}

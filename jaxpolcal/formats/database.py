@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.feedpar import STORED_NAMES
 from jaxpolcal.formats.receiver import sexagesimal
 from jaxpolcal.model.names import model_name
@@ -21,6 +22,8 @@ _KINDS = {
     **{"pulsar": "pulsar", "flux": "flux"},
 }
 _HEADING_BYTES = 64
+_MOST_BYTES = 2**25  # about 250,000 entries, each of which is looked for on the disk
+_MOST_NAMED = 10  # lines that are skipped
 
 
 class Entry(NamedTuple):
@@ -43,7 +46,11 @@ def is_database(path: Path) -> bool:
 
 def read_database(path: Path) -> list[Entry]:
     """A file that is not where the database says is looked for beside the database."""
-    folder, entries = path.parent, []
+    if path.stat().st_size > _MOST_BYTES:
+        raise CalibrationError(
+            f"{path}: is past the limit of {_MOST_BYTES >> 20} MiB for a database; split it by date"
+        )
+    folder, entries, skipped = path.parent, [], 0
     lines = path.read_text("utf-8-sig", "surrogateescape").splitlines()
     for number, line in enumerate(lines, 1):
         if heading := _HEADING.match(line):
@@ -52,12 +59,15 @@ def read_database(path: Path) -> list[Entry]:
             try:
                 entry = _entry(line)
             except ValueError as error:
-                log.warning(f"{path}: skipped line {number}: {error}")
+                if (skipped := skipped + 1) <= _MOST_NAMED:
+                    log.warning(f"{path}: skipped line {number}: {error}")
                 continue
             there = folder / entry.path
             entries.append(
                 entry._replace(path=there if there.exists() else path.parent / entry.path)
             )
+    if skipped > _MOST_NAMED:
+        log.warning(f"{path}: skipped {skipped - _MOST_NAMED} more lines")
     return entries
 
 

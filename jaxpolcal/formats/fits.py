@@ -4,17 +4,13 @@ Tables are read here because astropy's take ten times
 longer to open, cannot read a few channels of a row, and refuse some that PSRCHIVE writes.
 """
 
-import gzip
 import io
 import math
 import re
 import shutil
-import tempfile
-import weakref
-import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -22,21 +18,19 @@ import numpy as np
 from astropy.io.fits import VerifyError
 
 from jaxpolcal.errors import CalibrationError, WrongKind
+from jaxpolcal.formats import timer
+from jaxpolcal.formats.fits_writer import BLOCK, COLUMN_TYPES, padded
 from jaxpolcal.formats.headers import card_value, edited
+from jaxpolcal.formats.timer_conversion import timer_to_psrfits
+from jaxpolcal.formats.unpacking import Packed, first_bytes
 
-BLOCK = 2880
 _CARD = 80  # bytes
 _MAX_COUNT = 999  # of axes or of columns, by the FITS standard
 # Far beyond any real file, so that a damaged header is refused before it takes time or memory.
 _MAX_HEADER_BLOCKS = 1000
 _MAX_ROWS = 2**20
 _MAX_ROW_BYTES = 2**31  # NumPy's limit for a record
-_GZIP_MARK, _FITS_MARK = b"\x1f\x8b", b"SIMPLE  ="
-_TIMER_DATE, _TIMER_MJD = 88, 112  # where a Timer header has them
-COLUMN_TYPES = {
-    **{"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"},
-    **{"C": ">c8", "M": ">c16", "P": "V8", "Q": "V16"},
-}
+_FITS_MARK, _FILTERBANK_MARK = b"SIMPLE  =", b"HEADER_START"
 
 
 class Cards(Protocol):
@@ -55,6 +49,7 @@ class Unit:
     """One header and its data."""
 
     settable: Collection[str] = ()  # the cards that the user could override
+    stated_rows: int | None = None  # of a recording, whose rows are counted
 
     def __init__(self, file: "FitsFile", text: bytes, start: int):
         self.file, self.start = file, start
@@ -63,6 +58,9 @@ class Unit:
         self.name = "PRIMARY"
         if start:
             self.name = self.word("EXTNAME").upper()
+        self._measure()
+
+    def _measure(self) -> None:
         axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), _MAX_COUNT))]
         elements = math.prod(axes) + self.count("PCOUNT", 0) if axes else 0
         self.size = elements * int(abs(self.number("BITPIX") or 8)) // 8
@@ -79,6 +77,13 @@ class Unit:
         """Replaces or adds cards, in memory."""
         if cards:
             self._index(edited(self.text, tuple(cards.items())))
+
+    def set_rows(self, rows: int) -> None:
+        """In place of NAXIS2."""
+        self.stated_rows = self.count("NAXIS2")
+        if rows != self.stated_rows:
+            self.override({"NAXIS2": rows})
+            self._measure()
 
     def error(self, cause: str) -> CalibrationError:
         return CalibrationError(f"{self.file.path}: {cause}")
@@ -220,16 +225,16 @@ class FitsFile:
 
     def __init__(self, path: Path, content: bytes | None = None):
         """With `content`, the file is in memory, and `path` only names it."""
-        self.path = self._stored = path
-        self._content = content
-        with self._open() as stream:
-            start = stream.read(BLOCK)
-            if start.startswith(_GZIP_MARK):
-                start = self._unzip(stream)
+        self.path, self._content, self._packed = path, content, None
+        start, zipped = (content, False) if content else first_bytes(path, timer.HEADER_BYTES)
         if not start:
             raise WrongKind(f"{path}: the file is empty")
-        if not start.startswith(_FITS_MARK):
-            raise WrongKind(f"{path}: not a FITS file{conversion_advice(start)}")
+        if start.startswith(_FITS_MARK):
+            self._packed = Packed(path, shutil.copyfileobj) if zipped else None
+        elif timer.byte_order(start):
+            self._packed = Packed(path, partial(timer_to_psrfits, path))
+        else:
+            raise WrongKind(f"{path}: not a FITS file{other_format(start)}")
         self.units = list(self._scan())
         self.primary = self.units[0]
 
@@ -242,6 +247,14 @@ class FitsFile:
         """A calibrated archive may carry the solution that was applied to it, and is not one."""
         return not self.get("SUBINT") and bool(self.get("FEEDPAR") or self.get("FLUX_CAL"))
 
+    def reopened(self) -> "FitsFile":
+        """The same without any cards that were overridden."""
+        return FitsFile(self.path, self._content)
+
+    def expect_many_reads(self) -> None:
+        if self._packed:
+            self._packed.keep()
+
     def fill(self, pieces: Sequence[tuple[int, np.ndarray]]) -> None:
         """Reads into each contiguous array from its offset in the file."""
         with self._open() as stream:
@@ -252,29 +265,14 @@ class FitsFile:
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
+        stored = self._packed.unpacked() if self._packed else self
         try:
-            with io.BytesIO(self._content) if self._content else self._stored.open("rb") as stream:
+            with io.BytesIO(self._content) if self._content else stored.path.open("rb") as stream:
                 yield stream
         except FileNotFoundError:
             raise CalibrationError(f"{self.path}: no such file") from None
         except OSError as error:
             raise CalibrationError(f"{self.path}: cannot be read: {error.strerror}") from error
-
-    def _unzip(self, stream: BinaryIO) -> bytes:
-        """Unpacks to a temporary file, because channels are read out of order."""
-        stream.seek(0)
-        try:
-            with gzip.open(stream) as source:
-                start = source.read(BLOCK)
-                if start.startswith(_FITS_MARK):
-                    with tempfile.NamedTemporaryFile(suffix=".fits", delete=False) as target:
-                        self._stored = Path(target.name)
-                        weakref.finalize(self, self._stored.unlink, missing_ok=True)
-                        target.write(start)
-                        shutil.copyfileobj(source, target)
-        except (EOFError, gzip.BadGzipFile, zlib.error):
-            raise CalibrationError(f"{self.path}: the gzip file is cut short or damaged") from None
-        return start
 
     def _scan(self) -> Iterator[Unit]:
         with self._open() as stream:
@@ -287,6 +285,11 @@ class FitsFile:
                     return
                 stream.seek(start)
                 unit = Unit(self, self._header_text(stream), start)
+                if unit.name == "SUBINT" and _is_a_recording(unit):
+                    unit.set_rows(_rows_present(unit, stream, length))
+                    if unit.stated_rows != unit.rows:  # what follows is then part of a row
+                        yield unit
+                        return
                 if unit.data_start + unit.size > length:
                     raise unit.error(
                         f"the file is cut short: {unit.name} needs "
@@ -306,30 +309,36 @@ class FitsFile:
         raise CalibrationError(f"{self.path}: damaged: a header has no END card")
 
 
+def _is_a_recording(table: Unit) -> bool:
+    """In search mode a backend writes row by row, and may be stopped at any moment."""
+    spectra, bins = table.card("NSBLK"), table.card("NBIN")
+    several = isinstance(spectra, int) and spectra > 1 and bins in (None, 0, 1)
+    return several and table.count("NAXIS1", 0) > 0 and not table.count("PCOUNT", 0)
+
+
+def _rows_present(table: Unit, stream: BinaryIO, length: int) -> int:
+    """The whole rows that the file holds, which NAXIS2 may overstate or may never have counted."""
+    width, stated = table.count("NAXIS1"), table.count("NAXIS2")
+    whole = (length - table.data_start) // width
+    stream.seek(table.end if whole > stated else length)
+    if whole > stated and stream.read(8) in (b"XTENSION", b""):
+        return stated
+    while whole > stated:  # padding, or room that was never filled, is all zero
+        stream.seek(table.data_start + (whole - 1) * width)
+        if stream.read(min(width, BLOCK)).strip(b"\0"):
+            break
+        whole -= 1
+    return whole or stated
+
+
 def is_fits(path: Path) -> bool:
-    """Whether a file begins as FITS does, gzipped or not. File extensions say nothing."""
-    try:
-        with path.open("rb") as stream:
-            start = stream.read(BLOCK)
-        if start.startswith(_GZIP_MARK):
-            start = zlib.decompressobj(wbits=16 + zlib.MAX_WBITS).decompress(start, len(_FITS_MARK))
-    except zlib.error:
-        return False
-    except FileNotFoundError:
-        raise CalibrationError(f"{path}: no such file or folder") from None
-    except OSError as error:
-        raise CalibrationError(f"{path}: cannot be read: {error.strerror}") from error
-    return start.startswith(_FITS_MARK)
+    """Whether a file opens as FITS, as a Timer archive does too. File extensions say nothing."""
+    start, _ = first_bytes(path, timer.HEADER_BYTES)
+    return start.startswith(_FITS_MARK) or bool(timer.byte_order(start))
 
 
-def conversion_advice(start: bytes) -> str:
-    """The end of a message, for a file that begins as one in PSRCHIVE's Timer format does."""
-    days = (int.from_bytes(start[_TIMER_MJD : _TIMER_MJD + 4], end) for end in ("big", "little"))
-    dated = re.match(rb"\d+[-/]\d+[-/]\d+\0", start[_TIMER_DATE:])
-    if dated and any(40_000 < mjd < 100_000 for mjd in days):
-        return ". It is a Timer archive; convert it with PSRCHIVE's `psrconv -o PSRFITS`"
+def other_format(start: bytes) -> str:
+    """The end of a message, for a file that begins as one in a known format does."""
+    if _FILTERBANK_MARK in start[:16]:
+        return ". It is a SIGPROC filterbank, which is not supported: its header has no receiver"
     return ""
-
-
-def padded(data: bytes, filler: bytes = b"\0") -> bytes:
-    return data + filler * (-len(data) % BLOCK)

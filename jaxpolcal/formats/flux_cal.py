@@ -10,7 +10,7 @@ from jaxpolcal.errors import WrongKind
 from jaxpolcal.formats.feedpar import read_array, read_frequency, read_weights
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.formats.history import solution_start
+from jaxpolcal.formats.history_writer import solution_start
 
 Spectra: TypeAlias = Float[np.ndarray, "receptors channels"]
 

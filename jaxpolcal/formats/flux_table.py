@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.columns import MEGAHERTZ, Column, complete_rows, numbers, read_columns
-from jaxpolcal.formats.delimited import read_text
+from jaxpolcal.formats.delimited import read_text, without_comment
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +23,14 @@ class FluxTable(NamedTuple):
     diode: Float[np.ndarray, "parts k"]  # mJy: the total, or each receptor's half of it
 
     def at(self, frequency: np.ndarray, width: float) -> Float[np.ndarray, "parts channels"]:
-        """Interpolated linearly, and NaN more than half a spacing or a channel beyond its ends."""
-        gaps = np.diff(self.frequency)[[0, -1]] if len(self.frequency) > 1 else np.full(2, np.inf)
-        low, high = self.frequency[[0, -1]] + np.maximum(gaps, width) * [-0.5, 0.5]
+        """Interpolated linearly, and NaN more than half a spacing or a channel beyond its ends.
+        A single frequency serves for a band that it is in, and for no other."""
+        own = np.unique(self.frequency)
+        if len(own) > 1:
+            low, high = own[[0, -1]] + np.maximum(np.diff(own)[[0, -1]], width) * [-0.5, 0.5]
+        else:
+            inside = frequency.min() - width / 2 <= own[0] <= frequency.max() + width / 2
+            low, high = (0, np.inf) if inside else (own[0], own[0])
         values = np.array([np.interp(frequency, self.frequency, part) for part in self.diode])
         return np.where((frequency >= low) & (frequency <= high), values, np.nan)
 
@@ -56,9 +61,9 @@ def read_flux_table(path: Path) -> FluxTable:
 
 
 def _untitled(path: Path) -> dict[str, Column]:
-    lines = (line.partition("#")[0].strip() for line in read_text(path).splitlines())
+    lines = (without_comment(line).strip() for line in read_text(path).splitlines())
     rows = {f"line {k}": re.split(r"\s*[,;\s]\s*", x) for k, x in enumerate(lines, 1) if x}
-    if not rows or not all(len(row) == 2 and re.match(r"\d", row[0]) for row in rows.values()):
+    if not rows or not all(len(row) == 2 and re.match(r"[\d#]", row[0]) for row in rows.values()):
         return {}
     cells = zip(("frequency", "flux"), zip(*rows.values()))
     return {name: Column(name, "", list(column), list(rows)) for name, column in cells}

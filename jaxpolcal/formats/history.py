@@ -1,48 +1,25 @@
 """The HISTORY table, which says what has been done to a file."""
 
 import logging
-from collections.abc import Mapping
-from datetime import UTC, datetime
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxpolcal import __version__
 from jaxpolcal.formats.fits import FitsFile
-from jaxpolcal.formats.fits_writer import table_bytes
-from jaxpolcal.formats.headers import escape, header_bytes, parse_header
+from jaxpolcal.formats.history_writer import COLUMNS
 from jaxpolcal.formats.versions import CORRECTIONS, header_version
 
 log = logging.getLogger(__name__)
-
-# Each column of HISTORY: its type, and its value in a file that nothing has been done to.
-_HISTORY: dict[str, tuple[str, Any]] = {
-    "DATE_PRO": ("S24", ""),
-    "PROC_CMD": ("S256", "UNKNOWN"),
-    "SCALE": ("S8", "FluxDen"),
-    "POL_TYPE": ("S8", "AABBCRCI"),
-    "NSUB": ("i4", 0),
-    **dict.fromkeys(["NPOL", "NBIN", "NBIN_PRD"], ("i2", 0)),
-    **dict.fromkeys(["TBIN", "CTR_FREQ"], ("f8", 0)),
-    "NCHAN": ("i4", 0),
-    **dict.fromkeys(["CHAN_BW", "REF_FREQ", "DM", "RM"], ("f8", 0)),
-    **dict.fromkeys(["PR_CORR", "FD_CORR", "BE_CORR", "RM_CORR", "DEDISP"], ("i2", 0)),
-    "DDS_MTHD": ("S32", "UNSET"),
-    **dict.fromkeys(["SC_MTHD", "CAL_MTHD"], ("S32", "NONE")),
-    "CAL_FILE": ("S256", "NONE"),
-    **dict.fromkeys(["RFI_MTHD", "RM_MODEL"], ("S32", "NONE")),
-    "AUX_RM_C": ("i2", 0),
-    "DM_MODEL": ("S32", "NONE"),
-    "AUX_DM_C": ("i2", 0),
-}
 
 
 class LastRow:
     """Called with a column, gives its cell in the last row, or None where there is none."""
 
     def __init__(self, file: FitsFile, given: Mapping[str, Any]):
-        self._file, self._given = file, given
-        self._row = table.records()[-1] if (table := file.get("HISTORY")) else None
+        self._file, self._given, self._set = file, given, set(given)
+        self._rows = table.records() if (table := file.get("HISTORY")) else None
+        self._row = None if self._rows is None else self._rows[-1]
         if header_version(file.primary) < CORRECTIONS:
             self._given = {**self._old_corrections(), **given}
 
@@ -52,12 +29,29 @@ class LastRow:
         if self._row is None or column not in self._row.dtype.names:
             return None
         cell = self._row[column]
-        if isinstance(cell, bytes) != _HISTORY.get(column, ("i2",))[0].startswith("S"):
+        if isinstance(cell, bytes) != COLUMNS.get(column, ("i2",))[0].startswith("S"):
             raise self._file.primary.error(f"the HISTORY column {column} is of the wrong type")
         if isinstance(cell, bytes):
             return cell.split(b"\0")[0].decode("latin-1").strip()
         number = cell.size and cell.dtype.kind in "iuf" and np.isfinite(cell[0])
         return cell[0].item() if number else None
+
+    def steps(self, columns: Sequence[str]) -> dict[str, str]:
+        """The command that made each of those corrections, if the file itself says that it is done.
+        They are in the order in which they were made, and within one row in the order given."""
+        if (rows := self._rows) is None:
+            return {}
+        names, table = rows.dtype.names or (), self._file.get("HISTORY")
+        commands = table.strings("PROC_CMD") if table and "PROC_CMD" in names else [""] * len(rows)
+
+        def since(column: str) -> int:
+            stored = column if column in names else "PAR_CORR"  # as an old file has it
+            return int(
+                np.flatnonzero(np.r_[True, rows[stored][:, 0] != 1])[-1].clip(max=len(rows) - 1)
+            )
+
+        done = [x for x in columns if x not in self._set and self(x) == 1]
+        return {column: commands[since(column)] for column in sorted(done, key=since)}
 
     def _old_corrections(self) -> dict[str, int]:
         """Version 0.1.0 set the new columns in old files, and left their version as it was."""
@@ -71,39 +65,3 @@ class LastRow:
             )
         done = int(bool(angle and feed))
         return {"PR_CORR": done, "FD_CORR": done, "BE_CORR": 0}
-
-
-def history_bytes(changes: Mapping[str, Any], earlier: np.ndarray | None = None) -> bytes:
-    """HISTORY with the `earlier` rows and one more, in which `changes` replace the last's cells."""
-    rows = 0 if earlier is None else len(earlier)
-    columns = {key: np.full(rows + 1, value, kind) for key, (kind, value) in _HISTORY.items()}
-    if earlier is not None:
-        for key in earlier.dtype.names or ():
-            cells = np.concatenate([earlier[key], earlier[key][-1:]])
-            cells = cells[:, 0] if cells.shape[1:] == (1,) else cells
-            columns[key] = cells.astype(np.result_type(cells, columns.get(key, cells)))
-    now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S")
-    for key, value in {"DATE_PRO": now, **changes}.items():
-        cell = escape(value) if isinstance(value, str) else value
-        columns[key][-1] = np.array(cell).astype(columns[key].dtype)
-    return table_bytes("HISTORY", columns)
-
-
-def solution_start(primary: bytes, frequency: np.ndarray) -> bytes:
-    """The primary header and HISTORY with which every PSRFITS solution begins."""
-    header = parse_header(primary)
-    header["OBS_MODE"] = "PCM"
-
-    def stated(key: str) -> float:
-        return header[key] if isinstance(header.get(key), int | float) else 0
-
-    channels = len(frequency)
-    spacing = (frequency[-1] - frequency[0]) / max(channels - 1, 1)
-    history = {
-        "PROC_CMD": f"jaxpolcal {__version__}",
-        "NPOL": 4,
-        "NCHAN": channels,
-        "CTR_FREQ": stated("OBSFREQ") or frequency.mean(),
-        "CHAN_BW": stated("OBSBW") / channels or spacing,
-    }
-    return header_bytes(header) + history_bytes(history)

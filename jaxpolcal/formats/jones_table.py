@@ -4,93 +4,118 @@ A line has the MJD, the frequency in Hz, and the real and imaginary parts of J00
 """
 
 import re
+from array import array
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxpolcal.errors import CalibrationError
-from jaxpolcal.formats.delimited import read_text
+from jaxpolcal.formats.columns import MEGAHERTZ
+from jaxpolcal.formats.delimited import each_line, without_comment
 
 _NUMBERS = 10
 _IN_DIODE_UNITS = "# SCALE = RefFlux"
+_SAYS_DIODE_UNITS = re.compile(r'\s*"?#\s*SCALE\s*=\s*RefFlux\b.*', re.IGNORECASE | re.DOTALL)
+_TITLES = re.compile(r"\W*(mjd|time|epoch|date)\D*(freq|nu\b|hz)", re.IGNORECASE)
 _MOST_BYTES = 2**30  # a beam model has a line for each channel and minute
 _SAMPLE = 2**16  # bytes in which a table's first line is looked for
 _ROUNDING = 1e-6  # of the spacing
 
 
-class Sample(NamedTuple):
-    """The matrices of one epoch."""
-
-    frequency: Float[np.ndarray, " k"]  # MHz, in order
-    jones: Complex[np.ndarray, "k 2 2"]
-
-    def at(self, frequency: np.ndarray) -> Complex[np.ndarray, "channels 2 2"]:
-        """The nearest matrix, or NaN more than one spacing beyond the last."""
-        own, gaps = self.frequency, np.diff(self.frequency)
-        below, above = own[[0, -1]] + [-1, 1] * (gaps[[0, -1]] if len(gaps) else np.full(2, np.inf))
-        inside = (frequency >= below) & (frequency <= above)
-        middles = own[:-1] + gaps * (1 / 2 + _ROUNDING)
-        return np.where(
-            inside[:, None, None], self.jones[np.searchsorted(middles, frequency)], np.nan
-        )
-
-
 class JonesTable(NamedTuple):
+    """Its lines are in order of epoch, and then of frequency."""
+
     path: Path
-    mjd: Float[np.ndarray, " epochs"]  # in order
-    samples: list[Sample]
+    mjd: Float[np.ndarray, " epochs"]
+    starts: Int[np.ndarray, " epochs+1"]  # of each epoch's lines
+    frequency: Float[np.ndarray, " lines"]  # MHz
+    jones: Complex[np.ndarray, "lines 2 2"]
+    spacing: float  # MHz, in the fullest epoch; infinite if each has only one frequency
     in_diode_units: bool
 
     def nearest(self, mjd: np.ndarray) -> np.ndarray:
         """Which epoch each of those times takes."""
         return np.searchsorted((self.mjd[1:] + self.mjd[:-1]) / 2, mjd)
 
+    def frequencies(self, epoch: int) -> Float[np.ndarray, " k"]:
+        return self.frequency[self.starts[epoch] : self.starts[epoch + 1]]
+
+    def reach(self, epoch: int) -> Float[np.ndarray, " 2"]:
+        """The lowest and highest frequency that an epoch serves: one spacing beyond its own."""
+        own = np.unique(self.frequencies(epoch))
+        return own[[0, -1]] + np.multiply(
+            [-1, 1], np.diff(own)[[0, -1]] if own[1:].size else self.spacing
+        )
+
     def at(
         self, mjd: Float[np.ndarray, " n"], frequency: Float[np.ndarray, "channels n"]
     ) -> Complex[np.ndarray, "channels n 2 2"]:
-        pairs = zip(self.nearest(mjd), frequency.T)
-        return np.stack([self.samples[epoch].at(channels) for epoch, channels in pairs], axis=1)
+        """The nearest matrix, or NaN beyond its epoch's reach."""
+
+        def one(epoch: int, channels: np.ndarray) -> np.ndarray:
+            own, (low, high) = self.frequencies(epoch), self.reach(epoch)
+            nearest = np.searchsorted(own[:-1] + np.diff(own) * (1 / 2 + _ROUNDING), channels)
+            inside = (channels >= low) & (channels <= high)
+            return np.where(inside[:, None, None], self.jones[self.starts[epoch] + nearest], np.nan)
+
+        return np.stack(list(map(one, self.nearest(mjd), frequency.T)), axis=1)
 
 
 def _words(line: str) -> list[str]:
-    return re.findall(r"[^\s,;]+", line.partition("#")[0])
+    return without_comment(line).replace(",", " ").replace(";", " ").split()
 
 
 def is_jones_table(path: Path) -> bool:
-    """Whether a file is text whose first line, past any comments, begins with a number."""
+    """Whether a file is text whose first line, past comments and titles, begins with a number."""
     with path.open("rb") as stream:
         text = stream.read(_SAMPLE).replace(b"\0", b"").decode("ascii", "ignore")
-    first = next(filter(None, map(_words, text.splitlines())), [""])
-    return len(first) > 2 and bool(re.fullmatch(r"\d+\.?\d*(e\+?\d+)?", first[0].lower()))
+    lines = (line for line in text.splitlines() if not _TITLES.match(line))
+    first = next(filter(None, map(_words, lines)), [""])
+    return len(first) > 2 and bool(re.fullmatch(r"\d+\.?\d*(e\+?\d+)?|#.*", first[0].lower()))
 
 
 def read_jones_table(path: Path) -> JonesTable:
+    """A line at 0 Hz, with which a beam model may begin, is left out."""
     if not path.is_file():
         raise CalibrationError(f"{path}: no such file")
-    lines, rows = read_text(path, _MOST_BYTES).splitlines(), []
-    for number, line in enumerate(lines, 1):
-        if words := _words(line):
-            try:
-                rows.append(row := [float(word) for word in words[:_NUMBERS]])
-                if len(row) < _NUMBERS or not (row[0] > 0 and 0 < row[1] < np.inf):
-                    raise ValueError
-            except ValueError:
+    values, in_diode_units, megahertz = array("d"), False, MEGAHERTZ["hz"]
+    for number, line in enumerate(each_line(path, _MOST_BYTES), 1):
+        in_diode_units |= "=" in line and bool(_SAYS_DIODE_UNITS.fullmatch(line))
+        if not (words := _words(line)):
+            continue
+        try:
+            row = list(map(float, words[:_NUMBERS]))
+            if len(row) < _NUMBERS or not (0 < row[0] < np.inf and 0 <= row[1] < np.inf):
+                raise ValueError
+        except ValueError:
+            if not _TITLES.match(line):
                 raise CalibrationError(
                     f"{path}: line {number} of a Jones table needs ten numbers: the MJD, the "
                     "frequency in Hz, and the real and imaginary parts of J00, J01, J10 and J11"
                 ) from None
-    if not rows:
+            unit = re.search("[kmg]?hz", line.lower())
+            megahertz = MEGAHERTZ[unit[0] if unit else "hz"]
+            continue
+        if row[1]:
+            row[1] *= megahertz
+            values.extend(row)
+    if not values:
         raise CalibrationError(f"{path}: the Jones table has no lines of numbers")
-    table = np.array(rows)
-    table = table[np.lexsort([table[:, 1], table[:, 0]])]
-    mjd, starts = np.unique(table[:, 0], return_index=True)
-    samples = [
-        Sample(part[:, 1] / 1e6, part[:, 2:].copy().view(complex).reshape(-1, 2, 2))
-        for part in np.split(table, starts[1:])
-    ]
-    return JonesTable(path, mjd, samples, _IN_DIODE_UNITS in lines)
+    return _in_order(path, np.frombuffer(values).reshape(-1, _NUMBERS), in_diode_units)
+
+
+def _in_order(path: Path, lines: Float[np.ndarray, "lines 10"], in_diode_units: bool) -> JonesTable:
+    order = np.lexsort([lines[:, 1], lines[:, 0]])
+    for column in lines.T:  # one at a time, since there may be no room for a second table
+        column[:] = column[order]
+    mjd, starts, counts = np.unique(lines[:, 0], return_index=True, return_counts=True)
+    fullest = np.unique(lines[starts[counts.argmax()] :][: counts.max(), 1])
+    spacing = float(np.median(np.diff(fullest))) if len(fullest) > 1 else np.inf
+    jones = lines.view(complex)[:, 1:].reshape(-1, 2, 2)
+    starts = np.append(starts, len(lines))
+    return JonesTable(path, mjd, starts, lines[:, 1], jones, spacing, in_diode_units)
 
 
 def jones_table_text(

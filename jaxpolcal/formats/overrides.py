@@ -26,7 +26,8 @@ _WORDS = {
 _NUMBERS = {
     "PRIMARY": "ANT_X ANT_Y ANT_Z FD_HAND FD_SANG FD_XYPH FA_REQ BE_PHASE BE_DCC OBSFREQ OBSBW "
     "STT_IMJD STT_SMJD STT_OFFS CAL_NPHS CAL_FREQ CAL_DCYC XPOL_ANG YPOL_ANG CAL_ANG",
-    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN NBIN_PRD PERIOD TBIN SIGNINT ZERO_OFF",
+    "SUBINT": "DM RM CHAN_BW REFFREQ NPOL NCHAN NBIN NBIN_PRD PERIOD TBIN SIGNINT ZERO_OFF "
+    "NSUBOFFS",
     "HISTORY": "DEDISP RM_CORR PR_CORR FD_CORR BE_CORR AUX_RM_C AUX_DM_C",
 }
 _UNIT_OF = {k: unit for kind in (_WORDS, _NUMBERS) for unit in kind for k in kind[unit].split()}
@@ -63,6 +64,11 @@ class Overrides:
         if message not in self._warned:
             self._warned.add(message)
             log.warning(message)
+
+    @property
+    def has_ionosphere(self) -> bool:
+        """It then replaces any that a file has in AUX_RM."""
+        return bool(self.ionosphere)
 
     def for_folded(self) -> "Overrides":
         """For an archive that is made from a file whose cards have already been replaced."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxpolcal.model.host import on_the_host
 
@@ -17,8 +17,10 @@ _SAMPLED = 65  # spectra, from which the noise is measured to an eighth
 _SIGMA_PER_MEAN_DIFFERENCE = 0.886  # √π / 2, between neighbours in Gaussian noise
 # A step of x σ adds x²/12 to the variance. The first is 1%; the second is safely under that.
 _COARSE, _FINE = 12**0.5 / 10, 0.17
+_USUAL = 2  # times the median channel's step, within which channels can share the largest
 
 Samples = Real[np.ndarray, "rows samples 4 channels"]
+Levels = Int[np.ndarray, "4 1"] | int  # for each product, or for all
 
 
 class Affine(NamedTuple):
@@ -72,11 +74,11 @@ def noise_of(transform: Affine, samples: Samples) -> Float[np.ndarray, "rows 4 c
     return _SIGMA_PER_MEAN_DIFFERENCE * np.abs(np.diff(values, axis=1)).mean(1)
 
 
-def is_fine(span: Span, noise: np.ndarray, levels: int) -> Bool[np.ndarray, "rows 4 channels"]:
+def is_fine(span: Span, noise: np.ndarray, levels: Levels) -> Bool[np.ndarray, "rows 4 channels"]:
     return span.high - span.low <= _FINE * noise * levels
 
 
-def is_coarse(span: Span, noise: np.ndarray, levels: int) -> Bool[np.ndarray, "rows 4 channels"]:
+def is_coarse(span: Span, noise: np.ndarray, levels: Levels) -> Bool[np.ndarray, "rows 4 channels"]:
     return (span.high - span.low > _COARSE * noise * levels) & (noise > 0)
 
 
@@ -93,7 +95,7 @@ def alike(span: Span, noise: np.ndarray, levels: int, products: Sequence[int]) -
     return Span(low, high)
 
 
-def scaling(span: Span, lowest: int, levels: int) -> Float[np.ndarray, "2 rows 4 channels"]:
+def scaling(span: Span, lowest: Levels, levels: Levels) -> Float[np.ndarray, "2 rows 4 channels"]:
     """DAT_SCL and DAT_OFFS, as they are stored, that put the span on `levels` steps from `lowest`.
 
     The span is first widened by what their 32 bits could move it.
@@ -102,3 +104,17 @@ def scaling(span: Span, lowest: int, levels: int) -> Float[np.ndarray, "2 rows 4
     scale = ((span.high - span.low + 2 * slack) / levels).astype(np.float32)
     scale[~(scale >= np.finfo(np.float32).tiny)] = 1
     return np.stack([scale, (span.low - slack - lowest * scale.astype(float)).astype(np.float32)])
+
+
+def steady_scaling(
+    span: Span, signed: Bool[np.ndarray, " 4"]
+) -> Float[np.ndarray, "2 1 4 channels"]:
+    """DAT_SCL and DAT_OFFS for bytes that are read without them: one scale for every row and
+    product, and for every channel but those that need far more. Only a power that would be
+    negative has an offset."""
+    low, high = span.low.min(0), span.high.max(0)
+    offset = np.where(signed[:, None], 0, np.minimum(low, 0))
+    needed = np.where(signed[:, None], np.maximum(-low, high) / 126, (high - offset) / 254).max(0)
+    usual = needed[needed <= _USUAL * np.median(needed[needed > 0])] if needed.any() else [1]
+    scale = np.broadcast_to(np.maximum(needed, np.max(usual)), offset.shape)
+    return np.stack([scale, offset])[:, None].astype(np.float32)

@@ -1,6 +1,7 @@
 """What the headers of a PSRFITS observation say, whatever its samples are."""
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Literal
@@ -36,6 +37,11 @@ COHERENCE_TO_STOKES = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0,
 
 class Scan:
     """An observation of n rows. With no `overrides`, no message advises any."""
+
+    # The corrections in HISTORY that reading reverses, and the matrices that do so for some rows
+    # and their frequencies.
+    undone: tuple[str, ...] = ()
+    undoing: Callable[[slice, np.ndarray], np.ndarray] | None = None
 
     def __init__(self, file: FitsFile, overrides: Overrides | None):
         self.file, self.path, self.primary = file, file.path, file.primary
@@ -77,7 +83,7 @@ class Scan:
 
     def corrected(self, column: str) -> bool:
         """Whether HISTORY says that DEDISP, RM_CORR, PR_CORR, FD_CORR or BE_CORR is done."""
-        return self.history(column) == 1
+        return self.history(column) == 1 and column not in self.undone
 
     def _card(self, key: str) -> float | None:
         return None if self._old and key not in self.set_cards["SUBINT"] else self.table.number(key)
@@ -138,13 +144,26 @@ class Scan:
         return np.eye(4) if self.products == "PSTOKES" else np.eye(4)[self.receiver.order]
 
     @cached_property
+    def conjugates(self) -> bool:
+        """Whether the backend does."""
+        lower_sideband = self.bandwidth < 0 and not self.primary.number("BE_DCC")
+        return (versions.cross_phase(self.primary) == -1) != lower_sideband
+
+    @cached_property
     def to_receptors(self) -> np.ndarray:
         """`to_stokes`, followed by undoing any conjugation in the backend."""
-        lower_sideband = self.bandwidth < 0 and not self.primary.number("BE_DCC")
-        conjugated = (versions.cross_phase(self.primary) == -1) != lower_sideband
-        sign = -1 if conjugated and not self.corrected("BE_CORR") else 1
+        sign = -1 if self.conjugates and not self.corrected("BE_CORR") else 1
         cross = 2 if versions.halves_cross_products(self.primary) else 1
         return np.diag([1, 1, cross, sign * cross]) @ self.to_stokes
+
+    def mixing(
+        self, rows: slice, channels: slice = slice(None)
+    ) -> Float[np.ndarray, "#rows #channels 4 polarizations"]:
+        """`to_receptors`, followed by whatever else is `undone`."""
+        undoing = (
+            self.undoing(rows, self.frequencies[rows, channels]) if self.undoing else np.eye(4)
+        )
+        return np.array(undoing @ self.to_receptors, ndmin=4)
 
     @cached_property
     def frequencies(self) -> Float[np.ndarray, "n channels"]:

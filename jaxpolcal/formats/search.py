@@ -8,18 +8,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
+from jaxpolcal.arrays import evenly_spread
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan, is_search
+from jaxpolcal.formats.series import has_its_own_start
+from jaxpolcal.formats.signedness import SIGNING_BACKENDS, signed_products
 
 BLOCK_BYTES = 2**24  # of unpacked samples at a time, which is one row of FAST's
 _BLOCK_CELLS = 2**15  # rows times channels, each of which may need a matrix
-_STORED = {1: ("u1",), 2: ("u1",), 4: ("u1",), 8: ("u1",), 16: ("i2",), 32: ("i4", "f4")}
+_STORED = {1: ("u1",), 2: ("u1",), 4: ("u1",), 8: ("u1",), 16: ("i2", "u1"), 32: ("i4", "f4")}
+_ONLY_CROSS = 2  # the SIGNINT that a user gives for signed cross products beside unsigned powers
+_FEWEST_SIGNED = 4  # bits, below which the two readings cannot be told apart
 _ALIGNMENT = 64  # bytes
 _SLOWEST = 3600  # seconds for one sample, beyond which TBIN is damaged
-_SAMPLED = 64  # spectra, from which a sign is told
+_SAMPLED_ROWS, _SAMPLED_VALUES = 16, 2**20  # from all over a file, by which its signs are told
 
 
 class Block(NamedTuple):
@@ -41,7 +46,7 @@ class Search(Scan):
         if self.stored.str[1:] not in _STORED.get(self.bits, ()):
             raise table.error(
                 f"search-mode samples of NBITS = {self.bits} in a column of {self.stored.name} are "
-                "not supported: 1, 2, 4 or 8 bits go in bytes, 16 in TFORM I, and 32 in J or E"
+                "not supported: up to 16 bits go in bytes, 16 also in TFORM I, and 32 in J or E"
             )
         bits, held = (
             self.length * self.polarizations * self.channels * self.bits,
@@ -57,6 +62,13 @@ class Search(Scan):
         if not 0 < self.interval < _SLOWEST:
             raise table.error(f"TBIN is not a search-mode sample's length{table.remedy('TBIN')}")
         self.zero = table.number("ZERO_OFF") or 0.0
+        if table.number("SIGNINT") != 1 and "ZERO_OFF" not in self.set_cards["SUBINT"]:
+            self.zero = abs(self.zero)  # as PRESTO and DSPSR take it
+        if table.stated_rows not in (None, table.rows):
+            self.overrides.warn_once(
+                f"{self.path}: has {table.rows} whole rows, which are used, but NAXIS2 = "
+                f"{table.stated_rows}. The recording may have been stopped"
+            )
 
     @property
     def row_seconds(self) -> float:
@@ -70,12 +82,17 @@ class Search(Scan):
 
     def _middles(self) -> Float[np.ndarray, " n"]:
         """OFFS_SUB may be unset, or may start again in each file of a scan."""
+        rows, stated = self.table.rows, self.optional("OFFS_SUB")
         earlier = self.table.count("NSUBOFFS", 0) * self.row_seconds
-        counted = earlier + (np.arange(self.table.rows) + 0.5) * self.row_seconds
-        stated = self.optional("OFFS_SUB")
-        if stated is None or not (stated[0] > 0 and np.all(np.diff(stated) > 0)):
+        is_set = stated is not None and stated[0] > 0 and np.all(np.diff(stated) > 0)
+        # It counts the earlier files if it is nearer to that than to starting again.
+        counts_earlier = is_set and stated[0] > (earlier + self.row_seconds) / 2  # type: ignore[index]
+        if earlier and not counts_earlier and has_its_own_start(self, earlier):
+            earlier = 0
+        counted = earlier + (np.arange(rows) + 0.5) * self.row_seconds
+        if stated is None or not is_set:
             return counted
-        stated = stated + (earlier if stated[0] < earlier else 0)
+        stated = stated + (0 if counts_earlier else earlier)
         # A column of 32 bits is too coarse for the samples, so only a gap in it is believed.
         return counted if np.abs(stated - counted).max() < self.row_seconds / 100 else stated
 
@@ -122,7 +139,7 @@ class Search(Scan):
 
     def blocks(self, rows: range) -> Iterator[list[Block]]:
         """Each is of one or more whole rows, in as many parts as memory calls for."""
-        spectra = BLOCK_BYTES // (self.polarizations * self.channels * self.stored.itemsize)
+        spectra = BLOCK_BYTES // (self.polarizations * self.channels * max(self.bits // 8, 1))
         together = max(min(spectra // self.length, _BLOCK_CELLS // self.channels), 1)
         step = max(spectra // 8, 1) * 8  # so that a part starts on a whole byte
         for first in rows[::together]:
@@ -148,38 +165,57 @@ class Search(Scan):
             data = np.stack([(data >> shift) & (2**self.bits - 1) for shift in shifts], axis=-1)
         elif self.bits > 8:
             kind = "f4" if self.stored.kind == "f" else f"u{self.bits // 8}"
-            data = data.view(f">{kind}").astype(kind)
+            data = data.view(self.byte_order + kind).astype(kind)
         data = data.reshape(len(data), -1)[:, : count * self.polarizations * self.channels]
         return data.reshape(len(data), count, self.polarizations, self.channels)
 
+    def _sampled(self) -> list[Block]:
+        """The first spectra of some rows, which are spread over the file."""
+        rows = evenly_spread(np.arange(self.table.rows), _SAMPLED_ROWS).tolist()
+        spectra = _SAMPLED_VALUES // (len(rows) * self.polarizations * self.channels)
+        samples = slice(0, min(max(spectra, 8), self.length))
+        return [Block(slice(row, row + 1), samples) for row in rows]
+
+    @cached_property
+    def byte_order(self) -> str:
+        """16 bits in a column of bytes are as their writer held them, usually little-endian.
+        The high byte is the one that changes the less."""
+        if self.bits != 16 or self.stored.itemsize > 1:
+            return ">"
+        data = np.stack([self._bytes(block) for block in self._sampled()])
+        data = data.reshape(len(data), -1, self.polarizations * self.channels, 2)
+        first, second = np.abs(np.diff(data, axis=1).view("i1"), dtype=int).sum((0, 1, 2))
+        return ">" if 0 < first < second else "<"
+
+    @property
+    def cross(self) -> Bool[np.ndarray, " polarizations"]:
+        """The products that are no powers."""
+        return self.to_stokes[0] == 0
+
+    @property
+    def is_of_a_signing_backend(self) -> bool:
+        return self.primary.word("BACKEND").upper() in SIGNING_BACKENDS
+
     @cached_property
     def signed(self) -> Bool[np.ndarray, " polarizations"]:
-        """GUPPI and its kin store signed cross products beside unsigned powers, and do not say so.
-        Some programs do the same with all 16-bit samples."""
-        stated = self.table.number("SIGNINT") == 1 and self.stored.kind != "f"
-        signed = np.full(self.polarizations, stated)
-        if (
-            stated
-            or self.bits < 8
-            or self.stored.kind == "f"
-            or "SIGNINT" in self.set_cards["SUBINT"]
-        ):
-            return signed
-        first = self._unsigned(
-            Block(slice(0, 1), slice(0, min(_SAMPLED, self.count, self.length)))
-        )[0]
-        both = np.array([first, first.view(f"i{first.itemsize}")], float)
-        if not self.zero and not self.scaling("DAT_OFFS", 0.0, slice(1)).any():
-            plain, wrapped = np.abs(both).mean((1, 3))
-            signed |= (wrapped < plain / 2) & (self.to_stokes[0] == 0)
-        if self.bits > 8 and len(first) > 1:
-            plain, wrapped = np.quantile(np.abs(np.diff(both, axis=1)), 0.75, axis=(1, 3))
-            signed |= wrapped < plain / 2
-        if signed.any():
+        """As SIGNINT or the user says; and where neither does, as the samples show."""
+        stated, given = self.table.number("SIGNINT"), self.set_cards["SUBINT"].get("SIGNINT")
+        if self.stored.kind == "f" or given == 0:
+            return np.zeros(self.polarizations, bool)
+        if given == _ONLY_CROSS:
+            return self.cross
+        if stated == 1 or self.bits < _FEWEST_SIGNED:
+            return np.full(self.polarizations, stated == 1)
+        blocks = self._sampled()
+        samples = np.concatenate([self._unsigned(block) for block in blocks])
+        scaling = np.concatenate([self._scaling(x.rows, self.zero) for x in blocks], axis=1)
+        usual = self.is_of_a_signing_backend
+        signed = signed_products(samples, scaling, self.bits, self.cross, usual)
+        if signed.any() and np.any(samples[:, :, signed] >> (self.bits - 1)):
             self.overrides.warn_once(
-                f"products {', '.join(map(str, np.flatnonzero(signed) + 1))} of {self.products} "
-                "wrap around zero, so they are read as signed although SIGNINT does not say so"
-                + self.table.remedy("SIGNINT", "0")
+                f"{self.path}: products {', '.join(map(str, np.flatnonzero(signed) + 1))} of "
+                f"{self.products} wrap around zero, so they are read as signed although SIGNINT "
+                "does not say so" + self.table.remedy("SIGNINT", "0", self.path.name)
             )
         return signed
 
@@ -192,10 +228,17 @@ class Search(Scan):
 
     def conversion(self, rows: slice) -> Float[np.ndarray, "2 rows polarizations channels"]:
         """The scale and offset that turn what `read` gives into values."""
+        return self._scaling(rows, self.zero + self.signed[:, None] * 2.0 ** (self.bits - 1))
+
+    def _scaling(self, rows: slice, zero: np.ndarray | float) -> np.ndarray:
         scales = self.scaling("DAT_SCL", 1.0, rows).astype(float)
-        zero = self.zero + self.signed[:, None] * 2.0 ** (self.bits - 1)
         with np.errstate(invalid="ignore"):
             return np.stack([scales, self.scaling("DAT_OFFS", 0.0, rows) - zero * scales])
+
+    @property
+    def has_offsets(self) -> bool:
+        offsets = (self._scaling(block.rows, self.zero)[1] for block in self._sampled())
+        return any(np.nan_to_num(x).any() for x in offsets)
 
     def filled(self, block: Block) -> Bool[np.ndarray, "rows samples"]:
         """Which are samples, and not the padding of the last row."""

@@ -1,15 +1,15 @@
 """The cards that change in a copy of some rows of a search-mode file."""
 
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from jaxpolcal.formats.search import Search
+from jaxpolcal.formats.series import MJD_ZERO
 
 # Other readers fail without these, although they may be unset.
 _EXPECTED = "OBSERVER PROJID FRONTEND BACKEND SRC_NAME BMIN TRK_MODE BE_DELAY TCYCLE BECONFIG"
-_MJD_ZERO = datetime(1858, 11, 17)
 
 
 def primary_cards(search: Search, rows: range) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def primary_cards(search: Search, rows: range) -> dict[str, Any]:
         "STT_IMJD": day + int(days),
         "STT_SMJD": int(seconds),
         "STT_OFFS": float(seconds % 1),
-        "DATE-OBS": (_MJD_ZERO + timedelta(days=day + days, seconds=int(seconds))).isoformat(),
+        "DATE-OBS": (MJD_ZERO + timedelta(days=day + days, seconds=int(seconds))).isoformat(),
     }
     usual = {
         **dict.fromkeys(_EXPECTED.split(), "*"),
@@ -38,8 +38,9 @@ def primary_cards(search: Search, rows: range) -> dict[str, Any]:
 def subint_cards(search: Search, rows: range, kind: np.dtype) -> dict[str, Any]:
     """For samples of that type."""
     table = search.table
+    length = search.length * kind.itemsize // search.stored.itemsize  # in the column's own units
     return {
-        f"TDIM{table.columns.index('DATA') + 1}": f"({search.channels},4,{search.length})",
+        f"TDIM{table.columns.index('DATA') + 1}": f"({search.channels},4,{length})",
         "NAXIS2": len(rows),
         "NBITS": 8 * kind.itemsize,
         "SIGNINT": int(kind.kind == "i" and search.signed.all()),

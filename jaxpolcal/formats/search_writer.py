@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, reduce
 from math import ceil, log2
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +13,10 @@ from jaxpolcal.arrays import where_leading
 from jaxpolcal.formats import requantizing
 from jaxpolcal.formats.copies import copying, subint_layout
 from jaxpolcal.formats.headers import edited
-from jaxpolcal.formats.requantizing import Affine, Samples
+from jaxpolcal.formats.requantizing import Affine, Samples, Span
 from jaxpolcal.formats.search import Block, Search
 from jaxpolcal.formats.search_cards import primary_cards, subint_cards
+from jaxpolcal.formats.search_storage import Storage, storage_for
 from jaxpolcal.parallel import in_parallel
 
 log = logging.getLogger(__name__)
@@ -24,19 +25,18 @@ _THREADS = 4  # each holds a few blocks in memory
 # Bytes at a time. Larger writes make Linux take huge pages, which a virtual machine is slow to get.
 _WRITTEN = 2**18
 _MOMENT = 0.25  # seconds, in which a source 1° from the zenith turns by 0.06°
-# The lowest level and the number of steps. Some are spare at each end, against rounding.
-# Wider samples stay below their sign bit, since readers disagree on what that means.
-_LEVELS = {"u1": (1, 253), "i1": (-127, 253), ">i2": (64, 32_640), ">i4": (2**16, 2**24)}
 
 
 class _Copy(NamedTuple):
     search: Search
     path: Path
     rows: range
-    kind: np.dtype  # of a sample
+    storage: Storage
     layout: np.dtype  # of a row
     start: int  # of the first row, in the new file
     matrices: Callable[[slice], np.ndarray]
+    columns: Mapping[str, np.ndarray]
+    steady: np.ndarray | None = None  # the scaling of every row, if it is to be the same
 
 
 def write_search(
@@ -44,22 +44,26 @@ def write_search(
     path: Path,
     matrices: Callable[[slice], np.ndarray],
     history: Mapping[str, Any],
+    columns: Mapping[str, np.ndarray],
     rows: range,
     progress: bool = False,
 ) -> None:
     """As `write_transformed`, for those rows. Samples narrower than 8 bits become 8 bits."""
-    kind = search.stored
-    if search.bits <= 8:
-        kind = np.dtype("i1" if search.bits == 8 and search.signed.all() else "u1")
+    storage = storage_for(search)
+    kind = storage.kind
     values = search.length * search.polarizations * search.channels
-    layout, cards = subint_layout(search, values if search.bits <= 8 else None)
+    layout, cards = subint_layout(search, columns, values if search.bits <= 8 else None)
     cards |= subint_cards(search, rows, kind) | {"SCALE": history["SCALE"]}
     cells = {"NBIN": 1, "NSUB": len(rows), "TBIN": search.interval, **history}
     with copying(search, path, cells, primary_cards(search, rows)) as target:
         target.write(edited(search.table.text, tuple(cards.items())))
         target.flush()
-        copy = _Copy(search, path, rows, kind, layout, target.tell(), _shared(search, matrices))
+        copy = _Copy(
+            search, path, rows, storage, layout, target.tell(), _shared(search, matrices), columns
+        )
         blocks = list(search.blocks(rows))
+        if storage.is_steady:
+            copy = copy._replace(steady=_steady_scaling(copy, blocks, progress))
         coarse = sum(
             in_parallel(
                 lambda x: _write_rows(copy, x), blocks, search.path.name, progress, _THREADS
@@ -89,26 +93,49 @@ def _shared(
     return of_rows
 
 
+def _reader(search: Search, parts: list[Block]) -> Callable[[], Iterator[Samples]]:
+    read = lru_cache(1)(lambda k: _read(search, parts[k]))
+    return lambda: map(read, range(len(parts)))
+
+
+def _steady_scaling(copy: _Copy, blocks: list[list[Block]], progress: bool) -> np.ndarray:
+    """It takes a pass of its own over the file."""
+
+    def span(parts: list[Block]) -> Span:
+        samples = _reader(copy.search, parts)
+        transform, _ = _transform(copy, parts[0].rows, samples)
+        return requantizing.span_of(transform(part) for part in samples())
+
+    def both(first: Span, second: Span) -> Span:
+        lows, highs = map(np.concatenate, zip(first, second))
+        return Span(lows.min(0, keepdims=True), highs.max(0, keepdims=True))
+
+    whole = reduce(both, in_parallel(span, blocks, "measuring", progress, _THREADS))
+    scaling = requantizing.steady_scaling(whole, copy.search.signed)
+    if count := np.count_nonzero(scaling[0, 0, 0] > scaling[0].min()):
+        log.warning(
+            f"{copy.search.path}: {count} bright channel(s) have a DAT_SCL of their own. DSPSR "
+            "ignores that for this backend, and will give them too little flux"
+        )
+    return scaling
+
+
 def _write_rows(copy: _Copy, parts: list[Block]) -> int:
     """Returns in how many rows and channels the steps add over 1% to the noise."""
-    search, rows = copy.search, parts[0].rows
-    read = lru_cache(1)(lambda k: _read(search, parts[k]))
-
-    def samples() -> Iterator[Samples]:
-        return map(read, range(len(parts)))
-
+    search, storage, rows = copy.search, copy.storage, parts[0].rows
+    samples = _reader(search, parts)
     transform, good = _transform(copy, rows, samples)
     scaling, coarse = np.stack([np.ones(transform.offset.shape), 0 * transform.offset]), 0
-    if copy.kind.kind != "f":
+    if storage.kind.kind != "f":
         scaling, coarse = _levels(copy, transform, samples)
-        lowest, scale = _LEVELS[_name(copy.kind)][0], scaling[0].astype(float)
+        scale = scaling[0].astype(float)
         # A cast truncates, so the levels are moved to be positive and half a step is added.
-        transform = transform.then(1 / scale, 0.5 - min(lowest, 0) - scaling[1] / scale)
+        transform = transform.then(1 / scale, 0.5 - storage.shift - scaling[1] / scale)
 
     before, after = _other_columns(copy, rows, scaling, good)
-    spectrum, size = 4 * search.channels * copy.kind.itemsize, copy.layout.itemsize
+    spectrum, size = 4 * search.channels * storage.kind.itemsize, copy.layout.itemsize
     with copy.path.open("r+b") as target:
-        for part, stored in zip(parts, map(lambda x: _stored(copy, transform, x), samples())):
+        for part, stored in zip(parts, map(lambda x: _stored(storage, transform, x), samples())):
             for k, row in enumerate(range(rows.start, rows.stop)):
                 start = copy.start + (row - copy.rows.start) * size
                 if part is parts[0]:
@@ -120,10 +147,6 @@ def _write_rows(copy: _Copy, parts: list[Block]) -> int:
                 if part is parts[-1]:
                     target.write(after[k])
     return coarse
-
-
-def _name(kind: np.dtype) -> str:
-    return kind.str.removeprefix("|")
 
 
 def _read(search: Search, block: Block) -> Samples:
@@ -146,7 +169,7 @@ def _transform(
         matrices = copy.matrices(rows)
         matrix, offset = matrices * scales[:, :, None], (matrices @ offsets[..., None])[..., 0]
         good = np.isfinite((matrix.sum(-1) + offset).astype(np.float32)).all(-1)
-    if copy.kind.kind == "f":
+    if copy.storage.kind.kind == "f":
         good &= np.all([np.isfinite(part).all((1, 2)) for part in samples()], axis=0)
     matrix, offset = (np.moveaxis(where_leading(good, x, 0), 1, -1) for x in (matrix, offset))
     return Affine(np.ascontiguousarray(matrix), np.ascontiguousarray(offset)), good
@@ -157,8 +180,12 @@ def _levels(
 ) -> tuple[np.ndarray, int]:
     """The samples' own span bounds that of the results. That of the results themselves takes a pass
     more, and is found only in the channels where the bound is too wide."""
-    lowest, levels = _LEVELS[_name(copy.kind)]
+    lowest, levels = copy.storage.lowest, copy.storage.steps
     noise = requantizing.noise_of(transform, next(samples()))
+    if copy.steady is not None:
+        scaling = np.repeat(copy.steady, len(noise), axis=1)
+        step = Span(0 * scaling[0], scaling[0])
+        return scaling, int(requantizing.is_coarse(step, noise, 1).any(1).sum())
     span = requantizing.bound(transform, requantizing.span_of(samples()))
     wide = ~requantizing.is_fine(span, noise, levels) & (span.high > span.low)
     if len(channels := np.flatnonzero(wide.any((0, 1)))):
@@ -170,18 +197,17 @@ def _levels(
         for ours, exact in zip(span, found):
             ours[..., channels] = exact + transform.offset[..., channels]
     coarse = requantizing.is_coarse(span, noise, levels).any(1).sum()
-    span = requantizing.alike(
-        span, noise, levels, np.flatnonzero(copy.search.to_stokes[0]).tolist()
-    )
+    powers = np.flatnonzero(~copy.search.cross).tolist()
+    span = requantizing.alike(span, noise, int(levels.max()), powers)
     return requantizing.scaling(span, lowest, levels), int(coarse)
 
 
-def _stored(copy: _Copy, transform: Affine, samples: Samples) -> Samples:
-    if copy.kind.kind == "f":
-        return np.nan_to_num(transform(samples)).astype(copy.kind)
-    if _name(copy.kind) == "i1":
-        return transform(samples, "u1") + np.uint8(_LEVELS["i1"][0] % 256)
-    return transform(samples, copy.kind.name).astype(copy.kind, copy=False)
+def _stored(storage: Storage, transform: Affine, samples: Samples) -> Samples:
+    if storage.kind.kind == "f":
+        return np.nan_to_num(transform(samples)).astype(storage.kind)
+    if storage.shift.any():
+        return transform(samples, "u1") + (storage.shift % 256).astype("u1")
+    return transform(samples, storage.kind.name).astype(storage.kind, copy=False)
 
 
 def _other_columns(
@@ -193,6 +219,8 @@ def _other_columns(
     new = np.ones(len(good), [(name, copy.layout[name]) for name in names])
     for name in set(table.columns) - {"DATA", "DAT_SCL", "DAT_OFFS"}:
         new[name] = table.cells(name, rows)
+    for name, values in copy.columns.items():
+        new[name] = values[rows, None]
     new["DAT_SCL"], new["DAT_OFFS"] = scaling.reshape(2, len(new), -1)
     new["DAT_WTS"][~good] = 0
     if len(copy.rows) < table.rows and "OFFS_SUB" in table:

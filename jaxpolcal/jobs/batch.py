@@ -1,5 +1,6 @@
 """Solves and applies many observing runs, in this process or on a Dask cluster."""
 
+import io
 import logging
 import os
 import re
@@ -12,10 +13,11 @@ from tqdm import tqdm
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Keywords, takes_options
-from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
+from jaxpolcal.formats.output import PathLike, as_paths
 from jaxpolcal.jobs.batching.cluster import on_cluster
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, file_named, fingerprint
-from jaxpolcal.jobs.batching.runs import MARK, find_runs
+from jaxpolcal.jobs.batching.ownership import claim_folder, staged_summaries
+from jaxpolcal.jobs.batching.runs import find_runs
 from jaxpolcal.jobs.batching.worker import in_process, with_verdicts
 from jaxpolcal.report.outcomes import plot_outcomes
 
@@ -42,7 +44,7 @@ def batch(
             such folders, one a line.
         output: Gets a folder for each run, `outcomes.csv` and `instrument.png`.
         scheduler: The address of a Dask scheduler, whose workers share this file system.
-        overwrite: Whether to redo finished runs too.
+        overwrite: Whether to redo finished runs too. Only the batch's own files are replaced.
         progress: Whether to show a progress bar on a terminal.
     """
     target = Path(output).absolute()
@@ -50,19 +52,15 @@ def batch(
         raise CalibrationError("a batch fits each run as a whole, so --each does not apply")
     given = {name: _absolute(name, value) for name, value in options.items()}
     jobs = [
-        Job(name, folder, target / name, given, fingerprint(folder, given))
+        Job(name, folder, target / name, given, fingerprint(folder, given), overwrite)
         for name, folder in find_runs(as_paths(runs), target).items()
     ]
     summaries = [target / "outcomes.csv", target / "instrument.png"]
-    if not (target / MARK).exists():  # what is there is then somebody else's
-        outputs = [path for job in jobs for path in job.existing_outputs()]
-        check_outputs([*summaries, *outputs], overwrite)
-    earlier = [] if overwrite else map(earlier_outcome, jobs)
+    claim_folder(target, summaries)
+    earlier = map(earlier_outcome, jobs)
     outcomes = {x.run: x for x in earlier if x and x.outcome in ("ok", "incomplete")}
     pending = [job for job in jobs if job.name not in outcomes]
     log.info(f"{len(jobs)} run(s), of which {len(outcomes)} already finished")
-    with staged([target / MARK], overwrite=True) as (draft,):
-        draft.touch()
 
     results = on_cluster(pending, scheduler) if scheduler else in_process(pending)
     hidden = None if progress else True
@@ -70,8 +68,9 @@ def batch(
         outcomes[outcome.run] = outcome
         log.info(": ".join(filter(None, [outcome.run, outcome.outcome, outcome.message])))
     table = _table([with_verdicts(job, outcomes[job.name]) for job in jobs])
-    with staged(summaries, overwrite=True) as (listing, picture):
-        _inert(table).write(listing, format="ascii.csv")
+    with staged_summaries(target, summaries) as (listing, picture):
+        _inert(table).write(text := io.StringIO(), format="ascii.csv")
+        listing.write_bytes(text.getvalue().encode("utf-8", "backslashreplace"))
         plot_outcomes(table, picture)
     return table
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxpolcal.formats.archive import open_archive
+from jaxpolcal.formats.authorship import SIMULATED, is_our_solution
+from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.jobs.apply import apply
 from jaxpolcal.jobs.solve import solve
@@ -14,10 +16,15 @@ from jaxpolcal.model.algebra import mueller
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.report.figures import demo_figure
 from jaxpolcal.report.page import write_report
-from jaxpolcal.report.plot import style
+from jaxpolcal.report.plot import save_figure, style
 from jaxpolcal.simulation.simulate import simulate
 
 log = logging.getLogger(__name__)
+
+
+def _is_of_a_demo(solution: Path) -> bool:
+    """If so, the picture and the report beside it are too."""
+    return is_our_solution(solution) and FitsFile(solution).primary.word("OBSERVER") == SIMULATED
 
 
 def demo(
@@ -26,7 +33,8 @@ def demo(
     """Simulates, solves and applies a small run, and returns the path of its report."""
     raw, solution_path, picture = (Path(folder) / n for n in ("raw", "solution.fits", "demo.png"))
     options: dict[str, Any] = {"overwrite": overwrite, "progress": progress}
-    check_outputs([solution_path, picture, page := Path(folder) / "report.html"], overwrite)
+    outputs = [solution_path, picture, page := Path(folder) / "report.html"]
+    check_outputs(outputs, overwrite, is_own=lambda _: _is_of_a_demo(solution_path))
     log.info(f"simulating eight hours of a pulsar, a diode and Hydra A in {raw}")
     truth = simulate(
         raw,
@@ -49,6 +57,6 @@ def demo(
     log.info(f"largest error in the Mueller matrix, against the truth: {error:.1e} (median)")
     before, after = (mean_profile([open_archive(p) for p in ps]) for ps in (pulsar, calibrated))
     with style(), staged([picture], overwrite) as (draft,):
-        demo_figure(solution, truth, before, after).savefig(draft, format="png")
+        save_figure(demo_figure(solution, truth, before, after), draft, "png")
     log.info(f"the fit beside the truth: {picture}")
     return write_report(solution_path, page, overwrite=overwrite)

@@ -12,11 +12,11 @@ from jaxpolcal.calibrators.flux import measure_flux_scale
 from jaxpolcal.calibrators.visits import candle_scans, split_visits
 from jaxpolcal.errors import CalibrationError, finish
 from jaxpolcal.formats.flux_cal import flux_cal_bytes
-from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
+from jaxpolcal.formats.output import PathLike, as_paths, staged
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.observing.inputs import open_inputs
 from jaxpolcal.solution.flux_scale import FluxScale
-from jaxpolcal.solution.saving import band_paths
+from jaxpolcal.solution.saving import band_paths, own_or_named
 
 log = logging.getLogger(__name__)
 
@@ -65,8 +65,8 @@ def fluxcal(
         except CalibrationError as error:
             failed.append(error)
     targets = _paths(Path(output), scales) if output else []
-    check_outputs(targets, overwrite, [archive.path for archive in archives])
-    with staged(targets, overwrite) as drafts:
+    inputs = [archive.path for archive in archives]
+    with staged(targets, overwrite, inputs, own_or_named(Path(output or ""))) as drafts:
         for draft, scale in zip(drafts, scales):
             draft.write_bytes(flux_cal_bytes(scale))
     for target in targets:

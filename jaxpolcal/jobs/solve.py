@@ -16,7 +16,7 @@ from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.results import require_solved
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
 from jaxpolcal.jobs.process import COMMAND
-from jaxpolcal.solution.saving import band_paths, save_solutions
+from jaxpolcal.solution.saving import band_paths, own_or_named, save_solutions
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solver.devices import find_devices
 
@@ -67,7 +67,8 @@ def solve(
         *templates,
     ]
     sources = [Path(extra) for extra in extras if isinstance(extra, str | os.PathLike)]
-    check_outputs(paths, overwrite, [*sources, *(p for plan in plans for p in plan.run.inputs)])
+    sources += [path for plan in plans for path in plan.run.inputs]
+    check_outputs(paths, overwrite, sources, own_or_named(Path(output or "")))
     channels = sum(len(plan.run.frequency) for plan in plans)
     if plans:
         log.info(f"fitting {channels} channel(s) for {len(plans)} solution(s)")

@@ -8,7 +8,7 @@ from jaxpolcal import __version__
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive_writer import archive_bytes
 from jaxpolcal.formats.headers import escape, plain_cards
-from jaxpolcal.formats.history import history_bytes
+from jaxpolcal.formats.history_writer import history_bytes
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.model.names import pulsar_name
 from jaxpolcal.observing.channels import channel_width

@@ -139,15 +139,16 @@ def _measure(
 ) -> tuple[list[Plateau], str]:
     """The sums run over the stored samples, and only their results are scaled and mixed."""
     stored = archive.samples(slice(row, row + 1))[0].swapaxes(0, 1)
+    mixing = archive.mixing(slice(row, row + 1))[0]
     with np.errstate(invalid="ignore", over="ignore"):
         first = stored[..., :1].astype(np.result_type(stored.dtype.newbyteorder("="), np.float32))
         samples = (stored - first).astype(np.float32, order="C", copy=False)
         scales, offsets = (x[row].T.astype(float) for x in (archive.scales, archive.offsets))
-        origin = (first[..., 0] * scales + offsets) @ archive.to_receptors.T
+        origin = (mixing @ (first[..., 0] * scales + offsets)[..., None])[..., 0]
         power = np.einsum("cpb,cpb->c", samples, samples)
         usable = archive.usable[row] & np.isfinite(origin.sum(1) + power)
     samples[~usable] = origin[~usable] = scales[~usable] = 0
-    mixing = archive.to_receptors * scales[:, None]
+    mixing = mixing * scales[:, None]
     intensity = (mixing[:, :1].astype(np.float32) @ samples)[:, 0]
     plateaus = []
     switching = find_switching(intensity, archive.primary.number("CAL_NPHS") == 3)

@@ -1,6 +1,8 @@
 """From the sky to the receptors: the mount, the feed angle, Faraday rotation and the basis."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -60,13 +62,23 @@ class Geometry:
         )
         return np.nan_to_num(np.mean(np.exp(2j * (angles - middle)), axis=0), nan=1)
 
+    @cached_property
+    def removed(self) -> Float[np.ndarray, " n"]:
+        """How much of an ionosphere that the user gave has already been taken out of the data."""
+        archive = self.archive
+        given = archive.overrides.has_ionosphere and archive.kind == "pulsar"
+        if given and archive.corrected("AUX_RM_C"):
+            return auxiliary_measure(archive)
+        return np.zeros(len(self.ionosphere))
+
     def setting(
         self, epoch: float, channels: slice, rows: slice = slice(None), interstellar: bool = True
     ) -> Setting:
         """The setting of each channel and sub-integration, with times counted from MJD `epoch`."""
         archive = self.archive
         frequency = archive.frequencies[rows, channels].T
-        angle = self.sky_angle[rows] - self.ionosphere[rows] * (LIGHT / frequency) ** 2
+        left = self.ionosphere[rows] - self.removed[rows]
+        angle = self.sky_angle[rows] - left * (LIGHT / frequency) ** 2
         if interstellar and archive.kind == "pulsar":
             angle -= faraday_rotation(archive, channels, rows)
         at = Circumstances(
@@ -181,16 +193,27 @@ def _check(archive: Scan, seen: Pointing, mount: str, antenna: np.ndarray | None
             )
 
 
+def auxiliary_measure(archive: Scan) -> Float[np.ndarray, " n"]:
+    """AUX_RM, in which PSRCHIVE keeps the ionosphere's."""
+    stored = archive.optional("AUX_RM")
+    return np.zeros(archive.table.rows) if stored is None else np.nan_to_num(stored)
+
+
 def faraday_rotation(
-    archive: Scan, channels: slice, rows: slice = slice(None)
+    archive: Scan,
+    channels: slice,
+    rows: slice = slice(None),
+    parts: Collection[str] = ("RM_CORR", "AUX_RM_C"),
 ) -> Float[np.ndarray, "channels rows"]:
-    """The position angle added on the way, and not yet taken out."""
+    """The position angle added on the way, and not yet taken out. Its `parts` are named by the
+    columns of HISTORY that say when they have been."""
+    parts = [part for part in parts if not archive.corrected(part)]
     squared = (LIGHT / archive.frequencies[rows, channels].T) ** 2
     angle = np.zeros(squared.shape)
-    if not archive.corrected("RM_CORR"):
+    if "RM_CORR" in parts:
         angle += archive.measure("RM") * (squared - (LIGHT / archive.centre_frequency) ** 2)
-    if not archive.corrected("AUX_RM_C") and (extra := archive.optional("AUX_RM")) is not None:
-        angle += np.nan_to_num(extra[rows]) * squared
+    if "AUX_RM_C" in parts and not archive.overrides.has_ionosphere:
+        angle += auxiliary_measure(archive)[rows] * squared
     return angle
 
 

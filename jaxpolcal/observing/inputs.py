@@ -8,11 +8,13 @@ from pathlib import Path
 from jaxpolcal.errors import CalibrationError, WrongKind, finish
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.fits import is_fits
+from jaxpolcal.formats.output import visible
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.search import Search, open_scan
 from jaxpolcal.formats.standards import named_candle
 from jaxpolcal.formats.table import StokesTable, read_table
 from jaxpolcal.observing.folding import fold
+from jaxpolcal.observing.restoring import restored
 from jaxpolcal.observing.scans import checked_search, split_scans, whole_scan
 
 log = logging.getLogger(__name__)
@@ -25,10 +27,10 @@ def list_files(inputs: Iterable[Path]) -> dict[Path, bool]:
         if not path.is_dir():
             found[path.resolve()] = path, True
             continue
-        for child in sorted(path.iterdir()):
+        for child in visible(path):
             if child.is_dir():
                 log.info(f"passed over {child}: folders inside folders are not searched")
-            elif not child.name.startswith("."):
+            else:
                 found.setdefault(child.resolve(), (child, False))
     return dict(found.values())
 
@@ -90,7 +92,8 @@ def open_raw(path: Path, overrides: Overrides) -> Archive:
 def _raw(archive: Archive) -> Archive:
     archive.require_full_polarization()
     archive.require_raw()
-    return checked(archive)
+    archive.file.expect_many_reads()
+    return restored(checked(archive))
 
 
 def checked(archive: Archive) -> Archive:

@@ -209,7 +209,8 @@ def _transform(archive: Archive, channels: slice, numbers: np.ndarray, out: np.n
     contiguous = numbers[-1] - numbers[0] + 1 == len(numbers)
     wanted = slice(numbers[0], numbers[-1] + 1) if contiguous else numbers
     scales = archive.scales[:, :, channels].transpose(2, 0, 1) / archive.bins
-    mixing = archive.to_receptors.astype(np.float32) * scales[..., None, :]
+    mixing = archive.mixing(slice(None), channels).swapaxes(0, 1).astype(np.float32)
+    mixing = mixing * scales[..., None, :]
     for rows in archive.row_blocks(_BLOCK_SAMPLES * archive.channels // len(out)):
         samples = archive.samples(rows, channels)
         if samples.dtype.kind == "f":  # a large baseline would swamp 32-bit arithmetic

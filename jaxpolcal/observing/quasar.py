@@ -82,8 +82,6 @@ def _one_quasar(archives: Sequence[Archive]) -> Quasar:
                 f"{other.path}: is of {other.source}, {apart:.0f}° from {first.source} in "
                 f"{first.path.name}. Give the scans on and beside one quasar alone"
             )
-        if other.corrected("RM_CORR") and other.measure("RM"):
-            raise other.table.error("a quasar's scan must not be corrected for Faraday rotation")
     return quasar
 
 

@@ -1,19 +1,22 @@
 """A search-mode scan, which may span several files, as one stream of spectra."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.search import Block, Search, open_scan
+from jaxpolcal.formats.series import named_alike
+
+_UNLIKELY = 64  # bits of power that are all zero, which noise never gives
 
 
 class Piece(NamedTuple):
-    """Consecutive spectra of one row."""
+    """Spectra of one row, less any that were lost."""
 
     seconds: Float[np.ndarray, " samples"]  # of their middles, from the start of the scan
     samples: np.ndarray  # (samples, 4, channels)
@@ -48,14 +51,11 @@ def split_scans(files: Sequence[Search]) -> list[list[Search]]:
 
 def whole_scan(file: Search) -> list[Search]:
     """With the files beside it that are of the same scan, and named alike but for a number."""
-    numbered = re.fullmatch(r"(.*?)\d+(\D*)", file.path.name)
-    pattern = rf"{re.escape(numbered[1])}\d+{re.escape(numbered[2])}" if numbered else ""
     files = [file]
-    for path in file.path.parent.iterdir():
-        if path != file.path and re.fullmatch(pattern, path.name):
-            with suppress(CalibrationError):
-                if isinstance(other := open_scan(path, file.overrides), Search):
-                    files.append(checked_search(other))
+    for path in named_alike(file.path):
+        with suppress(CalibrationError):
+            if isinstance(other := open_scan(path, file.overrides), Search):
+                files.append(checked_search(other))
     return next(scan for scan in split_scans(files) if file in scan)
 
 
@@ -89,8 +89,29 @@ def _rows_of(file: Search, block: Block, begins: float) -> Iterator[Piece]:
         if samples.dtype.kind == "f":
             usable &= np.isfinite(samples).all((0, 1))
             samples = np.where(usable, samples, 0)
-        scales, offsets = np.where(usable, conversion, 0)
-        yield Piece(begins + start + middles[filled], samples, scales, offsets, usable)
+        seconds = begins + start + middles[filled]
+        dead, lost = _without_power(file, samples, usable)
+        if lost.any():
+            seconds, samples = seconds[~lost], samples[~lost]
+        if len(seconds):
+            scales, offsets = np.where(usable & ~dead, conversion, 0)
+            yield Piece(seconds, samples, scales, offsets, usable & ~dead)
+
+
+def _without_power(
+    file: Search, samples: np.ndarray, usable: np.ndarray
+) -> tuple[Bool[np.ndarray, " channels"], Bool[np.ndarray, " samples"]]:
+    """A lost packet is a run of zeros, in time or in frequency, at full weight. This gives the
+    channels that have nothing else, and the spectra in which any other channel has such a run."""
+    powers = np.flatnonzero(~file.cross)
+    zero = np.all([samples[:, k] == file.signed[k] * 2 ** (file.bits - 1) for k in powers], axis=0)
+    run = max(_UNLIKELY // (len(powers) * file.bits), 2) | 1
+    dead = zero.all(0) & (len(zero) >= run)
+    zero &= usable & ~dead
+    if not zero.any():
+        return dead, zero.any(1)
+    in_time, in_frequency = (minimum_filter1d(zero, run, k, mode="constant").any(1) for k in (0, 1))
+    return dead, maximum_filter1d(in_time, run) | in_frequency
 
 
 def duration(scan: Sequence[Search]) -> float:

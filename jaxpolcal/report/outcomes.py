@@ -7,7 +7,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 from jaxpolcal.report.figures import display_unit, symbol
-from jaxpolcal.report.plot import style
+from jaxpolcal.report.plot import save_figure, style
 
 
 def plot_outcomes(table: Table, path: Path) -> None:
@@ -32,4 +32,4 @@ def plot_outcomes(table: Table, path: Path) -> None:
                 axis.set_ylabel(symbol(name) + suffix)
             axes[-1].set_xlabel("MJD")
             figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-        figure.savefig(path, format="png")
+        save_figure(figure, path, "png")

@@ -1,5 +1,6 @@
 """Chooses the figures that an input allows, lays them out and saves them."""
 
+import io
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure, FigureBase
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.fitting.options import words
 from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.authorship import SIGNATURE, is_our_figure
 from jaxpolcal.formats.output import PathLike, as_paths, staged
 from jaxpolcal.formats.overrides import Overrides, make_overrides
 from jaxpolcal.formats.search import Search
@@ -116,10 +118,17 @@ def plot(
         if one_sheet:
             files = {target: sheet([possible[name] for name in names])}
         if output is not None:
-            with staged(list(files), overwrite, paths) as drafts:
+            is_own = None if one_sheet else is_our_figure
+            with staged(list(files), overwrite, paths, is_own) as drafts:
                 for draft, figure in zip(drafts, files.values()):
-                    figure.savefig(draft, format=kind)
+                    save_figure(figure, draft, kind)
     return drawn
+
+
+def save_figure(figure: Figure, path: Path, kind: str) -> None:
+    """It is drawn in memory, since Matplotlib does not recover from a write that fails."""
+    figure.savefig(stream := io.BytesIO(), format=kind, metadata={"Creator": SIGNATURE})
+    path.write_bytes(stream.getvalue())
 
 
 def _burst(

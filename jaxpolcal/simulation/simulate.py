@@ -12,6 +12,7 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Terms
 from jaxpolcal.formats.archive import open_archive
+from jaxpolcal.formats.authorship import is_our_simulation
 from jaxpolcal.formats.output import PathLike, staged
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.loading import find_response, find_terms
@@ -115,7 +116,7 @@ def simulate(
         terms: Your own, as for `solve`. `parameters` gives each an amplitude, or several that are
             spread evenly over the track; or else `solution` does.
         seed: Of the noise, the scintillation and the instrument's ripples.
-        overwrite: Whether to replace files in the folder.
+        overwrite: Whether to replace an earlier simulation in the folder.
         progress: Whether to show a progress bar on a terminal.
     """
     for name, valid, allowed in [
@@ -205,7 +206,8 @@ def simulate(
             recorders[path] = partial(telescope.record, scan=scan, flux=flux, rng=stream)
     truth = _truth(instruments, telescope, times)
 
-    with staged([Path(folder) / "truth.npz", *recorders], overwrite) as (truth_draft, *drafts):
+    paths = [Path(folder) / "truth.npz", *recorders]
+    with staged(paths, overwrite, is_own=is_our_simulation) as (truth_draft, *drafts):
         tasks = list(map(partial, recorders.values(), drafts))
         list(in_parallel(operator.call, tasks, "simulating", progress))
         with truth_draft.open("wb") as file:

@@ -12,6 +12,7 @@ from scipy import fft
 
 from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.archive_writer import archive_bytes
+from jaxpolcal.formats.authorship import SIMULATED
 from jaxpolcal.formats.fits_writer import table_bytes
 from jaxpolcal.formats.scan import COHERENCE_TO_STOKES
 from jaxpolcal.model.host import on_the_host
@@ -225,7 +226,7 @@ class Telescope:
         places = {"FON": ("09:18:05.650", "-12:05:44.00"), "FOF": ("09:18:05.650", "-10:05:44.00")}
         diode = {"CAL_MODE": "SYNC", "CAL_FREQ": _DIODE_RATE, "CAL_DCYC": 0.5, "CAL_PHS": 0.25}
         return {
-            **{"OBSERVER": "simulated", "PROJID": "simulated", "TELESCOP": "PARKES"},
+            **{"OBSERVER": SIMULATED, "PROJID": SIMULATED, "TELESCOP": "PARKES"},
             **dict(zip(["ANT_X", "ANT_Y", "ANT_Z"], _ANTENNA)),
             **self.instrument.cards,
             **self.instrument.receiver.cards,

@@ -35,6 +35,7 @@ from jaxpolcal.solution.record import (
 from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
 from jaxpolcal.solution.status import VALID, Status
+from jaxpolcal.solution.wholeness import require_whole
 
 VERSION = 4
 _LISTS = ("names", "sources", "inputs")
@@ -49,7 +50,8 @@ _COMMAND_PIECE = re.compile(r".{0,99}\S", re.DOTALL)
 
 
 def extension_bytes(solution: SolutionRecord) -> bytes:
-    return b"".join([_text_table(solution), _fit_table(solution), *_optional_tables(solution)])
+    tables = [_fit_table(solution), *_optional_tables(solution)]
+    return b"".join([_text_table(solution, 1 + len(tables)), *tables])
 
 
 def _table(name: str, columns: Mapping[str, Any], **cards: Any) -> bytes:
@@ -57,7 +59,7 @@ def _table(name: str, columns: Mapping[str, Any], **cards: Any) -> bytes:
     return table_bytes(name, upper, {"JPC_VER": VERSION, **cards})
 
 
-def _text_table(solution: SolutionRecord) -> bytes:
+def _text_table(solution: SolutionRecord, tables: int) -> bytes:
     rows = [("model", solution.model, "", "")]
     rows += [(key, text, "", "") for key in _LISTS for text in getattr(solution, key)]
     rows += [("command", piece, "", "") for piece in _COMMAND_PIECE.findall(solution.command)]
@@ -68,7 +70,7 @@ def _text_table(solution: SolutionRecord) -> bytes:
         ]
     cells = zip(*([escape(cell) for cell in row] for row in rows))
     columns = dict(zip(["KEY", "TEXT", "KIND", "DETAILS"], cells))
-    return _table("JPC_TEXT", columns, CREATOR=f"jaxpolcal {__version__}")
+    return _table("JPC_TEXT", columns, CREATOR=f"jaxpolcal {__version__}", NTABLES=tables)
 
 
 def _fit_table(solution: SolutionRecord) -> bytes:
@@ -136,6 +138,7 @@ def with_extensions(file: FitsFile, standard: AnySolution) -> AnySolution:
     """`standard`, which came from PSRCHIVE's tables, completed by the file's extensions."""
     ours = [unit for unit in file.units if unit.name.startswith("JPC_")]
     if not ours:
+        require_whole(file, standard)
         return standard
     for unit in ours:
         if unit.count("JPC_VER") > VERSION:
@@ -152,7 +155,8 @@ def with_extensions(file: FitsFile, standard: AnySolution) -> AnySolution:
         fields |= _read_optional(file, fields["sources"])
     except (ValueError, IndexError) as error:
         raise file.primary.error(f"the JPC_ extensions are damaged: {error}") from error
-    return replace(standard, **fields)
+    require_whole(file, solution := replace(standard, **fields))
+    return solution
 
 
 def _read_text(table: Unit) -> dict[str, Any]:

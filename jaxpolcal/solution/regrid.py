@@ -67,15 +67,20 @@ def width_of(record: Solution | FluxScale) -> float:
     return channel_width(record.frequency, stated if isinstance(stated, int | float) else 0)
 
 
+def each_band(
+    records: Mapping[str, Solution | FluxScale], frequency: np.ndarray, width: float
+) -> list[Paired]:
+    return [
+        Paired(label, x, pair_channels(x.frequency, width_of(x), x.valid, frequency, width))
+        for label, x in records.items()
+    ]
+
+
 def best_band(
     records: Mapping[str, Solution | FluxScale], frequency: np.ndarray, width: float, data: object
 ) -> Paired:
     """The record that reaches the most of those channels. `data` names them in messages."""
-    candidates = [
-        Paired(label, x, pair_channels(x.frequency, width_of(x), x.valid, frequency, width))
-        for label, x in records.items()
-    ]
-    best = max(candidates, key=lambda candidate: candidate.pairing.inside.sum())
+    best = max(each_band(records, frequency, width), key=lambda x: x.pairing.inside.sum())
     if not best.pairing.inside.any():
         bands = (f"{label} has {describe_band(x.frequency)}" for label, x in records.items())
         raise CalibrationError(

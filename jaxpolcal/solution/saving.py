@@ -1,13 +1,14 @@
 """Writes solutions: PSRCHIVE's tables, then extensions for all that those cannot hold."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpolcal.formats import feedpar
-from jaxpolcal.formats.history import solution_start
+from jaxpolcal.formats.authorship import is_our_solution
+from jaxpolcal.formats.history_writer import solution_start
 from jaxpolcal.formats.jones_table import jones_table_text
 from jaxpolcal.formats.output import staged
 from jaxpolcal.model.algebra import nearest_jones
@@ -78,6 +79,11 @@ def _standard_tables(solution: SolutionRecord, covariance: bool) -> bytes:
         free_parameters=solution.free_parameters,
     )
     return tables + feedpar.feedpar_bytes(record, covariance)
+
+
+def own_or_named(output: Path) -> Callable[[Path], bool]:
+    """Which files may be replaced, among those whose names were made from `output`."""
+    return lambda path: path == output or is_our_solution(path)
 
 
 def band_paths(path: Path, frequencies: Sequence[np.ndarray]) -> list[Path]:

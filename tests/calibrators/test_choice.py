@@ -98,8 +98,8 @@ def test_a_stale_feed_is_named_with_the_option_that_uses_it(
     jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "ideal")
     warnings = [x.message for x in caplog.records if x.levelno == logging.WARNING]
     (warning,) = [x for x in warnings if "the sky turns" not in x]
-    assert "old.fits is 60.0 d away, over the 28 allowed (--ignore time)" in warning
-    jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "feed", ignore="time")
+    assert "old.fits is 60.0 d away, over the 28 allowed (--ignore age)" in warning
+    jaxpolcal.apply(calibrators, night / PULSAR, tmp_path / "feed", ignore="age")
     assert f"feed of old.fits, with gain and phase from {DIODE}" in caplog.text
 
 

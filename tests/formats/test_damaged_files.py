@@ -117,6 +117,7 @@ def test_old_layouts_of_the_solution_tables(solution, night, tmp_path):
     solution.save(tmp_path / "s", covariance=False)
     with editing(tmp_path / "s") as units:
         del units[4:]
+        units["HISTORY"].data["PROC_CMD"] = "pcm"
         for table, old in (("FEEDPAR", "NCH_FDPR"), ("CAL_POLN", "NCH_POLN")):
             units[table].header.rename_keyword("NCHAN", old)
         del units["CAL_POLN"].header["COUPLING"]

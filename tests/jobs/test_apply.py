@@ -100,8 +100,8 @@ def test_a_failed_write_leaves_nothing(night, solution, tmp_path, monkeypatch):
         target.write(b"half")
         raise OSError(28, "No space left on device")
 
+    earlier = jaxpolcal.apply("none", night / FIRST, tmp_path)[0].read_bytes()
     monkeypatch.setattr("jaxpolcal.formats.archive_writer._write_rows", fail)
-    (tmp_path / FIRST).write_text("earlier")
     with pytest.raises(CalibrationError, match=f"{FIRST}: cannot be written: No space"):
         jaxpolcal.apply(solution, night / FIRST, tmp_path, overwrite=True)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]

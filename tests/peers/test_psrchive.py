@@ -1,7 +1,6 @@
 """PSRCHIVE's programs on our files, and fitsverify. Each test skips unless they are on PATH."""
 
 import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -10,35 +9,11 @@ from astropy.io import fits
 from support import SMALL, add_history, editing, profiles, set_columns
 
 import jaxpolcal
-from jaxpolcal.observing.sites import find_site
 
 pytestmark = pytest.mark.psrchive
 
 PULSAR = "1341MHz_psr012.ar"
 NORTHERN = {"RA": "16:30:00", "DEC": "+55:00:00"}
-
-
-@pytest.fixture
-def peer(tmp_path, monkeypatch):
-    sites = {"PARKES": " 7  PK", "HOBART": " 4  HO", "WSRT": " i  WS"}
-    sites |= {"NANCAY": " f  NC", "LOFAR": " t  LF"}
-    lines = [
-        "".join(f"{x:15.1f}" for x in find_site(name, None).position) + f"  1  {name:19}{codes}\n"
-        for name, codes in sites.items()
-    ]
-    (tmp_path / "obsys.dat").write_text("".join(lines))
-    (tmp_path / "tempo.cfg").write_text(f"OBSYS {tmp_path}/obsys.dat\n")
-    monkeypatch.setenv("TEMPO", str(tmp_path))
-
-    def call(program, *arguments):
-        if not shutil.which(program):
-            pytest.skip(f"{program} is not on PATH")
-        command = [program, *map(str, arguments)]
-        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert result.returncode == 0, result.stdout + result.stderr
-        return result.stdout + result.stderr
-
-    return call
 
 
 def assert_close(ours, theirs, tolerance):

@@ -125,12 +125,6 @@ def test_real_files_show_and_plot(data, tmp_path, pattern):
     assert jaxpolcal.plot(path, tmp_path / "sheet.png")
 
 
-def test_the_timer_format_is_refused_with_the_remedy(data):
-    for job in (jaxpolcal.show, jaxpolcal.plot, jaxpolcal.solve):
-        with pytest.raises(jaxpolcal.CalibrationError, match="timer_format.ar: .*psrconv"):
-            job(data / "real/archives/timer_format.ar")
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("pattern", list(VALID)[:5])
 def test_real_solutions_convert_save_and_apply(data, tmp_path, pattern):

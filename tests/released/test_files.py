@@ -9,6 +9,7 @@ from pathlib import Path
 import erfa
 import numpy as np
 import pytest
+from astropy.io import fits
 from released.interface import HERE, PULSAR, calibrated, flatten, model_of, records
 from support import profiles
 
@@ -197,3 +198,34 @@ def test_a_half_finished_batch_is_taken_up_where_it_stopped(release, tmp_path, m
     assert {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in done} == before
     finished, resumed = (profiles(Path("batch", x, "calibrated", Path(PULSAR).name)) for x in "ab")
     np.testing.assert_allclose(resumed, finished, atol=QUANTIZATION * np.ptp(finished))
+
+
+def cuts(path):
+    """The file as it would be if it ended before each of the tables that are jaxpolcal's own."""
+    with fits.open(path) as units:
+        starts = {x.name: x.fileinfo()["hdrLoc"] for x in units if x.name.startswith("JPC_")}
+    return {name: path.read_bytes()[:start] for name, start in starts.items()}
+
+
+def test_a_solution_that_is_cut_between_tables_is_refused(solution_file, tmp_path):
+    assert len(pieces := cuts(solution_file)) > 6
+    for content in pieces.values():
+        (tmp_path / "cut.fits").write_bytes(content)
+        with pytest.raises(jaxpolcal.CalibrationError, match="cut.fits: .*(cut short|damaged)"):
+            jaxpolcal.load_solution(tmp_path / "cut.fits")
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["0.1.0/track", "0.1.0-eb1f6ca/resets", "0.1.0-eb1f6ca/clock", "0.1.0-4c2b70d/ionosphere"],
+)
+def test_an_old_one_is_refused_or_doubted(name, tmp_path, caplog):
+    for table, content in cuts(HERE / f"{name}.fits").items():
+        (tmp_path / "cut.fits").write_bytes(content)
+        caplog.clear()
+        if table in ("JPC_TEXT", "JPC_FIT", "JPC_SPAN", "JPC_DRIFT") or "clock" in name:
+            with pytest.raises(jaxpolcal.CalibrationError, match="cut short|damaged"):
+                jaxpolcal.load_solution(tmp_path / "cut.fits")
+        else:
+            jaxpolcal.load_solution(tmp_path / "cut.fits")
+            assert "may be cut short" in caplog.text

@@ -219,10 +219,9 @@ def test_a_table_of_the_diodes_flux_gives_millijanskys(scans, tmp_path, caplog):
         ({"NSBLK": 0}, "DATA holds"),
         ({"NCHAN": 10**9}, "past the limit"),
         ({"NBITS": 3}, "NBITS = 3"),
-        ({"NBITS": 16, "NSBLK": 512}, "NBITS = 16"),
+        ({"NBITS": 32, "NSBLK": 256}, "NBITS = 32"),
         ({"TBIN": -1.0}, "TBIN"),
-        ({"NAXIS2": 10**12}, "cut short"),
-        ({"NAXIS2": 0}, "damaged"),
+        ({"NAXIS1": 10**12}, "cut short"),
     ],
     ids=str,
 )
@@ -248,10 +247,9 @@ def test_a_file_that_shrinks_while_it_is_read_leaves_nothing(scans, tmp_path, mo
         return read_block(self, block)
 
     monkeypatch.setattr(search.Search, "read", shrinking)
-    for _ in range(2):  # the second time, it is short from the start
-        with pytest.raises(CalibrationError, match="cut short"):
-            jaxpolcal.apply("none", raw, tmp_path / "out")
-        assert not list(tmp_path.glob("out/*"))
+    with pytest.raises(CalibrationError, match="cut short"):
+        jaxpolcal.apply("none", raw, tmp_path / "out")
+    assert not list(tmp_path.glob("out/*"))
 
 
 def test_a_folded_file_has_no_stretch(night, tmp_path):

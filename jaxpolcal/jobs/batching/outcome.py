@@ -24,10 +24,11 @@ class Job(NamedTuple):
     output: Path
     options: dict[str, Any]
     fingerprint: str
+    redo: bool  # whether to solve it again, however far it had got
 
-    def existing_outputs(self) -> list[Path]:
-        patterns = ("solution*.fits", "calibrated/*", "outcome.json")
-        return [path for pattern in patterns for path in self.output.glob(pattern)]
+    @property
+    def record(self) -> Path:
+        return self.output / "outcome.json"
 
 
 class Outcome(NamedTuple):
@@ -38,22 +39,35 @@ class Outcome(NamedTuple):
     fingerprint: str = ""
     solutions: Sequence[str] = ()  # paths within the run's output, as are the next
     calibrated: Sequence[str] = ()
+    digests: Mapping[str, str] = {}  # of those files; empty for one that is yet to be written
 
 
 def save_outcome(job: Job, outcome: Outcome) -> None:
-    with staged([job.output / "outcome.json"], overwrite=True) as (draft,):
+    with staged([job.record], overwrite=True) as (draft,):
         draft.write_text(json.dumps(outcome._asdict(), indent=1))
 
 
-def earlier_outcome(job: Job) -> Outcome | None:
-    """What an earlier attempt left, if it had the same inputs and its files are still there."""
+def stored_outcome(job: Job) -> Outcome | None:
     try:
-        outcome = Outcome(**json.loads((job.output / "outcome.json").read_text()))
-        files = [job.output / name for name in (*outcome.solutions, *outcome.calibrated)]
-    except (OSError, ValueError, TypeError):
+        outcome = Outcome(**json.loads(job.record.read_text()))
+        names = [*outcome.solutions, *outcome.calibrated, *outcome.digests.values()]
+    except (OSError, ValueError, TypeError, AttributeError):
         return None
-    same = outcome.fingerprint == job.fingerprint and all(map(Path.exists, files))
-    return outcome if same and _in_the_same_model(job, outcome) else None
+    return outcome if all(isinstance(name, str) for name in names) else None
+
+
+def earlier_outcome(job: Job) -> Outcome | None:
+    """How far an earlier attempt got, if it had the same inputs and its solutions are there."""
+
+    def are_there(names: Sequence[str]) -> bool:
+        return all((job.output / name).exists() for name in names)
+
+    outcome = None if job.redo else stored_outcome(job)
+    if not (outcome and outcome.fingerprint == job.fingerprint and are_there(outcome.solutions)):
+        return None
+    if not _in_the_same_model(job, outcome):
+        return None
+    return outcome if are_there(outcome.calibrated) else outcome._replace(outcome="solved")
 
 
 def _in_the_same_model(job: Job, outcome: Outcome) -> bool:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.fits import is_fits
+from jaxpolcal.formats.output import visible
 
 MARK = ".jaxpolcal-batch"  # in an output folder, so that it is never taken for a run
 
@@ -33,15 +34,23 @@ def _listed(path: Path) -> list[Path]:
 
 
 def _walk(folder: Path, output: Path) -> Iterator[Path]:
-    if folder == output or (folder / MARK).exists():
+    if folder == output or os.path.exists(folder / MARK):  # noqa: PTH110, as this never raises
         return
     try:
-        children = sorted(child for child in folder.iterdir() if not child.name.startswith("."))
-        is_run = any(child.is_file() and is_fits(child) for child in children)
-    except (OSError, CalibrationError):  # its own outcome will say why
-        children, is_run = [], True
-    if is_run:
+        children = visible(folder)
+        folders = [child for child in children if child.is_dir()]
+    except OSError:  # its own outcome will say why
         yield folder
-    for child in children:
-        if child.is_dir() and not (child.is_symlink() and folder.is_relative_to(child.resolve())):
+        return
+    if any(map(_may_be_data, set(children) - set(folders))):
+        yield folder
+    for child in folders:
+        if not (child.is_symlink() and folder.is_relative_to(child.resolve())):
             yield from _walk(child, output)
+
+
+def _may_be_data(path: Path) -> bool:
+    try:
+        return path.is_file() and is_fits(path)
+    except CalibrationError:  # it cannot be read, and the run's outcome will say so
+        return True

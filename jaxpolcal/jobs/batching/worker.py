@@ -11,9 +11,12 @@ import numpy as np
 from jaxpolcal.errors import CalibrationError, SkippedFiles
 from jaxpolcal.fitting.options import OVERRIDING
 from jaxpolcal.formats.archive import Archive
+from jaxpolcal.formats.authorship import digest, is_our_calibrated
+from jaxpolcal.formats.output import check_outputs, leftovers
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.search import open_scan
 from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, save_outcome
+from jaxpolcal.jobs.batching.ownership import own_files
 from jaxpolcal.jobs.process import prepare_worker
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.opening import load_solution
@@ -45,7 +48,7 @@ def in_process(jobs: Sequence[Job]) -> Iterator[Outcome]:
 def _first_half(job: Job) -> Solved:
     try:
         for folder in (job.output, job.output / "calibrated"):
-            for leftover in folder.glob(".*.partial"):  # of a process that was killed
+            for leftover in leftovers(folder):  # of a process that was killed
                 leftover.unlink(missing_ok=True)
         return _solved(job)
     except Exception as error:
@@ -77,10 +80,13 @@ def _solved(job: Job) -> Solved:
         solutions = solve(job.folder, **job.options)
     except SkippedFiles as error:
         solutions, skipped = error.results, error.errors
-    for stale in job.existing_outputs():
-        stale.unlink()
     paths = band_paths(job.output / "solution.fits", [s.frequency for s in solutions])
-    save_solutions(dict(zip(paths, solutions)), overwrite=True)
+    targets = list(_targets(job, solutions))
+    own = own_files(job, targets)
+    outputs = [job.record, *paths, *(job.output / name for name in targets)]
+    check_outputs(outputs, overwrite=True, is_own=own.__contains__)
+    for stale in own - {job.record}:
+        stale.unlink()
     outcome = Outcome(
         run=job.name,
         outcome="solved",
@@ -88,27 +94,44 @@ def _solved(job: Job) -> Solved:
         bands=list(map(_medians, solutions)),
         fingerprint=job.fingerprint,
         solutions=[path.name for path in paths],
+        digests=dict.fromkeys(targets, ""),
     )
-    save_outcome(job, outcome)
-    return outcome, solutions
+    save_outcome(job, outcome)  # first, so that no file is ever there without being listed
+    save_solutions(dict(zip(paths, solutions)), overwrite=False)
+    return _with_digests(job, outcome, outcome.solutions), solutions
+
+
+def _with_digests(job: Job, outcome: Outcome, written: Sequence[str]) -> Outcome:
+    """It is saved too."""
+    digests = {name: digest(job.output / name) for name in written}
+    save_outcome(job, outcome := outcome._replace(digests={**outcome.digests, **digests}))
+    return outcome
+
+
+def _targets(job: Job, solutions: list[Solution]) -> dict[str, Path]:
+    """Each pulsar file, by the name of its calibrated copy."""
+    overrides = make_overrides(job.options.get("cards"))
+    inputs = [job.folder / Path(path).name for solution in solutions for path in solution.inputs]
+    scans = (open_scan(path, overrides) for path in inputs)
+    pulsars = [x.path for x in scans if isinstance(x, Archive) and x.kind == "pulsar"]
+    return {f"calibrated/{path.name.removesuffix('.gz')}": path for path in pulsars}
 
 
 def _apply(job: Job, solved: Outcome, solutions: list[Solution]) -> Outcome:
     from jaxpolcal.jobs.apply import apply
 
     options = {name: job.options[name] for name in OVERRIDING if job.options.get(name)}
-    overrides = make_overrides(options.get("cards"))
-    inputs = [job.folder / Path(path).name for solution in solutions for path in solution.inputs]
-    scans = (open_scan(path, overrides) for path in inputs)
-    pulsars = [x.path for x in scans if isinstance(x, Archive) and x.kind == "pulsar"]
-    targets = [f"calibrated/{path.name.removesuffix('.gz')}" for path in pulsars]
-    if waiting := [
-        path for path, name in zip(pulsars, targets) if not (job.output / name).exists()
-    ]:
-        apply(solutions, waiting, job.output / "calibrated", overwrite=True, **options)
-    outcome = solved._replace(outcome="incomplete" if solved.message else "ok", calibrated=targets)
-    save_outcome(job, outcome)
-    return outcome
+    targets = _targets(job, solutions)
+    waiting = [name for name in targets if not (job.output / name).exists()]
+    # What was finished before stays as it is, even if the user has since changed it.
+    finished = {name for name in targets if solved.digests.get(name) or name in solved.calibrated}
+    unrecorded = [name for name in targets if name in waiting or name not in finished]
+    check_outputs([job.output / x for x in unrecorded], overwrite=True, is_own=is_our_calibrated)
+    if waiting:
+        save_outcome(job, solved._replace(digests={**solved.digests, **dict.fromkeys(waiting, "")}))
+        apply(solutions, [targets[x] for x in waiting], job.output / "calibrated", **options)
+    outcome = solved._replace(outcome="incomplete" if solved.message else "ok")
+    return _with_digests(job, outcome._replace(calibrated=list(targets)), unrecorded)
 
 
 def _medians(solution: Solution) -> dict[str, Any]:
