@@ -18,7 +18,6 @@ from jaxpolcal.formats.delimited import each_line, without_comment
 _NUMBERS = 10
 _IN_DIODE_UNITS = "# SCALE = RefFlux"
 _SAYS_DIODE_UNITS = re.compile(r'\s*"?#\s*SCALE\s*=\s*RefFlux\b.*', re.IGNORECASE | re.DOTALL)
-_TITLES = re.compile(r"\W*(mjd|time|epoch|date)\D*(freq|nu\b|hz)", re.IGNORECASE)
 _MOST_BYTES = 2**30  # a beam model has a line for each channel and minute
 _SAMPLE = 2**16  # bytes in which a table's first line is looked for
 _ROUNDING = 1e-6  # of the spacing
@@ -64,16 +63,39 @@ class JonesTable(NamedTuple):
 
 
 def _words(line: str) -> list[str]:
-    return without_comment(line).replace(",", " ").replace(";", " ").split()
+    """Commas separate them, unless something else does. They are then decimal marks."""
+    line = without_comment(line)
+    line = re.sub('"([^",]*)"', r"\1", line) if '"' in line else line
+    words = line.strip().rstrip(";").split(";") if ";" in line else line.split()
+    if "," not in line:
+        return words
+    if len(words) >= _NUMBERS:
+        return [word.strip(", ").replace(",", ".") for word in words]
+    return line.replace(",", " ").split()
+
+
+def _is_a_title(words: list[str]) -> bool:
+    numbers = [word for word in words if re.fullmatch(r"\s*[-+]?\.?\d[-+.\deE]*\s*", word)]
+    return 2 * len(numbers) <= len(words)
+
+
+def _titled_unit(path: Path, title: str) -> float | None:
+    """The MHz in the unit of frequency, if the title names one and does not just quote a value."""
+    time, frequency = (re.search(x, title.lower()) for x in ("mjd|time|epoch", "freq"))
+    if time and frequency and frequency.start() < time.start() and len(_words(title)) >= _NUMBERS:
+        raise CalibrationError(f"{path}: a Jones table has the MJD first, and then the frequency")
+    unit = re.search(r"(?<![\dkmg])(?<!\d )[kmg]?hz", title.lower())
+    return MEGAHERTZ[unit[0]] if unit else None
 
 
 def is_jones_table(path: Path) -> bool:
-    """Whether a file is text whose first line, past comments and titles, begins with a number."""
+    """Whether a file is text that begins with numbers, or with titles and then ten of them."""
     with path.open("rb") as stream:
         text = stream.read(_SAMPLE).replace(b"\0", b"").decode("ascii", "ignore")
-    lines = (line for line in text.splitlines() if not _TITLES.match(line))
-    first = next(filter(None, map(_words, lines)), [""])
-    return len(first) > 2 and bool(re.fullmatch(r"\d+\.?\d*(e\+?\d+)?|#.*", first[0].lower()))
+    for titles, words in enumerate(filter(None, map(_words, text.splitlines()))):
+        if not _is_a_title(words):
+            return len(words) >= (_NUMBERS if titles else 3)
+    return False
 
 
 def read_jones_table(path: Path) -> JonesTable:
@@ -90,13 +112,12 @@ def read_jones_table(path: Path) -> JonesTable:
             if len(row) < _NUMBERS or not (0 < row[0] < np.inf and 0 <= row[1] < np.inf):
                 raise ValueError
         except ValueError:
-            if not _TITLES.match(line):
+            if values or not _is_a_title(words):
                 raise CalibrationError(
                     f"{path}: line {number} of a Jones table needs ten numbers: the MJD, the "
                     "frequency in Hz, and the real and imaginary parts of J00, J01, J10 and J11"
                 ) from None
-            unit = re.search("[kmg]?hz", line.lower())
-            megahertz = MEGAHERTZ[unit[0] if unit else "hz"]
+            megahertz = _titled_unit(path, line) or megahertz
             continue
         if row[1]:
             row[1] *= megahertz

@@ -81,20 +81,21 @@ class Search(Scan):
         return int(stated) if whole - self.length < stated < whole else whole
 
     def _middles(self) -> Float[np.ndarray, " n"]:
-        """OFFS_SUB may be unset, or may start again in each file of a scan."""
-        rows, stated = self.table.rows, self.optional("OFFS_SUB")
-        earlier = self.table.count("NSUBOFFS", 0) * self.row_seconds
-        is_set = stated is not None and stated[0] > 0 and np.all(np.diff(stated) > 0)
-        # It counts the earlier files if it is nearer to that than to starting again.
-        counts_earlier = is_set and stated[0] > (earlier + self.row_seconds) / 2  # type: ignore[index]
-        if earlier and not counts_earlier and has_its_own_start(self, earlier):
+        """OFFS_SUB may be unset, may start again in each file, or may be of a row's edge."""
+        row, stated = self.row_seconds, self.optional("OFFS_SUB")
+        if stated is not None and not (stated[0] > 0 and np.all(np.diff(stated) > 0)):
+            stated = None
+        earlier = self.table.count("NSUBOFFS", 0) * row
+        starts_again = stated is None or stated[0] < (earlier + row) / 2
+        if earlier and starts_again and has_its_own_start(self, earlier):
             earlier = 0
-        counted = earlier + (np.arange(rows) + 0.5) * self.row_seconds
-        if stated is None or not is_set:
+        counted = earlier + (np.arange(self.table.rows) + 0.5) * row
+        if stated is None:
             return counted
-        stated = stated + (0 if counts_earlier else earlier)
+        stated = stated + earlier * starts_again
         # A column of 32 bits is too coarse for the samples, so only a gap in it is believed.
-        return counted if np.abs(stated - counted).max() < self.row_seconds / 100 else stated
+        apart = min(np.abs(stated - counted - edge * row).max() for edge in (-0.5, 0, 0.5))
+        return counted if apart < row / 100 else stated
 
     @property
     def start(self) -> tuple[int, float]:

@@ -44,9 +44,18 @@ def applied(night, tmp_path):
         line(0, gain="nan") + BAND,
         "MJD,freq_Hz,re00,im00,re01,im01,re10,im10,re11,im11\n" + BAND.replace(" ", ","),
         "# a beam\nTime (MJD)  Frequency (MHz)  J00 J01 J10 J11\n" + BAND.replace("000000.0", ""),
+        "The beam at 1341 MHz\n" + BAND,
+        BAND.replace(" ", ";").replace(".", ","),
         line(1.341e9),
     ],
-    ids=["0 Hz", "titles", "titles with a unit", "one line in the band"],
+    ids=[
+        "0 Hz",
+        "titles",
+        "a unit",
+        "a heading",
+        "decimal commas",
+        "one line in the band",
+    ],
 )
 def test_jones_tables_that_are_read(applied, night, tmp_path, text):
     (plain,) = jaxpolcal.apply("none", night / PULSAR, tmp_path / "plain")
@@ -59,6 +68,7 @@ def test_jones_tables_that_are_read(applied, night, tmp_path, text):
         (line(7e8), "mismatched bands.* covers 700 to 700 MHz"),
         (line(7e8) + line(7e8, mjd=MJD + 1), "mismatched bands"),
         (line(0) + line(7e8), "mismatched bands"),
+        ("freq mjd a b c d e f g h\n" + BAND, "the MJD first"),
         (BAND + line(1.4e9, mjd="#REF!"), "line 10 of a Jones table"),
         (line(1.29e9, mjd="#N/A") + BAND, "line 1 of a Jones table"),
     ],

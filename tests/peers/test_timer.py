@@ -12,9 +12,29 @@ from support import SMALL, assert_same, difference, each, profiles, pulse
 
 import jaxpolcal
 from jaxpolcal import CalibrationError
+from jaxpolcal.formats.archive import open_archive
 
 REAL = "real/archives/timer_format.ar"
 PULSAR = "1341MHz_psr012.ar"
+# Two turns a second, and a quarter of one at MJD 56996.75.
+PREDICTORS = {
+    "tempo": b"""0734-6255   5-Dec-14  180000.00   56996.75000000000  19.400000  0.100 -6.000
+ 123456789012.250000    2.000000000000    7  120    4  1382.000
+ +0.0D+00 +0.0D+00 +0.0D+00
+ +0.0D+00
+""",
+    "tempo2": b"""ChebyModelSet 1 segments
+ChebyModel BEGIN
+TIME_RANGE 56996.625 56996.875
+FREQ_RANGE 1100 1700
+DISPERSION_CONSTANT 0
+NCOEFF_TIME 2
+NCOEFF_FREQ 1
+COEFFS 4001.0
+COEFFS 43200.0
+ChebyModel END
+""",
+}
 
 
 def test_the_real_archive_is_described_as_psredit_does(data):
@@ -53,14 +73,35 @@ def test_old_and_damaged_archives_are_refused_by_name(data, tmp_path, place, con
         jaxpolcal.show(tmp_path / "a.ar")
 
 
-@given(st.lists(st.tuples(st.integers(0, 3000), st.binary(min_size=1, max_size=8)), max_size=12))
-def test_any_damage_gives_a_result_or_a_message(data, tmp_path_factory, changes):
-    whole, folder = bytearray((data / REAL).read_bytes()), tmp_path_factory.mktemp("timer")
+def with_text(content, predictor, ephemeris=b"PSRJ J0734-6255\nDM 19.4\n"):
+    """The real archive, which has neither."""
+    whole, place = bytearray(content), 1024 + int.from_bytes(content[828:832], "big")
+    whole[296:304] = np.array([len(predictor), len(ephemeris)], ">i4").tobytes()
+    return whole[:place] + predictor + ephemeris + whole[place:]
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS.values(), ids=PREDICTORS)
+def test_a_predictor_is_kept(data, tmp_path, predictor):
+    (tmp_path / "a.ar").write_bytes(with_text((data / REAL).read_bytes(), predictor))
+    archive = open_archive(jaxpolcal.apply("none", tmp_path / "a.ar", tmp_path / "out")[0])
+    seconds = 86400 * (archive.times - 56996.75)
+    assert archive.spin.period == pytest.approx(0.5)
+    assert np.abs(np.sin(np.pi * (archive.spin.phase - 0.25 - 2 * seconds))).max() < 1e-4
+    assert list(fits.getdata(archive.path, "PSRPARAM")["PARAM"]) == ["PSRJ J0734-6255", "DM 19.4"]
+
+
+@given(
+    st.sampled_from(list(PREDICTORS.values())),
+    st.lists(st.tuples(st.integers(0, 1800), st.binary(min_size=1, max_size=8)), max_size=12),
+)
+def test_any_damage_gives_a_result_or_a_message(data, tmp_path_factory, predictor, changes):
+    whole, folder = with_text((data / REAL).read_bytes(), predictor), tmp_path_factory.mktemp("a")
     for place, content in changes:
         whole[place : place + len(content)] = content
     (folder / "a.ar").write_bytes(whole)
     try:
         assert jaxpolcal.show(folder / "a.ar")["bins"] == 256
+        assert open_archive(folder / "a.ar").spin.period.size
     except CalibrationError as error:
         assert "a.ar" in str(error)
 

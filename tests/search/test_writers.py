@@ -5,6 +5,8 @@ import shutil
 import numpy as np
 import pytest
 from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
 from searching import Recorder, read, split, square_wave
 from support import editing, set_columns
 
@@ -12,8 +14,11 @@ import jaxpolcal
 from jaxpolcal import CalibrationError
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.search import open_scan
+from jaxpolcal.observing.scans import checked_search, pieces
 
 TO_STOKES = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])
+CARDS = ["NAXIS1", "NAXIS2", "NBITS", "NSBLK", "NPOL", "TBIN", "ZERO_OFF", "SIGNINT", "NSUBOFFS"]
+VALUES = [-3, 0, 1, 2, 8, 16, 0.5, 1e30, "x"]
 UNTURNED = {"projection": False}
 
 
@@ -120,8 +125,8 @@ def test_signs_are_told_from_the_whole_file(tmp_path, caplog, bits, lost_at_firs
 
 def test_the_user_has_the_last_word_on_signs(tmp_path):
     path = Recorder().write(tmp_path / "a.sf", 1)
-    for given, expected in {0: [0, 0, 0, 0], 1: [1, 1, 1, 1], 2: [0, 0, 1, 1]}.items():
-        assert list(open_scan(path, make_overrides({"a.sf:SIGNINT": given})).signed) == expected
+    for stated, expected in {0: [0, 0, 0, 0], 1: [1, 1, 1, 1], 2: [0, 0, 1, 1]}.items():
+        assert list(open_scan(path, make_overrides({"a.sf:SIGNINT": stated})).signed) == expected
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -186,9 +191,26 @@ def test_the_earlier_files_of_a_scan_are_counted_once(tmp_path, way):
     begins = open_scan(first).start[1]
     if "alone" in way:
         first.unlink()
-    assert open_scan(second).start[1] - begins == pytest.approx(
-        4.096, abs=0.52 if "row" in way else 1e-6
-    )
+    assert open_scan(second).start[1] - begins == pytest.approx(4.096, abs=1e-6)
+
+
+@given(
+    st.sampled_from([2, 4, 8, 16]),
+    st.dictionaries(st.sampled_from(CARDS), st.sampled_from(VALUES), max_size=2),
+    st.one_of(st.none(), st.integers(0, 12_000)),
+)
+def test_any_damage_gives_a_result_or_a_message(tmp_path_factory, bits, cards, length):
+    path = Recorder(bits=bits, length=16).write(tmp_path_factory.mktemp("a") / "a.sf", 3)
+    content = bytearray(path.read_bytes())
+    for key, value in cards.items():
+        place = content.rindex(f"{key:8}=".encode())
+        content[place : place + 80] = fits.Card(key, value).image.encode()
+    path.write_bytes(content[:length])
+    try:
+        search = checked_search(open_scan(path))
+        assert all(len(x.seconds) == len(x.samples) for x in pieces([search], 0, np.inf))
+    except CalibrationError as error:
+        assert "a.sf" in str(error)
 
 
 def test_a_filterbank_is_refused_by_name(tmp_path):
