@@ -286,6 +286,7 @@ def test_a_channel_that_is_flagged_beside_the_candle_is_kept_with_a_wider_error(
     assert 0.006 < night.errors(found)[5] < 3 * found.response_error[5]
 
 
+@pytest.mark.slow
 def test_the_reference_weak_polarization(data):
     found, errors = sky(data, "weakly_polarized")
     assert (found.verdict, steps_of(found)) == ("Not usable", {})

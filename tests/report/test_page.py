@@ -40,6 +40,7 @@ def page(solution, tmp_path):
     return unescape(path.read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_in_a_browser(tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("chromium is not on PATH")
