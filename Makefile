@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A file's tests share their fixtures and compiled code, so they stay together.
+WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all test-rest test-quick lint benchmark
 
@@ -8,14 +10,14 @@ demo: $(VENV)/installed
 	$(BIN)/jaxpolcal demo --overwrite
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest $(WORKERS) -m 'not slow'
 
 test-all: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest $(WORKERS)
 
 # What `make test` leaves out: the slow tests, and those that need PSRCHIVE on PATH.
 test-rest: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m 'slow or psrchive'
+	$(BIN)/pytest $(WORKERS) -m 'slow or psrchive'
 
 test-quick: $(VENV)/installed
 	$(BIN)/pip install --quiet hypothesis pytest pytest-timeout "sigpyproc; python_version >= '3.12'"

@@ -26,6 +26,17 @@ settings.load_profile("seeded")
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files come first, so that no worker is left with one at the end."""
+    longest = ["tests", "workbench", "solver", "fitting"]  # the first has the docs and notebooks
+
+    def rank(item):
+        folder = item.path.parent.name
+        return longest.index(folder) if folder in longest else len(longest)
+
+    items.sort(key=rank)
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():

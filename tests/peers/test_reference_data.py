@@ -138,6 +138,7 @@ def test_real_solutions_convert_save_and_apply(data, tmp_path, pattern):
         solution.convert(model).save(tmp_path / model, covariance=k % 2, overwrite=True)
         with editing(tmp_path / model) as units:  # as PSRCHIVE would see it
             del units[[unit.name for unit in units].index("FEEDPAR") + 1 :]
+            units["HISTORY"].data["PROC_CMD"] = "pcm"
         again = jaxpolcal.load_solution(tmp_path / model)
         assert np.array_equal(again.valid, valid)
         assert np.abs((again.mueller()[valid] - expected) / expected[:, :1, :1]).max() < 1e-5
