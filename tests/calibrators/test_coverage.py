@@ -32,6 +32,7 @@ def parts(night, tmp_path_factory):
     return root / "cals"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "way", ["a list", "a list and a diode", "a folder", "a folder and a diode"]
 )

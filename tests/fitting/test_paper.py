@@ -35,6 +35,7 @@ def test_the_papers_counts(tmp_path):
     assert_recovers(found, truth)
 
 
+@pytest.mark.slow
 def test_paper_on_the_reference_run(data):
     (found,) = jaxpolcal.solve(data / "simulated/linear", paper=True)
     true, epoch = shared_truth(data / "simulated/linear")

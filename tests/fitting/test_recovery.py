@@ -56,6 +56,7 @@ def test_circular_feeds(tmp_path):
             jaxpolcal.solve(tmp_path, assume=assumption)
 
 
+@pytest.mark.slow
 def test_bands_given_together_equal_bands_given_apart(tmp_path):
     jaxpolcal.simulate(tmp_path / "raw", **SMALL | {"bands": [1341, 1405], "channels": 12})
     (tmp_path / "raw/1405MHz_psr005.ar").unlink()

@@ -138,6 +138,7 @@ def test_apply_removes_it_from_the_tracks_own_files(tmp_path):
     assert judge(fixed).headline != "Usable"
 
 
+@pytest.mark.slow
 def test_nights_with_different_rotation_measures(tmp_path):
     truth = jaxpolcal.simulate(tmp_path / "a", **LOW | {"subintegrations": 13}, ionosphere=-1)
     jaxpolcal.simulate(tmp_path / "b", **LOW | {"subintegrations": 12}, ionosphere=2)

@@ -293,6 +293,7 @@ def test_the_reference_weak_polarization(data):
     assert_covered(errors, found, times=2)
 
 
+@pytest.mark.slow
 def test_the_reference_compression(data):
     """Its power gain falls as power to the −0.02, which the truth's Jones matrices leave out."""
     found, _ = sky(data, "compression")

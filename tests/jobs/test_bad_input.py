@@ -77,6 +77,7 @@ def test_mismatches(copy, solution, tmp_path, change, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_bad_file_among_many_is_skipped(copy, tmp_path):
     cut(-3000)(copy / NAME)
     solved = run("solve", copy, "-o", tmp_path / "s.fits")

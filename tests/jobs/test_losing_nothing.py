@@ -82,6 +82,7 @@ def test_an_edited_summary_stops_the_batch(done, tmp_path):
         again(tmp_path, overwrite=True)
 
 
+@pytest.mark.slow
 def test_the_summary_is_utf_8_in_any_locale(done, tmp_path):
     record = done / "outcome.json"
     record.write_text(record.read_text().replace('"message": ""', '"message": "90\\u00b0"'))
@@ -150,6 +151,7 @@ def test_a_file_that_the_user_names_is_replaced(night, tmp_path):
     assert jaxpolcal.load_solution(tmp_path / "s.fits").valid.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pdf", "png"])
 def test_a_figure_on_a_full_disk(solution_file, tmp_path, kind):
     limited = "import resource, runpy; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"

@@ -46,6 +46,7 @@ def test_one_short_observation_gives_all_seven_and_the_phase(data, tmp_path, sol
     assert with_diode.in_diode_units and not alone.in_diode_units
 
 
+@pytest.mark.slow
 def test_a_template_from_a_solved_track(solution_file, truth, tmp_path):
     assert run("template", solution_file, "-o", tmp_path / "standard.fits").returncode == 0
     shown = jaxpolcal.show(tmp_path / "standard.fits")
@@ -64,6 +65,7 @@ def test_a_template_from_a_solved_track(solution_file, truth, tmp_path):
         assert found.pulse_phase == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_whole_track_against_a_template(night, solution, truth, tmp_path):
     standard = jaxpolcal.make_template(solution, tmp_path / "standard.fits", channels=2)
     (found,) = jaxpolcal.solve(night, template=standard)

@@ -35,6 +35,7 @@ def response_error(solution, folder):
     return mueller_error(solution.mueller(epoch), true)
 
 
+@pytest.mark.slow
 def test_guppi_ephemeris(quirks, tmp_path):
     folder = quirks / "guppi_ephemeris"
     shown = jaxpolcal.show(folder / "psr002.ar")
@@ -64,6 +65,7 @@ def test_old_feed_cards(quirks, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_template_through_wraps(quirks):
     folder = quirks / "template_through_wraps"
     (solution,) = jaxpolcal.solve(folder / "psr000.ar", template=folder / "standard.ar")

@@ -19,6 +19,7 @@ from support import (
 import jaxpolcal
 
 
+@pytest.mark.slow
 def test_w49(data):
     (solution,) = jaxpolcal.solve(data / "real/tracks/arecibo_W49_1665MHz.csv", model="single")
     found = {name: values[0] for name, values in solution.parameters.items()}

@@ -44,6 +44,7 @@ def test_an_absent_gpu_is_a_clear_error(night):
         jaxpolcal.solve(night, device="gpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "count"), [pytest.param({}, 3, marks=pytest.mark.quick), ({"paper": True}, 1)]
 )
