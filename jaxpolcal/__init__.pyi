@@ -2,6 +2,7 @@ from .errors import CalibrationError as CalibrationError
 from .errors import SkippedFiles as SkippedFiles
 from .jobs.apply import apply as apply
 from .jobs.batch import batch as batch
+from .jobs.campaign import campaign as campaign
 from .jobs.demo import demo as demo
 from .jobs.fluxcal import fluxcal as fluxcal
 from .jobs.show import show as show

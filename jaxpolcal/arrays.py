@@ -1,5 +1,6 @@
 """Array helpers that every package needs. Importing this does not import JAX."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 AnyArray = Any
 LIGHT = 299.792458  # metres × MHz
 _BRIGHT_RANK, _FADED = 5, 0.05  # the rank of a bright observation, and a share of its weight
+_STEP = 1e-6  # of a central difference, which is then good to about nine digits
 
 
 def namespace(array: Any) -> Any:
@@ -38,6 +40,18 @@ def evenly_spread(index: np.ndarray, most: int) -> np.ndarray:
 def wrap_phase(phase: np.ndarray) -> np.ndarray:
     """The equivalent within ±90° of a differential phase, whose period is 180°."""
     return (phase + np.pi / 2) % np.pi - np.pi / 2
+
+
+def differentiated(
+    function: Callable[[np.ndarray], np.ndarray], values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The results (…, q) of a NumPy function of values (…, p) near 1, and its Jacobian (…, q, p)."""
+    count = values.shape[-1]
+    moves = _STEP * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+    results = function(values + moves.reshape(-1, *(1,) * (values.ndim - 1), count))
+    return results[0], np.moveaxis(results[1 : count + 1] - results[count + 1 :], 0, -1) / (
+        2 * _STEP
+    )
 
 
 def informative(weight: np.ndarray) -> np.ndarray:

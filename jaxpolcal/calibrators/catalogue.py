@@ -13,8 +13,8 @@ FRESH_KINDS = ("diode", "single")
 IGNORABLE = ("age", "time", "position", "instrument")
 
 _STABLE = 28 * 24.0  # hours for which a feed or a flux scale holds, by pac's rule
-_NEARBY = 5.0  # degrees between a diode observation and its data, by the same
-_LEAST_COVERED = 0.5  # of the data's band; a neighbouring band may overlap it by less
+NEARBY = 5.0  # degrees between a diode observation and its data, by the same
+LEAST_COVERED = 0.5  # of the data's band; a neighbouring band may overlap it by less
 _POINTS = 200  # across that band, at which several are tested for covering it
 _COVERAGE_DECIMALS = 2  # calibrators that cover the band alike to this are ranked by time
 _EXPLAINED = 4  # candidates, which keeps a refusal to a few lines
@@ -39,12 +39,12 @@ class Catalogue:
         """Those of these kinds that suit: of its own beam, the widest in band, then the nearest."""
         index = np.flatnonzero(np.isin(self._kind, kinds))
         faults = self._faults(index, data)
-        faults["band"] &= self._overlap(index, data) < _LEAST_COVERED * np.ptp(self._band[index], 1)
+        faults["band"] &= self._overlap(index, data) < LEAST_COVERED * np.ptp(self._band[index], 1)
         index = index[~np.any(list(faults.values()), axis=0)]
         # Those of sub-bands suit if they cover enough of it together.
         points, (low, high) = np.linspace(*data.band, _POINTS)[:, None], self._band[index].T
         together = np.any((low <= points) & (points <= high), axis=1).mean()
-        if max(together, self._covered(index, data).max(initial=0)) < _LEAST_COVERED:
+        if max(together, self._covered(index, data).max(initial=0)) < LEAST_COVERED:
             return []
         covered = self._covered(index, data).round(_COVERAGE_DECIMALS)
         other_beam = ~np.isin(self._beam[index], ["", data.beam]) & bool(data.beam)
@@ -55,7 +55,7 @@ class Catalogue:
         """What is wrong with the best few that do not suit, and the option that allows each."""
         index = np.flatnonzero(np.isin(self._kind, kinds))
         if not any_band:
-            index = index[self._covered(index, data) >= _LEAST_COVERED]
+            index = index[self._covered(index, data) >= LEAST_COVERED]
         faults = self._faults(index, data)
         count = np.sum(list(faults.values()), axis=0) + len(faults) * faults["band"]
         order = np.lexsort([np.abs(self._mjd[index] - data.mjd), count])
@@ -82,9 +82,9 @@ class Catalogue:
         faults = {
             "FRONTEND": self._frontend[index] != data.frontend,
             "BACKEND": fresh & (self._backend[index] != data.backend),
-            "band": self._covered(index, data) < _LEAST_COVERED,
+            "band": self._covered(index, data) < LEAST_COVERED,
             "time": 24 * np.abs(self._mjd[index] - data.mjd) > np.where(fresh, FRESH, _STABLE),
-            "position": fresh & (np.degrees(apart) > _NEARBY),
+            "position": fresh & (np.degrees(apart) > NEARBY),
         }
         ignored = set(self.ignore)
         if "age" in ignored:  # of a feed or a flux scale, while gains must still be fresh
@@ -110,7 +110,7 @@ def _reason(fault: str, entry: Entry, data: Entry) -> str:
         case "position":
             assert entry.position and data.position
             degrees = np.degrees(erfa.seps(*entry.position, *data.position))
-            return f"points {degrees:.1f}° away, over the {_NEARBY:g} allowed (--ignore position)"
+            return f"points {degrees:.1f}° away, over the {NEARBY:g} allowed (--ignore position)"
     theirs, ours = (getattr(x, fault.lower()) for x in (entry, data))
     options = f"--ignore instrument, or --set {fault}={theirs}"
     return f"has {fault} = {theirs!r}, not {ours!r} ({options})"

@@ -16,7 +16,7 @@ from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.database import Entry
 from jaxpolcal.formats.fits import is_fits
 from jaxpolcal.formats.headers import parse_header
-from jaxpolcal.formats.output import cache_folder, staged, visible
+from jaxpolcal.formats.output import cache_folder, identity, staged, visible
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.search import Search
@@ -38,7 +38,7 @@ def index_folder(folder: Path, overrides: Overrides) -> tuple[list[Entry], list[
     entries: list[Entry] = []
     errors: list[CalibrationError] = []
     passed = []
-    for name, stamp in _walk(folder, errors):
+    for name, stamp in walk(folder, errors):
         if name in known and known[name]["stamp"] == stamp:
             found[name] = known[name]
         else:
@@ -78,16 +78,18 @@ def _recall(path: Path) -> dict[str, Any]:
     return {}
 
 
-def _walk(folder: Path, errors: list[CalibrationError]) -> Iterator[tuple[str, list[int]]]:
+def walk(
+    folder: Path, errors: list[CalibrationError], skipped: Path | None = None
+) -> Iterator[tuple[str, list[int]]]:
     """Each file once, with what changes when it does. Links are followed, but not dot files."""
-    waiting, seen = [folder], set()
+    waiting, seen = [folder], {skipped and identity(skipped)}
     while waiting:
         path = waiting.pop()
         try:
             status = path.stat()
-            if (identity := (status.st_dev, status.st_ino)) in seen:
+            if (key := (status.st_dev, status.st_ino)) in seen:
                 continue
-            seen.add(identity)
+            seen.add(key)
             if stat.S_ISDIR(status.st_mode):
                 waiting += visible(path)[::-1]
             elif stat.S_ISREG(status.st_mode):
@@ -125,7 +127,7 @@ def _beam(scan: Scan) -> str:
     return (named[1] if named else scan.primary.word("IBEAM")).lstrip("0")
 
 
-def _role(scan: Scan) -> str:
+def role_of(scan: Scan) -> str:
     """Any search-mode scan may hold a diode, and its first file stands for all of it."""
     if isinstance(scan, Search) and scan.table.count("NSUBOFFS", 0):
         return "pulsar"
@@ -138,7 +140,7 @@ def _role(scan: Scan) -> str:
 def _entry(path: Path, overrides: Overrides) -> Entry:
     record = open_any(path, overrides)
     if isinstance(record, Scan):
-        entry = archive_entry(record)._replace(kind=_role(record))
+        entry = archive_entry(record)._replace(kind=role_of(record))
         if entry.kind != "pulsar":
             record.require_full_polarization()
             record.require_raw()

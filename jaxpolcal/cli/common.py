@@ -36,6 +36,15 @@ def summaries(records: list) -> str:
     return "\n".join(f"\n{record}" for record in records)
 
 
+def listing(rows: list[dict[str, Any]]) -> str:
+    """A table, whose rows need not all have every column."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [[name.replace("_", " ") for name in names]]
+    lines += [[str(row.get(name, "")) for name in names] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
 def run(job: Callable[[], list], describe: Callable[[list], str]) -> None:
     """Prints what a job did, even if it skipped some files."""
     try:

@@ -13,7 +13,7 @@ from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.headers import parse_header
 from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS, stokes_names
 from jaxpolcal.model.responses import Response
-from jaxpolcal.observing.run import Run
+from jaxpolcal.observing.run import Run, degrees_covered
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.statements import Assumption, Statement, state
 from jaxpolcal.solver.constraints import Constraint, hold, tie
@@ -41,13 +41,8 @@ class Assumptions(NamedTuple):
 
 
 def coverage(run: Run) -> float:
-    """Degrees of rotation through which the best-covered source was seen, at most 180."""
-
-    def span(angles: np.ndarray) -> float:
-        ordered = np.sort(np.degrees(angles) % 180)
-        return 180 - np.diff(ordered, append=ordered[0] + 180).max()
-
-    return max(map(span, run.angles), default=0.0)
+    """That of the best-covered source."""
+    return max(map(degrees_covered, run.angles), default=0.0)
 
 
 def nominal_diode(run: Run, with_phase: bool = True) -> np.ndarray:

@@ -35,6 +35,7 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import JONES_PARAMETERS, mode_name
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.model.term import in_response
+from jaxpolcal.observing.run import GOOD_COVERAGE
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.solution.leakage import published_errors
@@ -46,7 +47,6 @@ from jaxpolcal.solution.statements import WRONG_GEOMETRY, Finding, Statement, st
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.problem import Fit
 
-_GOOD_COVERAGE = 45  # degrees of parallactic angle: a quarter turn of the polarization
 _FAINT = 0.2  # of the channels that had a sound diode are lost for want of signal
 _WEAK = 50  # σ over a channel's whole track: with more signal, a failure has another cause
 
@@ -249,7 +249,7 @@ def _findings(attempt: Attempt, status: np.ndarray) -> Iterator[Statement]:
         yield state(Finding.NO_ERRORS)
     feed_known = plan.feed or any(isinstance(track, Matched) for track in run.tracks)
     has_feed = len(plan.response.names) >= JONES_PARAMETERS
-    if has_feed and not feed_known and coverage(run) < _GOOD_COVERAGE:
+    if has_feed and not feed_known and coverage(run) < GOOD_COVERAGE:
         yield state(Finding.SHORT_TRACK, degrees=float(coverage(run)))
     uncertain = np.isin(status, [Status.DEGENERATE, Status.NOT_CONVERGED]) & (
         attempt.fit.power < _WEAK**2

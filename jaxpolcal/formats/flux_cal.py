@@ -34,6 +34,7 @@ class FluxCal:
     scale_error: Spectra | None = None
     ratio: Spectra | None = None
     ratio_error: Spectra | None = None
+    with_feed: bool = False  # whether the receptors' not being orthogonal is allowed for
 
 
 def flux_cal_bytes(scale: FluxCal) -> bytes:
@@ -43,6 +44,7 @@ def flux_cal_bytes(scale: FluxCal) -> bytes:
             for name, suffix in ((field, ""), (f"{field}_error", "ERR")):
                 columns[column + suffix] = np.nan_to_num(getattr(scale, name))[None].astype("f4")
     cards = {"NCHAN": len(scale.frequency), "NRCVR": len(scale.diode), "EPOCH": scale.epoch}
+    cards |= {"JPC_FEED": 1} if scale.with_feed else {}
     start = solution_start(scale.header, scale.frequency)
     return start + table_bytes("FLUX_CAL", columns, cards)
 
@@ -63,4 +65,5 @@ def read_flux_cal(file: FitsFile) -> FluxCal:
             for name, suffix in ((field, ""), (f"{field}_error", "ERR")):
                 arrays[name] = np.where(valid, read_array(table, column + suffix, *shape), np.nan)
     frequency = read_frequency(table, channels)
-    return FluxCal(frequency, valid, table.number("EPOCH") or 0.0, file.primary.text, **arrays)
+    epoch, with_feed = table.number("EPOCH") or 0.0, bool(table.number("JPC_FEED"))
+    return FluxCal(frequency, valid, epoch, file.primary.text, **arrays, with_feed=with_feed)

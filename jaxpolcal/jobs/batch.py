@@ -1,24 +1,22 @@
 """Solves and applies many observing runs, in this process or on a Dask cluster."""
 
-import io
 import logging
-import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
-from astropy.table import MaskedColumn, Table
+from astropy.table import Table
 from tqdm import tqdm
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.options import Keywords, takes_options
 from jaxpolcal.formats.output import PathLike, as_paths
 from jaxpolcal.jobs.batching.cluster import on_cluster
-from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, file_named, fingerprint
+from jaxpolcal.jobs.batching.outcome import Job, Outcome, absolute, earlier_outcome, fingerprint
 from jaxpolcal.jobs.batching.ownership import claim_folder, staged_summaries
 from jaxpolcal.jobs.batching.runs import find_runs
-from jaxpolcal.jobs.batching.worker import in_process, with_verdicts
+from jaxpolcal.jobs.batching.tables import make_table, write_csv
+from jaxpolcal.jobs.batching.worker import in_process, run_job, with_verdicts
 from jaxpolcal.report.outcomes import plot_outcomes
 
 log = logging.getLogger(__name__)
@@ -50,11 +48,11 @@ def batch(
     target = Path(output).absolute()
     if options.get("each"):
         raise CalibrationError("a batch fits each run as a whole, so --each does not apply")
-    given = {name: _absolute(name, value) for name, value in options.items()}
-    jobs = [
-        Job(name, folder, target / name, given, fingerprint(folder, given), overwrite)
-        for name, folder in find_runs(as_paths(runs), target).items()
-    ]
+    given = {name: absolute(name, value) for name, value in options.items()}
+    jobs = []
+    for name, folder in find_runs(as_paths(runs), target).items():
+        record, digest = target / name / "outcome.json", fingerprint(folder, given)
+        jobs.append(Job(name, folder, record.parent, given, digest, overwrite, record))
     summaries = [target / "outcomes.csv", target / "instrument.png"]
     claim_folder(target, summaries)
     earlier = map(earlier_outcome, jobs)
@@ -62,31 +60,17 @@ def batch(
     pending = [job for job in jobs if job.name not in outcomes]
     log.info(f"{len(jobs)} run(s), of which {len(outcomes)} already finished")
 
-    results = on_cluster(pending, scheduler) if scheduler else in_process(pending)
+    results = on_cluster(run_job, pending, scheduler) if scheduler else in_process(pending)
     hidden = None if progress else True
     for outcome in tqdm(results, "runs", len(pending), leave=False, disable=hidden):
         outcomes[outcome.run] = outcome
-        log.info(": ".join(filter(None, [outcome.run, outcome.outcome, outcome.message])))
+        if outcome.message:
+            log.info(f"{outcome.run}: {outcome.outcome}: {outcome.message}")
     table = _table([with_verdicts(job, outcomes[job.name]) for job in jobs])
     with staged_summaries(target, summaries) as (listing, picture):
-        _inert(table).write(text := io.StringIO(), format="ascii.csv")
-        listing.write_bytes(text.getvalue().encode("utf-8", "backslashreplace"))
+        write_csv(table, listing)
         plot_outcomes(table, picture)
     return table
-
-
-def _absolute(name: str, value: Any) -> Any:
-    """An option with its paths made absolute, since workers have their own working directories."""
-    if name in ("template", "terms") and isinstance(value, tuple | list):
-        return [_absolute(name, item) for item in value]
-    if not isinstance(value, str | os.PathLike):
-        return value
-    maybe_a_file = name in ("model", "terms", "ionosphere", "quasar")
-    if name in ("template", "feed", "start", "projection") or (
-        maybe_a_file and file_named(str(value)).is_file()
-    ):
-        return str(Path(value).absolute())
-    return value
 
 
 def _table(outcomes: Sequence[Outcome]) -> Table:
@@ -99,20 +83,4 @@ def _table(outcomes: Sequence[Outcome]) -> Table:
     ]
     found = dict.fromkeys(key for row in rows for key in row)
     names = sorted(found, key=lambda name: name in ("concerns", "message"))
-    table = Table()
-    for name in names:
-        cells = [row.get(name) for row in rows]
-        missing = [cell is None for cell in cells]
-        blank = "" if name in ("verdict", "concerns") else 0
-        table[name] = MaskedColumn([blank if x is None else x for x in cells], mask=missing)
-    return table
-
-
-def _inert(table: Table) -> Table:
-    """A copy in which no spreadsheet takes text for a formula."""
-    copy = table.copy()
-    for name, column in table.columns.items():
-        if column.dtype.kind == "U":
-            cells = [re.sub(r"^(?=\s*[-=+@]|[\t\r])", "'", x) for x in column.filled("")]
-            copy[name] = MaskedColumn(cells, mask=column.mask)
-    return copy
+    return make_table(rows, names, texts=("verdict", "concerns"))

@@ -70,7 +70,7 @@ def solve(
     sources += [path for plan in plans for path in plan.run.inputs]
     check_outputs(paths, overwrite, sources, own_or_named(Path(output or "")))
     channels = sum(len(plan.run.frequency) for plan in plans)
-    if plans:
+    if plans and (output or progress):  # which leaves out the fits within a batch
         log.info(f"fitting {channels} channel(s) for {len(plans)} solution(s)")
     command = COMMAND.get() or _describe_call(inputs, options)
     solutions = [replace(s, command=command) for s in fit_plans(plans, progress)]
@@ -82,7 +82,9 @@ def solve(
         require_solved(solutions, plans, f"after skipping {skipped[0]}, " if skipped else "")
     files = {paths[k]: solutions[k] for k in kept if paths}
     save_solutions(files, overwrite)
-    for path in files:
+    if chosen.each and files:
+        log.info(f"wrote {len(files)} solution(s) in {output}")
+    for path in () if chosen.each else files:
         log.info(f"wrote {path}")
     return finish([solutions[k] for k in kept], skipped)
 

@@ -19,7 +19,8 @@ from jaxpolcal.observing.quasar import Known
 from jaxpolcal.observing.settings import join_settings
 from jaxpolcal.observing.states import States
 
-_BETWEEN_NIGHTS = 6.0  # hours: longer than a break in a track, and shorter than any day
+GOOD_COVERAGE = 45  # degrees of parallactic angle: a quarter turn of the polarization
+BETWEEN_NIGHTS = 6.0  # hours: longer than a break in a track, and shorter than any day
 
 
 class Source(NamedTuple):
@@ -107,14 +108,20 @@ def diode_rows(levels: Levels) -> Bool[np.ndarray, "channels n"]:
     return (levels.mix[..., 0] == 1) & (levels.own_gains < 0)
 
 
-def split_at_gaps(hours: np.ndarray, gap: float = _BETWEEN_NIGHTS) -> list[np.ndarray]:
+def split_at_gaps(hours: np.ndarray, gap: float = BETWEEN_NIGHTS) -> list[np.ndarray]:
     ordered = np.sort(hours)
     return np.split(ordered, np.flatnonzero(np.diff(ordered) > gap) + 1)
 
 
+def degrees_covered(angles: np.ndarray) -> float:
+    """The rotation through which a source was seen, at most 180°."""
+    ordered = np.sort(np.degrees(angles) % 180)
+    return 180 - np.diff(ordered, append=ordered[0] + 180).max()
+
+
 def choose_epoch(mjd: np.ndarray) -> float:
     """The middle of the night that has the most observations."""
-    night = max(split_at_gaps(mjd, _BETWEEN_NIGHTS / 24), key=len)
+    night = max(split_at_gaps(mjd, BETWEEN_NIGHTS / 24), key=len)
     return float(night[0] + night[-1]) / 2
 
 

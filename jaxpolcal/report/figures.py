@@ -19,6 +19,7 @@ from jaxpolcal.solution.summary import response_names
 # Told apart with any colour vision, and in grey.
 COLOURS = dict(zip("IQUV", ["#222222", "#D55E00", "#009E73", "#0072B2"]))
 _PAIR = [COLOURS["V"], "#E69F00"]
+PALETTE = [*_PAIR, COLOURS["U"], "#CC79A7", COLOURS["Q"], "#56B4E9", COLOURS["I"]]
 _CROWDED = 200  # points, from which they are drawn small
 _SURE = 5  # σ of polarization, above which an angle is good to 6°
 _FEWEST_BINS = 32  # in which the noise can be measured off the pulse

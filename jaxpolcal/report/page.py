@@ -1,21 +1,16 @@
 """One self-contained web page about a solution."""
 
-import base64
-import io
 from collections.abc import Iterator, Sequence
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 
-from jaxpolcal import __version__
 from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.report import diagnostics as draw
-from jaxpolcal.report.plot import Drawing, drawings, sheet, style
+from jaxpolcal.report.markup import Picture, embedded, render
+from jaxpolcal.report.plot import drawings, style
 from jaxpolcal.solution.advice import Figure
 from jaxpolcal.solution.links import changing, own_terms
 from jaxpolcal.solution.misfit import reduced_chi_squared, rejected
@@ -37,17 +32,10 @@ _CAPTIONS = {
 # Limits that keep the page to a few MB.
 _MOST_SOURCES = 4  # whose residuals are drawn
 _MOST_REJECTIONS = 500  # observations that are listed
-_DPI = 180  # sharp at half the width of a laptop
 _TREND_HEIGHT = 3.0  # inches
 _REPEATED: tuple[str, ...] = ("flagged", "assumptions", "response_error", "verdict", "concerns")
 _REPEATED += ("sensitivity", "leakage", "position_angle_error")
 _EVIDENCE = {"stokes": Figure.STOKES}
-
-
-class _Picture(NamedTuple):
-    caption: str
-    png: str
-    shows: Any  # the `Figure` that it is, or the finding that it is the trend of
 
 
 def write_report(
@@ -58,22 +46,18 @@ def write_report(
     check_outputs([Path(output)], overwrite, inputs)
     loaded = solution if isinstance(solution, Solution) else load_solution(solution)
     verdict, description = judge(loaded), said_once(describe_solution(loaded))
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(
-        files("jaxpolcal.report").joinpath("page.html").read_text("utf-8")
-    )
     with style():
         paper = [
-            _picture(_CAPTIONS[name.rstrip("0123456789")], drawing, _EVIDENCE.get(name))
+            embedded(_CAPTIONS[name.rstrip("0123456789")], drawing, _EVIDENCE.get(name))
             for name, drawing in drawings(loaded).items()
             if name != "terms" or own_terms(loaded)  # the built-in ones are among the checks
         ]
         checks = list(_checks(loaded))
         evidence = _evidence(verdict.concerns, [*_trends(loaded), *checks, *paper])
         shown = [picture for _, pictures in evidence for picture in pictures]
-        text = template.render(
+        text = render(
+            "page.html",
             title=inputs[0].name if inputs else "Solution",
-            version=__version__,
             solution=loaded,
             verdict=verdict,
             percent=percent,
@@ -102,23 +86,23 @@ def _typical_leakage(solution: Solution) -> list[float]:
     return np.nanmedian(errors[solution.valid], axis=0).tolist()
 
 
-def _checks(solution: Solution) -> Iterator[_Picture]:
+def _checks(solution: Solution) -> Iterator[Picture]:
     if np.any(solution.response_error > 0) or np.isfinite(reduced_chi_squared(solution)).any():
         caption = "χ²/ν in each channel, and the standard errors left in calibrated data"
-        yield _picture(caption, partial(draw.quality_figure, solution=solution), Figure.ERRORS)
+        yield embedded(caption, partial(draw.quality_figure, solution=solution), Figure.ERRORS)
     if solution.residuals and solution.tracked:
         caption = "Where the source was seen. A wide, even spread determines the feed best"
-        yield _picture(caption, partial(draw.coverage_figure, solution=solution), Figure.COVERAGE)
+        yield embedded(caption, partial(draw.coverage_figure, solution=solution), Figure.COVERAGE)
     for name in _with_residuals(solution)[:_MOST_SOURCES]:
         caption = f"Residuals of {name} against time and frequency. A pattern is a misfit"
         drawing = partial(draw.residual_figure, solution=solution, name=name)
-        yield _picture(caption, drawing, Figure.RESIDUALS)
+        yield embedded(caption, drawing, Figure.RESIDUALS)
     if changing(solution) and solution.valid.any():
         caption = "Fitted drift and steps: the median of the channels, and two thirds of them"
-        yield _picture(caption, partial(draw.drift_figure, solution=solution), Figure.DRIFT)
+        yield embedded(caption, partial(draw.drift_figure, solution=solution), Figure.DRIFT)
     if solution.sky_rotation:
         caption = "The rotation that was measured in each sub-integration, about its mean"
-        yield _picture(caption, partial(draw.sky_figure, solution=solution), Figure.SKY)
+        yield embedded(caption, partial(draw.sky_figure, solution=solution), Figure.SKY)
 
 
 def _with_residuals(solution: Solution) -> list[str]:
@@ -130,23 +114,16 @@ def _with_residuals(solution: Solution) -> list[str]:
     return solution.tracked + [DIODE] * (diode and DIODE in solution.sources)
 
 
-def _trends(solution: Solution) -> Iterator[_Picture]:
+def _trends(solution: Solution) -> Iterator[Picture]:
     for trend in solution.trends:
         caption = "The data of the whole band, with the noise's error bars, beside the model"
         drawing = partial(draw.trend_figure, trend=trend)
-        yield _picture(caption, drawing, trend.finding, _TREND_HEIGHT)
-
-
-def _picture(caption: str, drawing: Drawing, shows: Any, height: float = 0) -> _Picture:
-    figure = sheet([drawing])
-    figure.set_figheight(height or figure.get_figheight())
-    figure.savefig(stream := io.BytesIO(), format="png", dpi=_DPI)
-    return _Picture(caption, base64.b64encode(stream.getvalue()).decode(), shows)
+        yield embedded(caption, drawing, trend.finding, _TREND_HEIGHT)
 
 
 def _evidence(
-    concerns: Sequence[Concern], pictures: Sequence[_Picture]
-) -> list[tuple[list[Concern], list[_Picture]]]:
+    concerns: Sequence[Concern], pictures: Sequence[Picture]
+) -> list[tuple[list[Concern], list[Picture]]]:
     """The concerns that have the same pictures, and those pictures."""
     groups = [
         ([x for x in concerns if x.evidence == kind], [x for x in pictures if x.shows == kind])

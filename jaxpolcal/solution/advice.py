@@ -32,6 +32,7 @@ _FINE, _CARE, _BAD = Grade
 _RIGHT_CARD = Advice(_BAD, "Solve again with the card that is right.", Figure.STOKES)
 _LOWER_LEVELS = "Observe with more attenuation or more bits."
 _KNOWN_SOURCE = "Check the degree of polarization of a source for which that is known."
+_A_TRACK = "Add a track from this era."
 _OWN_MODEL = "A model of your own can fit it (solve --model FILE.py:NAME)"
 
 # What is said first of a fault that is a term. A solution from an earlier release only named it.
@@ -118,6 +119,21 @@ ADVICE: dict[Kind, Advice] = {
         Figure.ERRORS,
     ),
     Finding.DOUBTFUL_FEED: Advice(_CARE, "Read that solution's own concerns.", Figure.ERRORS),
+    Finding.RECEIVER_CHANGE: Advice(
+        _CARE, "Solve each side apart, or use the command campaign, which does that."
+    ),
+    Finding.UNPLACED_NIGHT: Advice(_CARE, "Give the date with campaign --change.", Figure.ERRORS),
+    Finding.ERA_WITHOUT_FEED: Advice(_BAD, _A_TRACK, Figure.ERRORS),
+    Finding.ERA_WITHOUT_TRACK: Advice(_CARE, _A_TRACK, Figure.ERRORS),
+    Finding.ERA_WITHOUT_CANDLE: Advice(_CARE, "Observe on and off one.", Figure.ERRORS),
+    Finding.ODD_NIGHT: Advice(_FINE, "Look for interference, or a change in the pulse."),
+    Finding.ODD_DIODE: Advice(_FINE, "Look for interference, or a fault in the diode."),
+    Finding.ODD_SYSTEM: Advice(_CARE, "The error of the flux density allows for that."),
+    Finding.UNSTEADY_DIODE: Advice(
+        _FINE, "The errors allow for that, and a pulsar that has a standard gives the gains."
+    ),
+    Finding.DISTANT_DIODE: Advice(_CARE, "Observe it within 5° of each pulsar.", Figure.ERRORS),
+    Finding.FAILED_ALONE: Advice(_CARE, "Give solve this night's files, to see more."),
 }
 
 

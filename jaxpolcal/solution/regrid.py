@@ -120,9 +120,7 @@ def regrid(given: Any, run: Run, response: Response, refitted: Collection[str]) 
     jones = where_leading(np.isfinite(matrices[:, 0, 0]), nearest_jones(matrices), np.nan)
     diode = None
     if DIODE_POLARIZATION[0] in solution.names:
-        diode = paired.pairing(solution.values[:, columns_of(solution, DIODE_POLARIZATION)])
-        if solution.coupling == Coupling.BEFORE_FRONTEND:  # it already holds the feed's basis
-            diode = diode @ (receiver.projection(basis=False).T @ receiver.projection())[1:, 1:]
+        diode = paired.pairing(diode_before_basis(solution))
     if len(response.names) == JONES_PARAMETERS:
         solution = convert(solution, response)
     names = tuple(x for x in (*response.names, *DIODE_POLARIZATION) if x in solution.names)
@@ -131,6 +129,16 @@ def regrid(given: Any, run: Run, response: Response, refitted: Collection[str]) 
     return Regridded(
         Path(paired.label).name, jones, diode, names, covariance, *_doubts(solution, refitted)
     )
+
+
+def diode_before_basis(solution: Solution) -> Float[np.ndarray, "channels 3"]:
+    diode, receiver = (
+        solution.values[:, columns_of(solution, DIODE_POLARIZATION)],
+        solution.receiver,
+    )
+    if solution.coupling != Coupling.BEFORE_FRONTEND:
+        return diode
+    return diode @ (receiver.projection(basis=False).T @ receiver.projection())[1:, 1:]
 
 
 def _doubts(solution: Solution, refitted: Collection[str]) -> tuple[Grade, float]:

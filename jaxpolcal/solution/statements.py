@@ -30,6 +30,8 @@ class Assumption(StrEnum):
     SMOOTH = "smooth"
     CROSS_PHASE = "cross-phase"
     HANDEDNESS = "handedness"
+    ERA = "era"
+    SYSTEM_GAIN = "system-gain"
     OTHER = "other-assumption"
 
 
@@ -82,6 +84,19 @@ class Finding(StrEnum):
     POOR_SOURCE = "poor-source"
     COMPETES = "competes"
     UNDETERMINED = "undetermined"
+    RECEIVER_CHANGE = "receiver-change"
+    UNPLACED_NIGHT = "unplaced-night"
+    ERA_WITHOUT_FEED = "era-without-feed"
+    ERA_WITHOUT_TRACK = "era-without-track"
+    ERA_WITHOUT_CANDLE = "era-without-candle"
+    ODD_NIGHT = "odd-night"
+    ODD_DIODE = "odd-diode"
+    ODD_SYSTEM = "odd-system"
+    UNSTEADY_FEED = "unsteady-feed"
+    UNSTEADY_DIODE = "unsteady-diode"
+    UNWATCHED_GAINS = "unwatched-gains"
+    DISTANT_DIODE = "distant-diode"
+    FAILED_ALONE = "failed-alone"
     OTHER = "other-finding"
 
 
@@ -264,6 +279,46 @@ WORDING: dict[Kind, str] = {
         "them, so the errors are about {factor:.2g} times too small"
     ),
     Finding.DOUBTFUL_FEED: "the feed that is held comes from a solution that is {verdict}",
+    Assumption.ERA: (
+        "era: the feed and the diode are pooled over {tracks} track(s) and {matched} matched "
+        "observation(s)"
+    ),
+    Assumption.SYSTEM_GAIN: (
+        "system-gain: without a diode, G is from the system's noise, which is as on other nights"
+    ),
+    Finding.RECEIVER_CHANGE: (
+        "the receiver changed between MJD {start:.2f} and {stop:.2f}: solved apart, those nights' "
+        "feeds or diodes differ by {size:.1%}"
+    ),
+    Finding.UNPLACED_NIGHT: (
+        "this night cannot be placed: the receiver changed between MJD {start:.2f} and {stop:.2f}, "
+        "and its data do not show on which side it lies"
+    ),
+    Finding.ERA_WITHOUT_FEED: (
+        "the receiver has changed, and nothing in this era measures its feed, so another era's is "
+        "used"
+    ),
+    Finding.ERA_WITHOUT_TRACK: (
+        "this era has no track, so its feed rests on standards from another, and a change in the "
+        "pulsar could pass for it"
+    ),
+    Finding.ERA_WITHOUT_CANDLE: (
+        "no flux calibrator fixes the mixing of I with V in this era, so that rests on the "
+        "assumptions"
+    ),
+    Finding.ODD_NIGHT: "the feed comes out {size:.1%} from that of the nights around this one",
+    Finding.ODD_DIODE: "the diode's scan is {size:.1%} from those of the nights around this one",
+    Finding.ODD_SYSTEM: (
+        "the diode is {size:.0%} stronger or weaker beside the system's noise than on other nights"
+    ),
+    Finding.UNSTEADY_FEED: "the feed scatters by {beyond:.2%} from night to night",
+    Finding.UNSTEADY_DIODE: "the diode's polarization varies by {size:.1%} from night to night",
+    Finding.UNWATCHED_GAINS: (
+        "the gains are from the diode alone, up to {hours:.1f} h away. In that time they move by "
+        "{beyond:.2%} on the tracks"
+    ),
+    Finding.DISTANT_DIODE: "the diode was observed on another source, whose gains may differ",
+    Finding.FAILED_ALONE: "the pulsar could not be fitted: {cause}",
 }
 
 # Version 1 of the solution file stored only sentences. These are its words, which never change.

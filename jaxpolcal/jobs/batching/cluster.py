@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -11,9 +11,11 @@ from typing import Any
 from jaxpolcal import __version__
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.jobs.batching.outcome import Job, Outcome
-from jaxpolcal.jobs.batching.worker import run_job
+from jaxpolcal.jobs.process import prepare_worker
 
 log = logging.getLogger(__name__)
+
+NO_WORKER = "no worker was left"
 
 _CONNECTING = 15  # seconds: a scheduler that is still starting answers well within this
 _POLL, _REMINDER = 1, 300  # seconds between looks at the workers, and between reports
@@ -21,10 +23,10 @@ _PATIENCE = 60  # seconds without any worker, in which Dask restarts one that ha
 _TIMEOUT = "distributed.scheduler.no-workers-timeout"  # Dask's own setting, which replaces that
 
 
-def on_cluster(jobs: Sequence[Job], scheduler: str) -> Iterator[Outcome]:
+def on_cluster(work: Callable[[Any], Outcome], jobs: Sequence, scheduler: str) -> Iterator[Outcome]:
     """Outcomes as they finish. Dask gives the runs of a worker that dies to another."""
     with _connect(scheduler) as client:
-        left = {client.submit(run_job, job, on_worker=True, pure=False): job for job in jobs}
+        left = {client.submit(_on_a_worker, work, job, pure=False): job for job in jobs}
         finished: SimpleQueue = SimpleQueue()
         for future in left:
             future.add_done_callback(finished.put)
@@ -38,7 +40,12 @@ def on_cluster(jobs: Sequence[Job], scheduler: str) -> Iterator[Outcome]:
                 f"no worker is left at {scheduler}, so {len(left)} run(s) were not done. Did the "
                 "workers reach their wall time? Start more, and give the same command to resume"
             )
-        yield from (Outcome(job.name, "failed", "no worker was left") for job in left.values())
+        yield from (Outcome(job.name, "failed", NO_WORKER) for job in left.values())
+
+
+def _on_a_worker(work: Callable[[Any], Outcome], job: Any) -> Outcome:
+    prepare_worker()
+    return work(job)
 
 
 def _connect(scheduler: str) -> Any:

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -25,10 +26,7 @@ class Job(NamedTuple):
     options: dict[str, Any]
     fingerprint: str
     redo: bool  # whether to solve it again, however far it had got
-
-    @property
-    def record(self) -> Path:
-        return self.output / "outcome.json"
+    record: Path  # where its outcome is kept
 
 
 class Outcome(NamedTuple):
@@ -40,6 +38,11 @@ class Outcome(NamedTuple):
     solutions: Sequence[str] = ()  # paths within the run's output, as are the next
     calibrated: Sequence[str] = ()
     digests: Mapping[str, str] = {}  # of those files; empty for one that is yet to be written
+
+
+def failure(name: str, error: Exception) -> Outcome:
+    kind = "" if isinstance(error, CalibrationError | OSError) else f"{type(error).__name__}: "
+    return Outcome(name, "failed", f"{kind}{error}")
 
 
 def save_outcome(job: Job, outcome: Outcome) -> None:
@@ -83,13 +86,12 @@ def _in_the_same_model(job: Job, outcome: Outcome) -> bool:
     return True
 
 
-def fingerprint(folder: Path, options: Mapping[str, Any]) -> str:
-    """A digest that changes with a run's files, the options, or a file that an option names.
-
-    Stored outcomes hold it, so it must stay the same from one release to the next.
-    """
+def fingerprint(files: Path | Iterable[Path], options: Mapping[str, Any]) -> str:
+    """A digest that changes with the files or their folder's, the options, or a file that an option
+    names. Stored outcomes hold it, so it must stay the same from one release to the next."""
     try:
-        stamps = [_stamp(path) for path in sorted(folder.iterdir()) if path.is_file()]
+        paths = sorted(files.iterdir() if isinstance(files, Path) else files)
+        stamps = [_stamp(path) for path in paths if path.is_file()]
     except OSError:
         stamps = []
     settings = vars(replace(Options(**options), device=None))
@@ -105,6 +107,20 @@ def _stamp(path: Path) -> tuple[str, int, int]:
 def file_named(text: str) -> Path:
     """The path in an option's value, which for a model is followed by a variable's name."""
     return Path(text.rpartition(":")[0] if ".py:" in text else text)
+
+
+def absolute(name: str, value: Any) -> Any:
+    """An option with its paths made absolute, since workers have their own working directories."""
+    if name in ("template", "terms") and isinstance(value, tuple | list):
+        return [absolute(name, item) for item in value]
+    if not isinstance(value, str | os.PathLike):
+        return value
+    maybe_a_file = name in ("model", "terms", "ionosphere", "quasar")
+    if name in ("template", "feed", "start", "projection") or (
+        maybe_a_file and file_named(str(value)).is_file()
+    ):
+        return str(Path(value).absolute())
+    return value
 
 
 def _plain(value: Any) -> Any:

@@ -25,11 +25,11 @@ def own_files(job: Job, targets: Iterable[str]) -> set[Path]:
 
     def is_own(name: str) -> bool:
         path = job.output / name
-        if path.parent not in (job.output, job.output / "calibrated") or not path.is_file():
+        if not path.is_relative_to(job.output) or ".." in Path(name).parts or not path.is_file():
             return False
         if stored := outcome.digests.get(name):
             return digest(path) == stored
-        return is_our_solution(path) if path.parent == job.output else is_our_calibrated(path)
+        return is_our_calibrated(path) if name.startswith("calibrated/") else is_our_solution(path)
 
     return {job.output / name for name in names if is_own(name)} | {job.record}
 

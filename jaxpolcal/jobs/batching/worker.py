@@ -3,21 +3,20 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from contextvars import copy_context
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxpolcal.errors import CalibrationError, SkippedFiles
+from jaxpolcal.errors import SkippedFiles
 from jaxpolcal.fitting.options import OVERRIDING
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.authorship import digest, is_our_calibrated
-from jaxpolcal.formats.output import check_outputs, leftovers
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.search import open_scan
-from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, save_outcome
+from jaxpolcal.jobs.batching.outcome import Job, Outcome, earlier_outcome, failure
 from jaxpolcal.jobs.batching.ownership import own_files
-from jaxpolcal.jobs.process import prepare_worker
+from jaxpolcal.jobs.batching.writing import remove_leftovers, write_calibrated, write_solutions
 from jaxpolcal.parallel import in_parallel
 from jaxpolcal.solution.opening import load_solution
 from jaxpolcal.solution.saving import band_paths, save_solutions
@@ -27,32 +26,28 @@ from jaxpolcal.solution.verdict import judge
 
 Solved = tuple[Outcome, list[Solution]]
 
-_RUNS_AT_ONCE = 2  # one is read while the other is fitted
+RUNS_AT_ONCE = 2  # one is read while the other is fitted
 
 
-def run_job(job: Job, on_worker: bool = False) -> Outcome:
+def run_job(job: Job) -> Outcome:
     """Never raises for a bad run: its outcome says what happened."""
-    if on_worker:
-        prepare_worker()
     return _second_half(job, _first_half(job))
 
 
 def in_process(jobs: Sequence[Job]) -> Iterator[Outcome]:
     """The next runs are read and fitted while one is applied, so that a device is kept busy."""
     context = copy_context()  # which threads do not inherit
-    solved = in_parallel(lambda x: context.copy().run(_first_half, x), jobs, most=_RUNS_AT_ONCE)
+    solved = in_parallel(lambda x: context.copy().run(_first_half, x), jobs, most=RUNS_AT_ONCE)
     with closing(solved):
         yield from map(_second_half, jobs, solved)
 
 
 def _first_half(job: Job) -> Solved:
     try:
-        for folder in (job.output, job.output / "calibrated"):
-            for leftover in leftovers(folder):  # of a process that was killed
-                leftover.unlink(missing_ok=True)
+        remove_leftovers([job.output, job.output / "calibrated"])
         return _solved(job)
     except Exception as error:
-        return _failure(job, error), []
+        return failure(job.name, error), []
 
 
 def _second_half(job: Job, solved: Solved) -> Outcome:
@@ -60,12 +55,7 @@ def _second_half(job: Job, solved: Solved) -> Outcome:
     try:
         return _apply(job, outcome, solutions) if solutions else outcome
     except Exception as error:
-        return _failure(job, error)
-
-
-def _failure(job: Job, error: Exception) -> Outcome:
-    kind = "" if isinstance(error, CalibrationError | OSError) else f"{type(error).__name__}: "
-    return Outcome(job.name, "failed", f"{kind}{error}")
+        return failure(job.name, error)
 
 
 def _solved(job: Job) -> Solved:
@@ -82,11 +72,6 @@ def _solved(job: Job) -> Solved:
         solutions, skipped = error.results, error.errors
     paths = band_paths(job.output / "solution.fits", [s.frequency for s in solutions])
     targets = list(_targets(job, solutions))
-    own = own_files(job, targets)
-    outputs = [job.record, *paths, *(job.output / name for name in targets)]
-    check_outputs(outputs, overwrite=True, is_own=own.__contains__)
-    for stale in own - {job.record}:
-        stale.unlink()
     outcome = Outcome(
         run=job.name,
         outcome="solved",
@@ -96,16 +81,8 @@ def _solved(job: Job) -> Solved:
         solutions=[path.name for path in paths],
         digests=dict.fromkeys(targets, ""),
     )
-    save_outcome(job, outcome)  # first, so that no file is ever there without being listed
-    save_solutions(dict(zip(paths, solutions)), overwrite=False)
-    return _with_digests(job, outcome, outcome.solutions), solutions
-
-
-def _with_digests(job: Job, outcome: Outcome, written: Sequence[str]) -> Outcome:
-    """It is saved too."""
-    digests = {name: digest(job.output / name) for name in written}
-    save_outcome(job, outcome := outcome._replace(digests={**outcome.digests, **digests}))
-    return outcome
+    save = partial(save_solutions, dict(zip(paths, solutions)), overwrite=False)
+    return write_solutions(job, outcome, own_files(job, targets), save), solutions
 
 
 def _targets(job: Job, solutions: list[Solution]) -> dict[str, Path]:
@@ -121,17 +98,9 @@ def _apply(job: Job, solved: Outcome, solutions: list[Solution]) -> Outcome:
     from jaxpolcal.jobs.apply import apply
 
     options = {name: job.options[name] for name in OVERRIDING if job.options.get(name)}
-    targets = _targets(job, solutions)
-    waiting = [name for name in targets if not (job.output / name).exists()]
-    # What was finished before stays as it is, even if the user has since changed it.
-    finished = {name for name in targets if solved.digests.get(name) or name in solved.calibrated}
-    unrecorded = [name for name in targets if name in waiting or name not in finished]
-    check_outputs([job.output / x for x in unrecorded], overwrite=True, is_own=is_our_calibrated)
-    if waiting:
-        save_outcome(job, solved._replace(digests={**solved.digests, **dict.fromkeys(waiting, "")}))
-        apply(solutions, [targets[x] for x in waiting], job.output / "calibrated", **options)
-    outcome = solved._replace(outcome="incomplete" if solved.message else "ok")
-    return _with_digests(job, outcome._replace(calibrated=list(targets)), unrecorded)
+    return write_calibrated(
+        job, solved, _targets(job, solutions), partial(apply, solutions, **options)
+    )
 
 
 def _medians(solution: Solution) -> dict[str, Any]:
@@ -139,7 +108,7 @@ def _medians(solution: Solution) -> dict[str, Any]:
     shown = describe_solution(solution)
     row = {"epoch": solution.epoch, "frequency": float(np.mean(solution.frequency))}
     row |= {key: shown[key] for key in ("channels", "valid_channels", "reduced_chi_squared")}
-    row |= _verdict(solution)
+    row |= verdict_cells(solution)
     for name in response_names(solution):
         if name in shown["parameters"]:
             row[name] = shown["parameters"][name]["median"]
@@ -147,7 +116,7 @@ def _medians(solution: Solution) -> dict[str, Any]:
     return row
 
 
-def _verdict(solution: Solution) -> dict[str, Any]:
+def verdict_cells(solution: Solution) -> dict[str, Any]:
     verdict = judge(solution)
     concerns = " ".join(map(str, verdict.concerns))
     return {
@@ -161,5 +130,5 @@ def with_verdicts(job: Job, outcome: Outcome) -> Outcome:
     """An outcome that was stored without its verdicts gets them from its solutions."""
     if all("verdict" in band for band in outcome.bands):
         return outcome
-    cells = (_verdict(load_solution(job.output / name)) for name in outcome.solutions)
+    cells = (verdict_cells(load_solution(job.output / name)) for name in outcome.solutions)
     return outcome._replace(bands=[band | x for band, x in zip(outcome.bands, cells)])

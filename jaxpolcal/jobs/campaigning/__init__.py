@@ -1,0 +1,1 @@
+"""The stages of a campaign: sorting its files, measuring each night, and calibrating it."""

@@ -1,0 +1,1 @@
+"""The receiver through a campaign: its eras, and what all the nights say of each one."""
