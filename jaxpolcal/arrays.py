@@ -45,13 +45,12 @@ def wrap_phase(phase: np.ndarray) -> np.ndarray:
 def differentiated(
     function: Callable[[np.ndarray], np.ndarray], values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The results (…, q) of a NumPy function of values (…, p) near 1, and its Jacobian (…, q, p)."""
+    """The result (…, q) of a NumPy function of values (…, p) near 1; its Jacobian (…, q, p)."""
     count = values.shape[-1]
     moves = _STEP * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
     results = function(values + moves.reshape(-1, *(1,) * (values.ndim - 1), count))
-    return results[0], np.moveaxis(results[1 : count + 1] - results[count + 1 :], 0, -1) / (
-        2 * _STEP
-    )
+    slopes = (results[1 : count + 1] - results[count + 1 :]) / (2 * _STEP)
+    return results[0], np.moveaxis(slopes, 0, -1)
 
 
 def informative(weight: np.ndarray) -> np.ndarray:

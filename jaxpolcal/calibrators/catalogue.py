@@ -26,7 +26,10 @@ class Catalogue:
     def __init__(self, entries: Sequence[Entry], ignore: Collection[str]):
         if unknown := set(ignore) - set(IGNORABLE):
             raise CalibrationError(f"cannot ignore {min(unknown)!r}, only: {', '.join(IGNORABLE)}")
-        self.entries, self.ignore = [x for x in entries if x.kind != "pulsar"], ignore
+        # A feed is judged by each of its nights.
+        each = ((x, x.nights if x.kind == "feed" else ()) for x in entries if x.kind != "pulsar")
+        self.entries = [x._replace(mjd=mjd) for x, nights in each for mjd in nights or [x.mjd]]
+        self.ignore = ignore
         self._kind, self._backend, self._frontend, self._beam = (
             np.array([getattr(x, name) for x in self.entries], str)
             for name in ("kind", "backend", "frontend", "beam")
@@ -49,7 +52,22 @@ class Catalogue:
         covered = self._covered(index, data).round(_COVERAGE_DECIMALS)
         other_beam = ~np.isin(self._beam[index], ["", data.beam]) & bool(data.beam)
         order = np.lexsort([np.abs(self._mjd[index] - data.mjd), -covered, other_beam])
-        return [self.entries[k] for k in index[order]]
+        return [self.entries[k] for k in index[self._once_each(index, order)]]
+
+    def _once_each(self, index: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """The first place in that order of each file."""
+        firsts = {self.entries[index[k]].path: k for k in order[::-1]}
+        return order[np.isin(order, list(firsts.values()))]
+
+    def feeds_around(self, data: Entry) -> list[Entry]:
+        """The last one before an observation and the first after it, however old, if there are."""
+        index = np.flatnonzero(self._kind == "feed")
+        faults = self._faults(index, data)
+        index = index[~(faults["FRONTEND"] | faults["band"])]
+        index = index[np.isin(self._beam[index], ["", data.beam])]
+        index = index[np.argsort(self._mjd[index])]
+        place = np.searchsorted(self._mjd[index], data.mjd)
+        return [self.entries[k] for k in index[max(place - 1, 0) : place + 1]]
 
     def objections(self, kinds: Sequence[str], data: Entry, any_band: bool = True) -> list[str]:
         """What is wrong with the best few that do not suit, and the option that allows each."""
@@ -58,7 +76,7 @@ class Catalogue:
             index = index[self._covered(index, data) >= LEAST_COVERED]
         faults = self._faults(index, data)
         count = np.sum(list(faults.values()), axis=0) + len(faults) * faults["band"]
-        order = np.lexsort([np.abs(self._mjd[index] - data.mjd), count])
+        order = self._once_each(index, np.lexsort([np.abs(self._mjd[index] - data.mjd), count]))
         order, texts = order[count[order] > 0], []
         for k in order[:_EXPLAINED]:
             entry = self.entries[index[k]]

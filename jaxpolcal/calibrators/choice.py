@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Collection
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +12,14 @@ import numpy as np
 
 from jaxpolcal.calibrators.catalogue import Catalogue
 from jaxpolcal.calibrators.covering import covering, joined_scale
-from jaxpolcal.calibrators.index import index_folder
+from jaxpolcal.calibrators.flux import power_in_receptors
+from jaxpolcal.calibrators.index import index_folder, nights_of
 from jaxpolcal.calibrators.library import Library
 from jaxpolcal.calibrators.responses import Ideal, Solved, Tabulated
-from jaxpolcal.calibrators.selection import select_scales, select_solutions
+from jaxpolcal.calibrators.selection import feeds_disagree, select_scales, select_solutions
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.intake import FRESH
-from jaxpolcal.formats.database import is_database, read_database
+from jaxpolcal.formats.database import Entry, is_database, read_database
 from jaxpolcal.formats.fits import FitsFile, is_fits
 from jaxpolcal.formats.flux_table import FluxTable, read_flux_table
 from jaxpolcal.formats.jones_table import JonesTable, is_jones_table, read_jones_table
@@ -27,7 +29,7 @@ from jaxpolcal.observing.bands import check_receiver, describe_band, width_of
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.flux_scale import FluxScale
-from jaxpolcal.solution.opening import labelled
+from jaxpolcal.solution.opening import labelled, load_solution
 from jaxpolcal.solution.regrid import Paired
 from jaxpolcal.solution.response_error import has_covariance, is_precise
 from jaxpolcal.solution.solution import Solution
@@ -37,6 +39,7 @@ from jaxpolcal.solution.verdict import judge
 log = logging.getLogger(__name__)
 
 _NAMED_FRESH = 24.0  # hours: a solution that the user names is trusted for longer
+_FLUX_BIAS = 0.01  # that is worth a warning
 
 
 class Request(NamedTuple):
@@ -57,6 +60,7 @@ class Calibrators:
     Attributes:
         paths: The files that may be read, and so must not be overwritten.
         errors: Of the damaged files in a folder.
+        shortfalls: What each observation was left with, where calibrators were chosen for it.
     """
 
     def __init__(self, request: Request, overrides: Overrides):
@@ -66,6 +70,8 @@ class Calibrators:
         given = request.calibrator, request.diode, request.flux
         self.paths = [path for x in given if (path := _path(x))]
         self.errors: list[CalibrationError] = []
+        self.shortfalls: dict[Path, list[str]] = {}
+        self._check_scale = cache(_warn_unless_orthogonal)
         self._responses = self._open_responses()
         self._scales = self._open_scales()
 
@@ -79,12 +85,19 @@ class Calibrators:
             entries, errors = index_folder(path, self._overrides)
             self.errors += errors
         elif path and path.is_file() and is_database(path):
-            entries = read_database(path)
+            entries = list(map(self._with_its_nights, read_database(path)))
         else:
             entries = None
         catalogue = Catalogue(entries or [], self._request.ignore)
         self.paths += [entry.path for entry in catalogue.entries]
         return None if entries is None else catalogue
+
+    def _with_its_nights(self, entry: Entry) -> Entry:
+        """A database gives only a solution's epoch."""
+        with suppress(CalibrationError):  # which is named if that solution is wanted
+            if entry.kind == "feed" and len(nights := nights_of(load_solution(entry.path))) > 1:
+                return entry._replace(nights=nights)
+        return entry
 
     def _open_responses(self) -> Catalogue | JonesTable | dict[str, Solution] | None:
         given, diode = self._request.calibrator, self._request.diode
@@ -143,11 +156,24 @@ class Calibrators:
             _use_diode_of(scale, response)
         if _is_none(self._request.flux):
             scale = None
+        elif scale and (feed := _feed_of(responses[0])):
+            self._check_scale(scale.label, scale.record, feed)
         if account or isinstance(self._scales, Catalogue):
+            self._note_shortfalls(scan, responses[0], scale)
             names = " ".join(Path(x).name for x in scale.label.split(" ")) if scale else ""
             flux = f"flux from {names}" if scale else "no flux scale"
             log.info(f"{scan.path}: {'; '.join(filter(None, [account, flux]))}")
         return responses, scale
+
+    def _note_shortfalls(self, scan: Scan, response: Ideal, scale: Paired | None) -> None:
+        chosen = self._responses if isinstance(self._responses, Catalogue) else None
+        found = {
+            "no flux scale": not scale and not _is_none(self._request.flux),
+            "an ideal feed": chosen and not _feed_of(response),
+            "feeds that disagree before and after": chosen
+            and feeds_disagree(chosen, self._library, scan),
+        }
+        self.shortfalls[scan.path] = [text for text, so in found.items() if so]
 
     def _choose_responses(self, scan: Scan) -> tuple[list[Ideal], str]:
         solutions, account, fresh = self._responses, "", _NAMED_FRESH
@@ -174,7 +200,8 @@ class Calibrators:
         if scales and obstacle and scales is not self._responses:
             raise CalibrationError(f"{obstacle}, so a flux scale cannot be applied")
         if isinstance(scales, Catalogue):
-            scales = {} if obstacle else select_scales(scales, self._library, scan)
+            feed = _feed_of(response)
+            scales = {} if obstacle else select_scales(scales, self._library, scan, feed)
         return joined_scale(scales, scan) if isinstance(scales, dict) and scales else None
 
 
@@ -203,6 +230,22 @@ def _obstacle_to_flux(scan: Scan, response: Ideal) -> str:
     return ""
 
 
+def _feed_of(response: Ideal) -> Solution | None:
+    measured = isinstance(response, Solved) and response.solution.model != "single"
+    return response.solution if isinstance(response, Solved) and measured else None
+
+
+def _warn_unless_orthogonal(label: str, scale: FluxScale, feed: Solution) -> None:
+    if not scale.with_feed and feed.valid.any():
+        excess = float(np.median(power_in_receptors(feed, scale))) - 1
+        if abs(excess) > _FLUX_BIAS:
+            log.warning(
+                f"{label}: takes the receptors to be orthogonal, and with this feed its flux "
+                f"densities are {abs(excess):.1%} {'high' if excess > 0 else 'low'}. Measure it "
+                "again with fluxcal --feed"
+            )
+
+
 def _is_of_a_quasar(response: Ideal) -> bool:
     """A table can give the quasar's flux density, as it does a diode's."""
     return isinstance(response, Solved) and bool(statements(response.solution, Assumption.QUASAR))
@@ -220,8 +263,9 @@ def _on_the_channels(table: FluxTable, scan: Scan) -> FluxScale:
         )
     elif not np.ptp(table.frequency) and scan.channels > 1:
         scan.overrides.warn_once(f"{covers} only, but is used for {describe_band(scan.frequency)}")
+    header = scan.primary.text
     return FluxScale(
-        scan.frequency, valid, 0.0, scan.primary.text, diode, unknown, unknown, unknown
+        scan.frequency, valid, 0.0, header, diode, unknown, unknown, unknown, with_feed=True
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from jaxpolcal.calibrators.index import nights_of
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.observing.bands import width_of
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 def covering(records: Mapping[str, Any], scan: Scan) -> list[Paired]:
     """Of those that cover the most of the band, the nearest in time; and then any that are mostly
     for other channels. One of the same band never fills in what that has flagged."""
-    ordered = dict(sorted(records.items(), key=lambda item: abs(item[1].epoch - scan.times[0])))
+    ordered = dict(sorted(records.items(), key=lambda item: _days_from(scan, item[1])))
     chosen = [best_band(ordered, scan.frequency, width_of(scan), scan.path)]
     covered = _span(chosen[0], scan)
     for paired in each_band(ordered, scan.frequency, width_of(scan)) if len(ordered) > 1 else ():
@@ -33,6 +34,10 @@ def covering(records: Mapping[str, Any], scan: Scan) -> list[Paired]:
         labels = " and ".join(x.label for x in chosen)
         log.warning(f"{scan.path}: {outside} channel(s) lie outside {labels}, and are flagged")
     return chosen
+
+
+def _days_from(scan: Scan, record: Any) -> float:
+    return min(abs(mjd - scan.times[0]) for mjd in nights_of(record))
 
 
 def _span(paired: Paired, scan: Scan) -> Bool[np.ndarray, " channels"]:

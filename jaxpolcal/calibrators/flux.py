@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,11 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.bands import split_bands
 from jaxpolcal.observing.diode import Plateau, diode_fault, measure_plateaus
 from jaxpolcal.observing.noise import colouring
+from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.front_end import FrontEnd, values_of
+from jaxpolcal.solution.regrid import each_band, width_of
+from jaxpolcal.solution.solution import Solution
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +102,23 @@ def measure_flux_scale(
         )
     times = np.concatenate([archive.times for archive in archives])
     epoch = float(times.min() + times.max()) / 2
-    return FluxScale(frequency, valid, epoch, on[0].primary.text, **arrays)
+    return FluxScale(frequency, valid, epoch, on[0].primary.text, with_feed=False, **arrays)
+
+
+def power_in_receptors(feed: Solution, scale: FluxScale) -> np.ndarray:
+    """The factor by which a scale that takes the receptors to be orthogonal is too high. A channel
+    that the feed lacks gets the median."""
+    feed = convert(feed, "phenomenological")
+    factor = FrontEnd.of(feed).power_in_receptors(values_of(feed))
+    (paired,) = each_band({"": feed}, scale.frequency, width_of(scale))
+    return np.nan_to_num(paired.pairing(factor), nan=np.median(factor[feed.valid]))
+
+
+def through_feed(scale: FluxScale, feed: Solution) -> FluxScale:
+    """Unless they are orthogonal, the receptors take in more or less of a polarized diode."""
+    factor = power_in_receptors(feed, scale)[None]
+    diode, error = scale.diode / factor, scale.diode_error / factor
+    return replace(scale, diode=diode, diode_error=error, with_feed=True)
 
 
 def _spectrum(on: Sequence[Archive], given: str | Sequence[float] | Spectrum | None) -> Spectrum:

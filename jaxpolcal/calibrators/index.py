@@ -22,6 +22,7 @@ from jaxpolcal.formats.scan import Scan
 from jaxpolcal.formats.search import Search
 from jaxpolcal.formats.standards import named_candle, pointing_of
 from jaxpolcal.observing.channels import band_edges, channel_width
+from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.opening import open_any
 from jaxpolcal.solution.regrid import width_of
 from jaxpolcal.solution.solution import Solution
@@ -65,7 +66,8 @@ def index_folder(folder: Path, overrides: Overrides) -> tuple[list[Entry], list[
 
 
 def _index_path(folder: Path, overrides: Overrides) -> Path | None:
-    key = repr([str(folder), str(folder.resolve()), list(overrides.cards.items()), __version__])
+    key = repr([str(folder), str(folder.resolve()), list(overrides.cards.items())])
+    key += repr([__version__, Entry._fields])
     cache = cache_folder()
     return cache and cache / f"index-{hashlib.sha256(os.fsencode(key)).hexdigest()}.json"
 
@@ -137,6 +139,12 @@ def role_of(scan: Scan) -> str:
     return f"candle-{pointing}" if pointing else "diode"
 
 
+def nights_of(record: Solution | FluxScale) -> list[float]:
+    """The MJD of the middle of each."""
+    spans = record.spans if isinstance(record, Solution) else ()
+    return [record.epoch + (start + stop) / 48 for start, stop in spans] or [record.epoch]
+
+
 def _entry(path: Path, overrides: Overrides) -> Entry:
     record = open_any(path, overrides)
     if isinstance(record, Scan):
@@ -146,10 +154,15 @@ def _entry(path: Path, overrides: Overrides) -> Entry:
             record.require_raw()
         # In search mode, a diode most often runs at the start.
         return entry._replace(mjd=float(record.times[0])) if isinstance(record, Search) else entry
-    kind = "flux"
+    return solution_entry(path, record)
+
+
+def solution_entry(path: Path, record: Solution | FluxScale) -> Entry:
+    kind, nights = "flux", []
     if isinstance(record, Solution):
+        nights = nights_of(record)
         kind = "single" if record.model == "single" else "feed"
     header = parse_header(record.header)
     backend, frontend = (str(header.get(key) or "").strip() for key in ("BACKEND", "FRONTEND"))
     band = band_edges(record.frequency, width_of(record))
-    return Entry(path, kind, None, record.epoch, band, backend, frontend)
+    return Entry(path, kind, None, record.epoch, band, backend, frontend, nights=nights)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxpolcal.calibrators.flux import measure_flux_scale
+from jaxpolcal.calibrators.flux import measure_flux_scale, through_feed
 from jaxpolcal.calibrators.visits import candle_scans, split_visits
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.fitting.driver import fit_plans
@@ -19,6 +19,7 @@ from jaxpolcal.observing.bands import split_bands
 from jaxpolcal.observing.inputs import open_raw
 from jaxpolcal.observing.quasar import quasar_scans
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.front_end import disagreement
 from jaxpolcal.solution.opening import load_flux_scale, load_solution
 from jaxpolcal.solution.solution import Solution
 
@@ -46,12 +47,18 @@ class Library:
     def scale(self, path: Path) -> FluxScale:
         return self._once(load_flux_scale, path)
 
-    def from_candles(self, paths: tuple[Path, ...], mjd: float) -> tuple[str, FluxScale]:
+    def from_candles(
+        self, paths: tuple[Path, ...], mjd: float, feed: Solution | None
+    ) -> tuple[str, FluxScale]:
         """The scale from the visit nearest that time, with a label."""
         visits = self._once(self._visits, paths)
         visit = min(visits, key=lambda scans: min(abs(x.times[0] - mjd) for x in scans))
         label = " ".join(sorted(scan.path.name for scan in visit))
-        return label, self._once(measure_flux_scale, tuple(visit))
+        scale = self._once(measure_flux_scale, tuple(visit))
+        return label, self._once(through_feed, scale, feed) if feed else scale
+
+    def disagreement(self, first: Path, second: Path) -> float:
+        return self._once(disagreement, self.solution(first), self.solution(second))
 
     def _once(self, function: Callable, *arguments: Any) -> Any:
         key = function.__name__, *arguments

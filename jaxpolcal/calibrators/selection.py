@@ -68,6 +68,29 @@ def select_solutions(catalogue: Catalogue, library: Library, scan: Scan) -> list
     return found
 
 
+def feeds_disagree(catalogue: Catalogue, library: Library, scan: Scan) -> bool:
+    """Whether the receiver changed between the solutions on either side. A warning says so."""
+    feeds = catalogue.feeds_around(archive_entry(scan))
+    if len({x.path for x in feeds}) < 2:
+        return False
+    with suppress(CalibrationError):  # which is named if that solution is wanted
+        solutions = (library.solution(x.path) for x in feeds)
+        tracked = any(_in_its_track(scan, x) for x in solutions)
+        if not tracked and (size := library.disagreement(feeds[0].path, feeds[1].path)):
+            log.warning(
+                f"{scan.path}: lies between {feeds[0].path.name} and {feeds[1].path.name}, whose "
+                f"feeds or diodes differ by {size:.1%}, so it may be that far wrong. The command "
+                "campaign finds on which side of the change it lies"
+            )
+            return True
+    return False
+
+
+def _in_its_track(scan: Scan, solution: Solution) -> bool:
+    hours = 24 * (scan.times - solution.epoch)
+    return bool(solution.spans and within_spans(solution.spans, hours).all())
+
+
 def _select_solution(catalogue: Catalogue, library: Library, scan: Scan, data: Entry) -> Selected:
     """The best that works. A warning names any feed solution that gives way to an ideal feed."""
     failures = []
@@ -172,7 +195,7 @@ def _try(
         assert feed
         solution = library.solution(feed.path)
         hours = 24 * (scan.times - solution.epoch)
-        tracked = solution.spans and within_spans(solution.spans, hours).all()
+        tracked = _in_its_track(scan, solution)
         recent = abs(hours.mean()) <= FRESH
         limit = max(FRESH, abs(hours.mean())) / 24  # a stale diode is no better than its own gains
         has_diode = any(x.kind == "diode" and _days_from(scan, x) <= limit for x in fresh)
@@ -188,14 +211,16 @@ def _days_from(scan: Scan, entry: Entry) -> float:
     return abs(entry.mjd - archive_entry(scan).mjd)
 
 
-def select_scales(catalogue: Catalogue, library: Library, scan: Scan) -> dict[str, FluxScale]:
+def select_scales(
+    catalogue: Catalogue, library: Library, scan: Scan, feed: Solution | None
+) -> dict[str, FluxScale]:
     """The best flux scale for the band, and for whatever stretches that leaves, by their labels."""
     data, found = archive_entry(scan), {}
     left = [data.band]
     while left:
         band = left.pop()
         for label, scale in _select_scale(
-            catalogue, library, scan, data._replace(band=band)
+            catalogue, library, scan, data._replace(band=band), feed
         ).items():
             found[label] = scale
             left += _stretches_left(scan, band, band_edges(scale.frequency, width_of(scale)))
@@ -203,7 +228,7 @@ def select_scales(catalogue: Catalogue, library: Library, scan: Scan) -> dict[st
 
 
 def _select_scale(
-    catalogue: Catalogue, library: Library, scan: Scan, data: Entry
+    catalogue: Catalogue, library: Library, scan: Scan, data: Entry, feed: Solution | None
 ) -> dict[str, FluxScale]:
     """The best that can be had. If none can, a warning says why."""
     failures = []
@@ -214,7 +239,7 @@ def _select_scale(
                 found = {str(entry.path): library.scale(entry.path)}
             else:
                 night = _that_night(catalogue, entry, candles)
-                found = dict([library.from_candles(tuple(x.path for x in night), entry.mjd)])
+                found = dict([library.from_candles(tuple(x.path for x in night), entry.mjd, feed)])
         except CalibrationError as error:
             failures.append(str(error))
             continue

@@ -1,5 +1,6 @@
 """The commands that solve and calibrate one night."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -129,8 +130,14 @@ def apply(no_projection: bool, **options: Any) -> None:
         options["projection"] = False
     run(
         lambda: jaxpolcal.apply(**given(options), progress=True),
-        lambda paths: f"wrote {len(paths)} file(s) in {options['output']}",
+        lambda paths: f"wrote {len(paths)} file(s) in {options['output']}{_incomplete(paths)}",
     )
+
+
+def _incomplete(written: Any) -> str:
+    counts = Counter(text for own in written.shortfalls for text in own)
+    each = ", ".join(f"{count} with {text}" for text, count in counts.items())
+    return each and f"; {sum(map(bool, written.shortfalls))} left incomplete: {each}"
 
 
 @click.command(
@@ -151,6 +158,11 @@ def apply(no_projection: bool, **options: Any) -> None:
     metavar="NAME|A0,A1,...",
     help="The candle's name, or the coefficients of log10(S/Jy) in powers of log10(GHz). "
     "By default from the header's name or position.",
+)
+@click.option(
+    "--feed",
+    metavar="SOLUTION",
+    help="Allow for receptors that are not orthogonal. By default a solution among the files does.",
 )
 @flags("cards")
 @overwrite

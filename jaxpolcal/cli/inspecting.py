@@ -28,6 +28,7 @@ def report(**options: Any) -> None:
     epilog=examples(
         "plot solution.fits -o figures/ --format pdf",
         "plot solution.fits --figure stokes --channel 31 -o stokes.svg",
+        "plot may.fits june.fits -o overlay.png",
         "plot calibrated/ -o profile.png",
         "plot calibrated/burst.sf --time 1.25 --dm 565 --rm 120 -o burst.png",
     )
@@ -55,8 +56,8 @@ def report(**options: Any) -> None:
 def plot(**options: Any) -> None:
     """Draw the figures of van Straten (2004), or a burst.
 
-    INPUT is a solution, a flux scale, calibrated archives to be averaged, or a calibrated
-    search-mode file with a burst.
+    INPUT is a solution or a flux scale, or several to overlay; calibrated archives to be averaged;
+    or a calibrated search-mode file with a burst.
     """
     figures = jaxpolcal.plot(**given(options))
     click.echo(f"drew {', '.join(figures)} in {options['output']}")

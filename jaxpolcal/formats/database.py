@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class Entry(NamedTuple):
     backend: str
     frontend: str
     beam: str = ""  # of a receiver with several, if it is known
+    nights: Sequence[float] = ()  # the MJD of each, for a solution that has several
 
 
 def is_database(path: Path) -> bool:

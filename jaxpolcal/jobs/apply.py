@@ -36,6 +36,12 @@ from jaxpolcal.solution.solution import Solution
 log = logging.getLogger(__name__)
 
 
+class Written(list[Path]):
+    """The calibrated files, with what each was left with in place of a whole calibration."""
+
+    shortfalls: Sequence[Sequence[str]] = ()
+
+
 class _Task(NamedTuple):
     correction: Correction
     rows: range
@@ -147,7 +153,9 @@ def apply(
     errors += [result for result in results if isinstance(result, CalibrationError)]
     said = set(map(str, errors))
     errors += [error for error in calibrators.errors if str(error) not in said]
-    return finish([result for result in results if isinstance(result, Path)], errors)
+    done = Written(result for result in results if isinstance(result, Path))
+    done.shortfalls = [calibrators.shortfalls.get(tasks[x].correction.scan.path, []) for x in done]
+    return finish(done, errors)
 
 
 def _open(path: Path, overrides: Overrides, no_response: bool, again: bool) -> Archive | Search:

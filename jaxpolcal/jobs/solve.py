@@ -15,6 +15,7 @@ from jaxpolcal.fitting.options import Keywords, Options, takes_options
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.results import require_solved
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
+from jaxpolcal.jobs.apart import with_changes_named
 from jaxpolcal.jobs.process import COMMAND
 from jaxpolcal.solution.saving import band_paths, own_or_named, save_solutions
 from jaxpolcal.solution.solution import Solution
@@ -73,7 +74,8 @@ def solve(
     if plans and (output or progress):  # which leaves out the fits within a batch
         log.info(f"fitting {channels} channel(s) for {len(plans)} solution(s)")
     command = COMMAND.get() or _describe_call(inputs, options)
-    solutions = [replace(s, command=command) for s in fit_plans(plans, progress)]
+    fitted = map(with_changes_named, fit_plans(plans, progress), plans)
+    solutions = [replace(solution, command=command) for solution in fitted]
 
     kept: Sequence[int] = range(len(plans))
     if chosen.each:

@@ -78,20 +78,16 @@ def with_the_eras_feed(own: Solution, expected: Expectation) -> Solution:
     follow through the night's own covariance, as they would in a fit with that prior."""
     own, expected = comparable(own), expected.on(own.frequency)
     values, covariance = own.values.copy(), own.covariance.copy()
-    common = own.common_covariance
+    common, identity = own.common_covariance, np.eye(len(own.names))
     for name, (mean, variance) in expected.free.items():
         if name in own.names:
             (k,), known = columns_of(own, [name]), np.isfinite(mean)
-            gain = where_leading(
-                known, covariance[:, k] / (covariance[:, k, k] + variance)[:, None], 0
-            )
+            total = covariance[:, k, k] + variance
+            gain = where_leading(known, covariance[:, k] / total[:, None], 0)
             values += gain * np.nan_to_num(mean - values[:, k])[:, None]
             covariance -= gain[..., None] * covariance[:, None, k]
             if common is not None:
-                kept = (
-                    np.eye(len(own.names))[None]
-                    - gain[..., None] * np.eye(len(own.names))[None, None, k]
-                )
+                kept = identity[None] - gain[..., None] * identity[None, None, k]
                 common = np.nan_to_num(kept @ common @ kept.mT)
     combined = replace(own, values=values, covariance=covariance, common_covariance=common)
     return concluded(_in_true_frame(combined, expected), expected)
@@ -107,7 +103,7 @@ def concluded(solution: Solution, expected: Expectation) -> Solution:
 def the_eras_feed(expected: Expectation, mjd: float) -> Solution:
     """At unit gain, for the night's diode scans to be solved with."""
     front_end, frequency = expected.front_end, expected.frequency
-    means, variances = np.moveaxis(list(expected.free.values()), 0, -1)
+    means, variances = np.stack(list(expected.free.values()), axis=-1)
     valid, count = np.isfinite(means).all(1), len(frequency)
 
     def all_values(free: np.ndarray) -> np.ndarray:
@@ -146,9 +142,8 @@ def with_gain_from_the_system(
     if not typical((level.stokes[:, 0, 0] - _RAW_LEVEL * noise)[level.bins[:, 0] > 1]) > 0:
         return solution
     values = values_of(solution)
-    values[:, -3:] = on_channels(values_of(feed), feed.frequency, feed.valid, solution.frequency)[
-        :, -3:
-    ]
+    diode = values_of(feed)[:, -3:]
+    values[:, -3:] = on_channels(diode, feed.frequency, feed.valid, solution.frequency)
     stokes = on_channels(
         level.stokes[:, 0], archive.frequency, level.bins[:, 0] > 1, solution.frequency
     )

@@ -103,7 +103,7 @@ class _Model:
         """A trusted night is no outlier unless there are measurements on both sides of it."""
         odds = np.full(len(self.trusted), np.log(_ODD_NIGHTS))
         for name, x in self._shocks(1).items():
-            seen = self.series[name].measured.any(1)
+            seen = self.series[name].measured.sum(1) > 0
             at_an_end = (seen.cumsum() == 1) | (seen[::-1].cumsum()[::-1] == 1)
             odds += np.where(self.trusted & at_an_end, 0, x.log_factor)
         odds[list(self.outliers)] = -np.inf
@@ -138,10 +138,8 @@ def _grown(model: _Model, with_steps: bool) -> _Model:
             beside = np.fmax(np.r_[outliers[1:], np.nan], np.r_[np.nan, outliers[:-1]])
             clear = ~(outliers < beside) & (outliers > max(step, _LOG_ODDS))
             nights = np.union1d(np.flatnonzero(clear), outliers.argmax())
-            model, surplus = (
-                model.with_outliers(nights),
-                surplus + np.sum(outliers[nights] - _LOG_ODDS),
-            )
+            surplus += np.sum(outliers[nights] - _LOG_ODDS)
+            model = model.with_outliers(nights)
         best, surplus, misses = (model, 0.0, 0) if surplus > 0 else (best, surplus, misses + 1)
     return best
 
@@ -154,9 +152,10 @@ def _placed(model: _Model, night: int) -> tuple[_Model, Change | None]:
     odds[era != era[night]] = -np.inf
     if logsumexp(odds) < _LOG_ODDS:
         return model, None
-    quantiles = np.searchsorted(softmax(odds).cumsum(), [0.5, 1 - _CERTAIN, _CERTAIN]).tolist()
-    change = Change(*quantiles, bool(model.polarization_evidence()[quantiles[0]] > 0))
-    return model.with_step(change.night), change
+    quantiles = np.searchsorted(softmax(odds).cumsum(), [0.5, 1 - _CERTAIN, _CERTAIN])
+    median, first, last = quantiles.tolist()
+    of_polarization = bool(model.polarization_evidence()[median] > 0)
+    return model.with_step(median), Change(median, first, last, of_polarization)
 
 
 def find_eras(

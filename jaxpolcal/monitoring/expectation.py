@@ -38,8 +38,8 @@ class Expectation(NamedTuple):
             return Gaussian(mean, np.abs(variance))
 
         free = {name: paired(x) for name, x in self.free.items()}
-        others = {name: paired(getattr(self, name)) for name in ("boost", "flux", "system")}
-        return self._replace(frequency=frequency, free=free, **others)
+        boost, flux, system = map(paired, (self.boost, self.flux, self.system))
+        return self._replace(frequency=frequency, free=free, boost=boost, flux=flux, system=system)
 
 
 def typical(values: np.ndarray) -> float:
@@ -58,7 +58,7 @@ class Expectations:
         self._searched, self._system = cache(self._pooled_sub_bands), dict[int, Gaussian]()
         for source in set(self._nights.sources):
             system = history.system(own := np.flatnonzero(self._nights.sources == source))
-            self._system |= {night: system.at(k) for k, night in enumerate(own)}
+            self._system |= {night: system.at(k) for k, night in enumerate(own.tolist())}
         # A channel that its era has not measured takes nothing from another, unless they all must.
         seen = history.era_total(next(iter(history.measurements.values())).measured) > 0
         self._known = seen | ~seen.any(1, keepdims=True)
@@ -134,15 +134,13 @@ class Expectations:
         tracked, mjd = self._nights.nights[night].role == "track", self._nights.mjd
         if (size := max(odd.get(name, 0.0) for name in NAMES[3:7])) > _WORTH_SAYING:
             yield state(Finding.ODD_NIGHT, size=size, beyond=0.0 if tracked else size)
-        if (
-            size := max(odd.get(x, 0.0) for x in (*DIODE_POLARIZATION, *SIGNATURE))
-        ) > _WORTH_SAYING:
+        size = max(odd.get(name, 0.0) for name in (*DIODE_POLARIZATION, *SIGNATURE))
+        if size > _WORTH_SAYING:
             yield state(Finding.ODD_DIODE, size=size)
         if change := history.eras.doubt(night):
             sides = change.first - 1, change.last
-            apart = np.abs(np.subtract(*map(history.values, sides))) * list(
-                map(mueller_factor, NAMES)
-            )
+            before, after = map(history.values, sides)
+            apart = np.abs(after - before) * [mueller_factor(name) for name in NAMES]
             errors = [
                 2 * typical(x.level.variance[k]) ** 0.5
                 for x in history.free.values()

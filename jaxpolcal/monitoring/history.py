@@ -64,7 +64,7 @@ class History:
         return Pooled(level.widened(shared), others.widened(shared), scatter)
 
     def system(self, nights: Int[np.ndarray, " n"]) -> Gaussian:
-        """The system's noise on some nights of one source, as the others of their eras predict it."""
+        """The system's noise on some nights of one source, as the others in each era predict it."""
         era, odd = self._era_of(SYSTEM)[nights], self._outliers(SYSTEM)[nights]
         own = self.system_measurements.only(nights).widened(odd)
         mean, variance = own.pooled((np.diff(era, prepend=0) > 0) * own.prior.step**2).from_others
@@ -111,10 +111,10 @@ class History:
         boost, flux = (self.nights.series(name) for name in (BOOST, DIODE_FLUX))
         boost = boost.widened(np.full(self.count, np.inf))
         candle = [self.nights.series(name) for name in readings.CANDLE]
-        for k in np.flatnonzero(self.nights.are("candle") & bool(self.free)):
+        for k in np.flatnonzero(self.nights.are("candle") & bool(self.free)).tolist():
             known = [x.from_others.at(k) for x in self.free.values()]
             known += [Gaussian(x.values[k], x.variances[k]) for x in candle]
-            means, variances = np.moveaxis(known, 0, -1)
+            means, variances = np.stack(known, axis=-1)
             seen = np.isfinite(variances).all(1)
             found, slopes = differentiated(self._from_candle, means[seen])
             errors = np.einsum("cij,cj->ci", slopes**2, variances[seen])
@@ -166,7 +166,7 @@ class History:
 
     @cached_property
     def boost_is_measured(self) -> Bool[np.ndarray, " nights"]:
-        return self.era_total(self._by_standards[0].measured.any(1)) > 0
+        return self.era_total(self._by_standards[0].measured.sum(1)) > 0
 
     def boost_of(self, night: int) -> Gaussian:
         """With the night's own measurement."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-ByNight: TypeAlias = Float[np.ndarray, "nights *batch"]
+ByNight: TypeAlias = Float[np.ndarray, " nights *batch"]
 
 _MEMORY = 0.5  # years, of the slope
 

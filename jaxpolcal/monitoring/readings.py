@@ -11,7 +11,7 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.flux_cal import FluxCal
 from jaxpolcal.observing.diode import Plateau, measure_plateaus
 from jaxpolcal.observing.noise import colouring
-from jaxpolcal.solution.front_end import FrontEnd, has_diode, mueller_factor, values_of
+from jaxpolcal.solution.front_end import NAMES, FrontEnd, has_diode, mueller_factor, values_of
 from jaxpolcal.solution.record import columns_of
 from jaxpolcal.solution.response_error import unmodelled
 from jaxpolcal.solution.solution import Solution
@@ -78,8 +78,8 @@ def of_match(solution: Solution) -> Readings:
     if front_end.receiver.circular and not has_diode(solution):
         return {}
     move, slopes = differentiated(front_end.to_common_frame, values_of(solution))
-    own = [*range(7), *range(len(solution.names))[-3:]] if has_diode(solution) else [*range(7)]
-    slope, covariance = slopes[:, :1, : len(own)], solution.covariance[:, *np.ix_(own, own)]
+    own = columns_of(solution, [name for name in NAMES if name in solution.names])
+    slope, covariance = slopes[:, :1, : len(own)], solution.covariance[:, own][..., own]
     variance = (slope @ covariance @ slope.mT)[:, 0, 0] + (unmodelled(solution) / 2) ** 2
     return {
         BOOST: _reading(solution.frequency, np.where(solution.valid, move[:, 0], np.nan), variance)

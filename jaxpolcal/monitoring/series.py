@@ -110,7 +110,7 @@ class Series:
         return joint - logsumexp(joint)
 
     def pooled(self, steps: Float[np.ndarray, " nights"]) -> Pooled:
-        """With the posterior mean variances, so that what the data cannot rule out is allowed for."""
+        """With the posterior mean variances, which allow for what the data cannot rule out."""
         counts = self.measured.sum(0)
         chosen = evenly_spread(np.flatnonzero(2 * counts >= counts.max()), _SAMPLED)
         sample = replace(self, values=self.values[:, chosen], variances=self.variances[:, chosen])

@@ -47,8 +47,9 @@ def describe_changes(history: History) -> list[str]:
     for change in sorted(history.eras.changes):
         what = "receiver" if change.of_polarization else "diode's strength, or the system's noise,"
         unplaced = change.last - change.first
+        before, after = _when(mjd[change.first - 1]), _when(mjd[change.last])
         lines.append(
-            f"The {what} changed between {_when(mjd[change.first - 1])} and {_when(mjd[change.last])}."
+            f"The {what} changed between {before} and {after}."
             + f" {unplaced} night(s) in between cannot be placed." * bool(unplaced)
         )
     return lines or [f"No change is seen from {_when(mjd[0])} to {_when(mjd[-1])}."]
@@ -123,8 +124,8 @@ def _pictures(history: History, rows: Sequence[Row]) -> Iterator[Picture]:
         caption = "The feed and the diode against frequency, in the middle of each era"
         yield embedded(caption, partial(draw.feed_against_frequency, history=history))
     caption = (
-        "Flux densities from the flux calibrators (large points) and from each night's diode (small "
-        "ones), and the error that each file's polarization is expected to stay within"
+        "Flux densities from the flux calibrators (large points) and from each night's diode "
+        "(small ones), and the error that each file's polarization is expected to stay within"
     )
     errors = [
         (x["mjd"], x["expected_error"], _GRADES[x["verdict"]])

@@ -9,6 +9,7 @@ from matplotlib.figure import FigureBase
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.report.figures import COLOURS, frequency_axis, plain, points, shade_flagged, stack
+from jaxpolcal.report.time_axis import HOURS, by_night
 from jaxpolcal.solution.links import changing, links_at
 from jaxpolcal.solution.misfit import reduced_chi_squared
 from jaxpolcal.solution.pointing import circumstances
@@ -52,12 +53,14 @@ def quality_figure(figure: FigureBase, solution: Solution) -> None:
     shade_flagged(axes, x, solution.valid)
 
 
-def trend_figure(figure: FigureBase, trend: Trend) -> None:
+def trend_figure(figure: FigureBase, solution: Solution, trend: Trend) -> None:
     axis, order = figure.subplots(), np.argsort(trend.x)
     points(axis, trend.x, trend.y, trend.error, COLOURS["V"], "Measured")
     axis.plot(trend.x[order], trend.model[order], color=COLOURS["Q"], linewidth=1, label="Model")
     axis.set(xlabel=plain(trend.x_label), ylabel=plain(trend.y_label))
     axis.legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    if trend.x_label == HOURS:
+        by_night([axis], solution)
 
 
 def _tracked_rows(solution: Solution, name: str) -> np.ndarray:
@@ -89,7 +92,8 @@ def coverage_figure(figure: FigureBase, solution: Solution) -> None:
             label="Diode",
             transform=track.get_xaxis_transform(),
         )
-    track.set(xlabel="Hours from the epoch" if timed else "Row", ylabel="Parallactic angle (°)")
+    track.set(xlabel=HOURS if timed else "Row", ylabel="Parallactic angle (°)")
+    by_night([track] if timed else [], solution)
     track.set_title("Coverage in parallactic angle")
     if len(solution.tracked) <= _LONGEST_LEGEND:
         track.legend()
@@ -139,7 +143,7 @@ def drift_figure(figure: FigureBase, solution: Solution) -> None:
     """The median change over channels, with the range that holds two thirds of them."""
     hours = np.concatenate([[*np.linspace(*span, 400), np.nan] for span in solution.spans])
     links, varying = links_at(solution, circumstances(solution, hours)), changing(solution)
-    axes = stack(figure, len(varying), "Hours from the epoch")
+    axes = stack(figure, len(varying), HOURS)
     labels = [r"$\Delta G/G$ (%)", r"$\Delta\gamma$", r"$\Delta\varphi$ (°)"]
     for axis, k in zip(axes, map(BACKEND.index, varying)):
         change = [100, 1, np.degrees(1)][k] * links[BACKEND[k]][solution.valid]
@@ -148,6 +152,7 @@ def drift_figure(figure: FigureBase, solution: Solution) -> None:
         axis.plot(hours, middle, color=COLOURS["V"])
         axis.set_ylabel(labels[k])
     axes[0].set_title("Change with time")
+    by_night(axes, solution)
 
 
 def sky_figure(figure: FigureBase, solution: Solution) -> None:
@@ -158,8 +163,9 @@ def sky_figure(figure: FigureBase, solution: Solution) -> None:
         ("Flat rotation (°)", np.degrees(sky.angle), np.degrees(sky.angle_error)),
     ]
     parts = [part for part in parts if part[1].any()] or parts
-    axes = stack(figure, len(parts), "Hours from the epoch")
+    axes = stack(figure, len(parts), HOURS)
     for axis, (label, change, error) in zip(axes, parts):
         points(axis, sky.time, change, error, COLOURS["V"])
         axis.set_ylabel(label)
     axes[0].set_title("The sky's rotation")
+    by_night(axes, solution)

@@ -55,7 +55,7 @@ def stack(figure: FigureBase, count: int, label: str, **options: Any) -> list[Ax
     return axes
 
 
-def points(axis: Axes, x: Any, y: Any, error: Any, colour: str, label: str | None = None) -> None:
+def points(axis: Axes, x: Any, y: Any, error: Any, colour: Any, label: str | None = None) -> None:
     size = 3.5 if np.size(x) < _CROWDED else 1.5
     axis.errorbar(x, y, error, fmt="o", color=colour, ms=size, mew=0, elinewidth=0.6, label=label)
 

@@ -117,7 +117,7 @@ def _with_residuals(solution: Solution) -> list[str]:
 def _trends(solution: Solution) -> Iterator[Picture]:
     for trend in solution.trends:
         caption = "The data of the whole band, with the noise's error bars, beside the model"
-        drawing = partial(draw.trend_figure, trend=trend)
+        drawing = partial(draw.trend_figure, solution=solution, trend=trend)
         yield embedded(caption, drawing, trend.finding, _TREND_HEIGHT)
 
 

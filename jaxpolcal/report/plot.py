@@ -1,8 +1,10 @@
 """Chooses the figures that an input allows, lays them out and saves them."""
 
 import io
+import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -26,12 +28,15 @@ from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.observing.scans import checked_search
 from jaxpolcal.report import figures as draw
 from jaxpolcal.report.burst import burst_figure
+from jaxpolcal.report.overlays import overlays
 from jaxpolcal.report.terms import shown_terms, terms_figure
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.opening import open_any
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solution.status import Status
+
+log = logging.getLogger(__name__)
 
 Drawing = Callable[[FigureBase], None]
 
@@ -60,7 +65,7 @@ def style() -> AbstractContextManager:
 
 
 def plot(
-    inputs: Solution | FluxScale | PathLike | Sequence[PathLike],
+    inputs: Solution | FluxScale | PathLike | Sequence[Solution | FluxScale | PathLike],
     output: PathLike | None = None,
     *,
     figures: str | Sequence[str] = (),
@@ -76,8 +81,9 @@ def plot(
     """Draws the paper's figures, and returns them by name.
 
     Args:
-        inputs: A solution or flux scale, or its file; or calibrated archives, or folders of them,
-            which are averaged; or a calibrated search-mode file, for the figure "burst".
+        inputs: Solutions or flux scales, or their files, of which several are overlaid; or
+            calibrated archives, or folders of them, which are averaged; or a calibrated
+            search-mode file, for the figure "burst".
         output: A folder, to get a file for each figure; or a .png, .pdf or .svg file, to get
             them all on one sheet.
         figures: Any of "stokes", "diode", "instrument", "profile", "flux", "terms" and
@@ -91,8 +97,7 @@ def plot(
         cards: Header cards of archives to override, as for `solve`.
         overwrite: Whether to replace files.
     """
-    loaded = isinstance(inputs, Solution | FluxScale)
-    item, paths = (inputs, []) if loaded else _open(inputs, make_overrides(cards))
+    item, paths = _open(inputs, make_overrides(cards))
     if isinstance(item, Search):
         possible = {"burst": _burst(checked_search(item), time, dm, rm, seconds)}
     elif (time, dm, rm, seconds) != (None,) * 4:
@@ -139,10 +144,8 @@ def _burst(
     dm, rm = search.measure("DM") if dm is None else dm, search.measure("RM") if rm is None else rm
     title = f"{search.source} at {time:g} s, DM {dm:g}, RM {rm:g}".strip()
     title += "" if search.calibrated or search.corrected("PR_CORR") else " (not calibrated)"
-    unit = {"Jansky": "mJy", "RefFlux": "diodes"}.get(search.scale, "as recorded")
-    return partial(
-        burst_figure, burst=cut_burst(search, time, dm, rm, seconds), title=title, unit=unit
-    )
+    burst = cut_burst(search, time, dm, rm, seconds)
+    return partial(burst_figure, burst=burst, title=title, unit=_unit(search))
 
 
 def sheet(parts: Sequence[Drawing]) -> Figure:
@@ -159,8 +162,14 @@ def sheet(parts: Sequence[Drawing]) -> Figure:
 
 
 def _open(inputs: Any, overrides: Overrides) -> tuple[Any, list[Path]]:
-    opened = {}
-    for path, named in list_files(as_paths(inputs)).items():
+    """One record or search-mode file; several records by their labels; or a list of archives."""
+    given = (
+        [inputs] if isinstance(inputs, Solution | FluxScale | str | os.PathLike) else list(inputs)
+    )
+    loaded = [x for x in given if isinstance(x, Solution | FluxScale)]
+    files = [x for x in given if not isinstance(x, Solution | FluxScale)]
+    opened, passed = dict[Path, Any](), dict[Path, Any]()
+    for path, named in list_files(as_paths(files) if files or not loaded else []).items():
         try:
             item = open_any(path, overrides)
         except WrongKind:
@@ -169,29 +178,56 @@ def _open(inputs: Any, overrides: Overrides) -> tuple[Any, list[Path]]:
         else:
             if named or (isinstance(item, Archive) and item.kind == "pulsar"):
                 opened[path] = item
+            elif isinstance(item, Solution | FluxScale):
+                passed[path] = item
+    # A folder without archives gives its solutions, or else its flux scales.
+    opened = opened or {k: x for k, x in passed.items() if isinstance(x, Solution)} or passed
+    names = [path.name for path in opened]
+    records = {x.name if names.count(x.name) == 1 else str(x): item for x, item in opened.items()}
+    records |= {f"{k}: MJD {x.epoch:.2f}": x for k, x in enumerate(loaded, 1)}
     archives = [item for item in opened.values() if isinstance(item, Archive)]
-    if len(opened) == 1 and not archives:
-        return next(iter(opened.values())), list(opened)
-    if not archives or len(archives) < len(opened) or len({a.source for a in archives}) > 1:
-        first = os.fspath(as_paths(inputs)[0])
+    if len(records) == 1 and not archives:
+        return next(iter(records.values())), list(opened)
+    if set(map(type, records.values())) in ({Solution}, {FluxScale}):
+        return records, list(opened)
+    if not archives or len(archives) < len(records) or len({a.source for a in archives}) > 1:
         raise CalibrationError(
-            f"{first}: give one solution or search-mode file, or archives of one pulsar"
+            f"{files[0] if files else 'the input'}: give solutions, flux scales, one search-mode "
+            "file, or archives of one pulsar"
         )
     return archives, list(opened)
 
 
+def _unit(scan: Archive | Search) -> str:
+    return {"Jansky": "mJy", "RefFlux": "diodes"}.get(scan.scale, "as recorded")
+
+
+def _profiles(archives: Sequence[Archive]) -> Iterator[Drawing]:
+    """One for each band and each unit, since a mean would be that of the largest numbers."""
+    for band in split_bands(archives):
+        units = Counter(map(_unit, band))
+        if len(units) > 1:
+            counts = ", ".join(f"{count} {unit}" for unit, count in units.items())
+            log.warning(
+                f"the files are in different units ({counts}), so each gets its own profile"
+            )
+        for unit in units:
+            own = [archive for archive in band if _unit(archive) == unit]
+            title = f"{own[0].source} at {own[0].centre_frequency:g} MHz".strip()
+            title += f", {len(own)} file(s) ({unit})" if len(units) > 1 else ""
+            title += "" if all(archive.calibrated for archive in own) else " (not calibrated)"
+            yield partial(draw.profile_figure, stokes=mean_profile(own), title=title)
+
+
 def drawings(item: Any, channel: int | None = None) -> dict[str, Drawing]:
-    """Every figure that a solution, a flux scale or a list of archives allows."""
+    """Every figure that a solution, a flux scale, several by name, or a list of archives allows."""
     if isinstance(item, FluxScale):
         return {"flux": partial(draw.flux_figure, scale=item)}
-    result: dict[str, Drawing] = {}
+    if isinstance(item, Mapping):
+        return overlays(item)
     if not isinstance(item, Solution):
-        for k, band in enumerate(split_bands(item), 1):
-            title = f"{band[0].source} at {band[0].centre_frequency:g} MHz".strip()
-            title += "" if all(archive.calibrated for archive in band) else " (not calibrated)"
-            drawing = partial(draw.profile_figure, stokes=mean_profile(band), title=title)
-            result[f"profile{k if k > 1 else ''}"] = drawing
-        return result
+        return {f"profile{k if k > 1 else ''}": x for k, x in enumerate(_profiles(item), 1)}
+    result: dict[str, Drawing] = {}
     solved = item.valid.any()
     if solved and item.tracked:
         result["stokes"] = partial(draw.stokes_figure, solution=item, channel=channel)

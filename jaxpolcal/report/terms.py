@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import FigureBase
 
 from jaxpolcal.report.figures import COLOURS, plain, stack
+from jaxpolcal.report.time_axis import HOURS, by_night
 from jaxpolcal.solution.solution import Solution
 
 _MOST_PANELS = 6
@@ -20,7 +21,7 @@ def terms_figure(figure: FigureBase, solution: Solution) -> None:
     names = sorted(shown_terms(solution), key=clarity, reverse=True)
     names = names[: max(_MOST_PANELS, np.isinf(list(map(clarity, names))).sum())]
     night = np.array([solution.spans[0][0], solution.spans[-1][1]] if solution.spans else [-1, 1])
-    axes = stack(figure, len(names), "Hours from the epoch")
+    axes = stack(figure, len(names), HOURS)
     for axis, name in zip(axes, names):
         term = solution.terms[name]
         colour, hours = (
@@ -34,6 +35,7 @@ def terms_figure(figure: FigureBase, solution: Solution) -> None:
         if len(term.time) == 1:
             axis.margins(y=1)
     axes[0].set_title("The terms' amplitudes, ±1σ")
+    by_night(axes, solution)
 
 
 def shown_terms(solution: Solution) -> list[str]:

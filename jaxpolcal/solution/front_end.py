@@ -133,7 +133,7 @@ def has_diode(solution: Solution) -> bool:
 
 
 def values_of(solution: Solution) -> Values:
-    """Of a solution in eq. 18. They are ideal in a flagged channel, and for a diode that it lacks."""
+    """Of a solution in eq. 18. They are ideal in a flagged channel, or for a missing diode."""
     ideal = FrontEnd.of(solution).ideal
     values = np.tile(ideal, (len(solution.frequency), 1))
     values[:, :7] = solution.values[:, columns_of(solution, NAMES[:7])]
@@ -150,7 +150,7 @@ def transformed(solution: Solution, function: Callable[[Values], Values]) -> Sol
     values = solution.values.copy()
     values[:, own] = where_leading(solution.valid, after[:, : len(own)], np.nan)
     change = np.tile(np.eye(len(solution.names)), (len(values), 1, 1))
-    change[:, *np.ix_(own, own)] = slopes[:, : len(own), : len(own)]
+    change[np.ix_(range(len(values)), own, own)] = slopes[:, : len(own), : len(own)]
     sky = np.linalg.solve(front_end.sky_path(after), front_end.sky_path(before))
     common = solution.common_covariance
     return replace(

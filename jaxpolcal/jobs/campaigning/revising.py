@@ -13,6 +13,7 @@ from jaxpolcal.jobs.batching.outcome import Outcome
 from jaxpolcal.monitoring.expectation import Expectation, typical
 from jaxpolcal.solution.advice import ADVICE, Grade
 from jaxpolcal.solution.front_end import mueller_factor
+from jaxpolcal.solution.statements import Finding
 from jaxpolcal.solution.verdict import HEADLINES
 
 _CHANNELS = 16  # that are compared
@@ -23,10 +24,10 @@ _OTHER_ERROR = 2  # the factor by which an error may change
 def basis_of(expected: Expectation, method: str) -> dict[str, Any]:
     """In JSON's types."""
     chosen = evenly_spread(np.arange(len(expected.frequency)), _CHANNELS)
-    scaled = [(mueller_factor(name), x) for name, x in expected.free.items()] + [
-        (2, expected.boost)
-    ]
-    graded = (x for x in expected.findings if x.kind in ADVICE and x.kind.name != "UNSTEADY_DIODE")
+    scaled = [(mueller_factor(name), x) for name, x in expected.free.items()]
+    scaled.append((2, expected.boost))
+    # How unsteady the diode is shows in the error, which is compared by its size.
+    graded = (x for x in expected.findings if x.kind in ADVICE.keys() - {Finding.UNSTEADY_DIODE})
     return {
         "kinds": [
             method,
