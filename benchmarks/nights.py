@@ -292,12 +292,22 @@ class Night:
 
     # The calibrators, and interference
 
-    def _diode(self, mode: str, hours: float) -> np.ndarray:
+    @property
+    def _steady_diode(self) -> np.ndarray:
         stokes = [1, 0.9, 0, 0.03] if self.circular else [1, 0.02, 0.9, 0.03]
+        return np.tensordot(stokes, self._basis, 1) / 2
+
+    @property
+    def _candle(self) -> np.ndarray:
+        return np.full(self.channels, _CANDLE)
+
+    def _diode(self, mode: str, hours: float) -> np.ndarray:
         own = turn(1, np.radians(self.diode_phase) * hours / 8)
-        diode = through(own, np.tensordot(stokes, self._basis, 1) / 2)
+        diode = through(own, self._steady_diode)
         lit = np.isin(np.arange(BINS) * 4 // BINS, [1, 2])[None, :, None, None]
-        signal = lit * diode + (mode == "FON") * _CANDLE * SIGMA[0] / 2
+        signal = (
+            lit * diode + (mode == "FON") * np.multiply.outer(self._candle[:, None], SIGMA[0]) / 2
+        )
         signal = signal + self._interference(f"{hours}", 60) + self._satellite(mode, hours)
         amplifiers = self._amplifiers(hours, 60)
         if mode == "FON":  # the samplers turn their gains down on a bright source
