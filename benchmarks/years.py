@@ -171,7 +171,7 @@ class Year:
                 ]
         strength *= 1.25 ** sum(x <= day for x in self.new_diode)
         if day in self.diode_faults:
-            strength, own = 0.8 * strength, own + np.radians(3j)
+            strength, own = 0.8 * strength, own + 1j * np.radians(3)
         start = -4.0 if tracked else int(random.integers(-14, 11)) / 4
         scans = DIODE_HOURS if tracked else [start - 0.05]
         changed = self.pulse_change is not None and day >= self.pulse_change

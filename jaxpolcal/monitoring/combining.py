@@ -68,6 +68,7 @@ def _in_true_frame(solution: Solution, expected: Expectation) -> Solution:
     boost, variance = np.nan_to_num(expected.boost)
     solution = transformed(solution, lambda x: expected.front_end.moved(x, boost + 0 * x[..., 0]))
     solution = _loosened(solution, "boost", variance)
+    solution = _loosened(solution, "angle", np.full(variance.shape, expected.angle))
     (phase,) = columns_of(solution, ["differential_phase"])
     solution.values[:, phase] = wrap_phase(solution.values[:, phase])
     return solution

@@ -4,7 +4,7 @@ Both are shocks to a series, and each is judged by its Bayes factor, with the se
 scatter marginalized. So a slow change is not taken for several steps, nor one bad night for two.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -36,6 +36,7 @@ class Change(NamedTuple):
 class Eras(NamedTuple):
     changes: list[Change]
     outliers: dict[int, Sizes]
+    possible: Mapping[str, np.ndarray] = {}  # the expected square of an unproven step at each night
 
     def number(self, night: int) -> int:
         return 1 + sum(change.night <= night for change in self.changes)
@@ -69,7 +70,6 @@ def _evidence(series: Series, steps: tuple, outliers: tuple) -> tuple[_Evidence,
 @dataclass(frozen=True)
 class _Model:
     series: Mapping[str, Series]
-    of_strength: Collection[str]
     trusted: Bool[np.ndarray, " nights"]
     steps: Mapping[int, Sizes] = field(default_factory=dict)
     outliers: Mapping[int, Sizes] = field(default_factory=dict)
@@ -83,16 +83,16 @@ class _Model:
             for name, x in self.series.items()
         }
 
-    def polarization_evidence(self) -> Float[np.ndarray, " nights"]:
-        found = [
-            x.log_factor for name, x in self._shocks(0).items() if name not in self.of_strength
-        ]
+    def evidence(self, part: str) -> Float[np.ndarray, " nights"]:
+        """The log Bayes factor of a change in that part of the receiver."""
+        shocks = self._shocks(0).items()
+        found = [x.log_factor for name, x in shocks if self.series[name].prior.part == part]
         return sum(found, np.zeros(len(self.trusted)))
 
     def step_odds(self) -> Float[np.ndarray, " nights"]:
-        """The log odds of a change just before each night. Half are of the strength alone."""
-        odds = sum(x.log_factor for name, x in self._shocks(0).items() if name in self.of_strength)
-        odds += np.logaddexp(self.polarization_evidence(), 0) - np.log(2)
+        """The log odds of a change just before each night. It may spare any of the parts."""
+        evidence = [self.evidence(part) for part in ("feed", "diode", "strength")]
+        odds = np.sum(np.logaddexp(evidence, 0) - np.log(2), axis=0)
         years = next(iter(self.series.values())).years
         with np.errstate(divide="ignore"):
             odds += np.log(_CHANGES_A_YEAR * np.diff(years, prepend=years[0]))
@@ -108,6 +108,11 @@ class _Model:
             odds += np.where(self.trusted & at_an_end, 0, x.log_factor)
         odds[list(self.outliers)] = -np.inf
         return odds
+
+    def possible_steps(self) -> dict[str, Float[np.ndarray, " nights"]]:
+        """A change that is not believed is not taken to be absent."""
+        probability = softmax(np.r_[self.step_odds(), 0])[:-1]
+        return {name: probability * x.variance for name, x in self._shocks(0).items()}
 
     def with_step(self, night: int) -> "_Model":
         sizes = {name: x.variance[night] for name, x in self._shocks(0).items()}
@@ -154,19 +159,17 @@ def _placed(model: _Model, night: int) -> tuple[_Model, Change | None]:
         return model, None
     quantiles = np.searchsorted(softmax(odds).cumsum(), [0.5, 1 - _CERTAIN, _CERTAIN])
     median, first, last = quantiles.tolist()
-    of_polarization = bool(model.polarization_evidence()[median] > 0)
+    of_polarization = any(model.evidence(part)[median] > 0 for part in ("feed", "diode"))
     return model.with_step(median), Change(median, first, last, of_polarization)
 
 
 def find_eras(
     series: Mapping[str, Series],
-    of_strength: Collection[str],
     trusted: Bool[np.ndarray, " nights"],
     given: Sequence[int] | None = None,
 ) -> Eras:
-    """`of_strength` names the series that a change in the diode's strength alone would move.
-    `given` has the first night after each change, if those are known."""
-    model, changes = _Model(series, of_strength, trusted), []
+    """`given` has the first night after each change, if those are known."""
+    model, changes = _Model(series, trusted), []
     if given is not None:
         sizes = {name: x.prior.step**2 for name, x in series.items()}
         model = replace(model, steps=dict.fromkeys(given, sizes))
@@ -179,5 +182,6 @@ def find_eras(
             model, change = _placed(model, night)
             changes += [change] if change else []
     model = _grown(replace(model, outliers={}), with_steps=False)
+    eras = Eras(changes, dict(model.outliers), model.possible_steps())
     _evidence.cache_clear()
-    return Eras(changes, dict(model.outliers))
+    return eras

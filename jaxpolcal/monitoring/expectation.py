@@ -23,6 +23,7 @@ class Expectation(NamedTuple):
     frequency: Float[np.ndarray, " channels"]
     free: dict[str, Gaussian]  # the feed and the diode in the common frame; empty if none is known
     boost: Gaussian  # from there to the truth
+    angle: float  # the variance of the turn about V, from there to the truth
     flux: Gaussian  # the logarithm of the diode's, in mJy
     system: Gaussian  # the logarithm of its noise, in units of the diode
     wander: list[float]  # in an hour: of the gain-free Mueller matrix, and of its gain
@@ -59,6 +60,10 @@ class Expectations:
         for source in set(self._nights.sources):
             system = history.system(own := np.flatnonzero(self._nights.sources == source))
             self._system |= {night: system.at(k) for k, night in enumerate(own.tolist())}
+        # With circular feeds the diode defines the frame, so its unsteadiness shows in the boost.
+        # Its phase cannot be told from the ionosphere, and is taken to be as unsteady.
+        circular = history.front_end.receiver.circular and history.free
+        self._unsteady_angle = history.boost.scatter if circular else 0.0
         # A channel that its era has not measured takes nothing from another, unless they all must.
         seen = history.era_total(next(iter(history.measurements.values())).measured) > 0
         self._known = seen | ~seen.any(1, keepdims=True)
@@ -77,6 +82,7 @@ class Expectations:
             frequency=self._nights.frequency,
             free=free,
             boost=history.boost_of(night),
+            angle=self._unsteady_angle,
             flux=history.flux.at(night).widened(flux_doubt**2),
             system=self._system[night],
             wander=self._wander,
@@ -124,6 +130,7 @@ class Expectations:
             yield state(Finding.ERA_WITHOUT_CANDLE)
         scatter = {name: mueller_factor(name) * x.scatter**0.5 for name, x in history.free.items()}
         of_diode = max(scatter.pop(name, 0.0) for name in DIODE_POLARIZATION)
+        of_diode = max(of_diode, 2 * self._unsteady_angle**0.5)
         if of_diode > _WORTH_SAYING:
             yield state(Finding.UNSTEADY_DIODE, size=of_diode)
         # It may be the fits that scatter, and not the feed. A night's own then gains nothing.

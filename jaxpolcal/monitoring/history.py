@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpolcal.arrays import differentiated, or_one
 from jaxpolcal.monitoring import readings
 from jaxpolcal.monitoring.eras import find_eras
-from jaxpolcal.monitoring.nights import OF_STRENGTH, Nights
+from jaxpolcal.monitoring.nights import PRIORS, Nights
 from jaxpolcal.monitoring.readings import BOOST, DIODE_FLUX, SYSTEM, by_ideal_diode
 from jaxpolcal.monitoring.series import Gaussian, Pooled, Series
 from jaxpolcal.solution.front_end import Values
@@ -31,7 +31,7 @@ class History:
         if dates is not None:
             given = sorted(set(np.searchsorted(nights.mjd, dates).tolist()) - {0, self.count})
         self.searched = nights.searched()
-        self.eras = find_eras(self.searched, OF_STRENGTH, nights.are("track", "candle"), given)
+        self.eras = find_eras(self.searched, nights.are("track", "candle"), given)
         self.measurements = {name: nights.series(name) for name in self.front_end.free}
         self.system_measurements = nights.series(SYSTEM)
         self.free = {
@@ -49,7 +49,8 @@ class History:
 
     def _era_of(self, name: str) -> Int[np.ndarray, " nights"]:
         """A change in the diode's strength alone does not divide the other series."""
-        firsts = [x.night for x in self.eras.changes if x.of_polarization or name in OF_STRENGTH]
+        of_strength = PRIORS[name].part == "strength"
+        firsts = [x.night for x in self.eras.changes if x.of_polarization or of_strength]
         return np.searchsorted(sorted(firsts), np.arange(self.count), side="right")
 
     def era_total(self, values: np.ndarray, name: str = BOOST) -> np.ndarray:
@@ -60,8 +61,9 @@ class History:
     def pooled(self, name: str, series: Series, shared: np.ndarray | float = 0.0) -> Pooled:
         """`shared` is a variance that the nights have in common."""
         steps = np.diff(self._era_of(name), prepend=0) * series.prior.step**2
-        level, others, scatter = series.widened(self._outliers(name)).pooled(steps)
-        return Pooled(level.widened(shared), others.widened(shared), scatter)
+        steps += self.eras.possible.get(name, 0.0)
+        level, others, *sizes = series.widened(self._outliers(name)).pooled(steps)
+        return Pooled(level.widened(shared), others.widened(shared), *sizes)
 
     def system(self, nights: Int[np.ndarray, " n"]) -> Gaussian:
         """The system's noise on some nights of one source, as the others in each era predict it."""
@@ -153,12 +155,23 @@ class History:
         return series, self._standards_part(series, rough.variance)
 
     def _pooled_boost(self, series: Series, shared: np.ndarray | float = 0.0) -> Pooled:
-        nominal = self._nominal_boost
-        pooled = self.pooled(BOOST, replace(series, values=series.values - nominal.mean), shared)
-        level, others = (
-            Gaussian(x.mean + nominal.mean, x.variance + nominal.variance) for x in pooled[:2]
-        )
-        return Pooled(level, others, pooled.scatter)
+        """What is pooled is its difference from the nominal boost. That takes up the error of the
+        latter, but for what the diode may have drifted since the nearest measurement."""
+        nominal, prior = self._nominal_boost, series.prior
+        size = np.sqrt(prior.step**2 + np.median(nominal.variance, axis=1).max())
+        prior = prior._replace(start=size, step=size)
+        series = replace(series, values=series.values - nominal.mean, prior=prior)
+        level, others, *sizes = self.pooled(BOOST, series, shared)
+        drift = self.free["diode.V"].drift / 4 if nominal.variance.any() else 1.0
+        added = np.minimum(nominal.variance, drift * self._years_from(series)[:, None] ** 2)
+        level, others = (Gaussian(x + nominal.mean, y + added) for x, y in (level, others))
+        return Pooled(level, others, *sizes)
+
+    def _years_from(self, series: Series) -> Float[np.ndarray, " nights"]:
+        """To the nearest measurement of the boost in the same era."""
+        era, seen = self._era_of(BOOST), series.measured.any(1)
+        apart = (np.abs(series.years[seen & (era == k)] - x) for k, x in zip(era, series.years))
+        return np.array([x.min(initial=np.inf) for x in apart])
 
     @cached_property
     def boost(self) -> Pooled:
@@ -190,6 +203,6 @@ class History:
     def flux(self) -> Gaussian:
         """Its logarithm on each night. It is NaN in an era without a flux calibrator."""
         series = self.flux_measurements
-        level, _, scatter = self.pooled(DIODE_FLUX, series)
+        level, _, scatter, _ = self.pooled(DIODE_FLUX, series)
         known = self.era_total(series.measured, DIODE_FLUX) > 0
         return Gaussian(np.where(known, level.mean, np.nan), level.variance + scatter)

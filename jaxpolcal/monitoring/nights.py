@@ -19,13 +19,14 @@ from jaxpolcal.solution.front_end import NAMES, FrontEnd
 
 # How steady a receiver is expected to be. The data can show any of these to be far larger.
 PRIORS = {
-    **dict.fromkeys(NAMES[3:7], Prior(*np.radians([0.1, 0.01, 3]))),
-    **dict.fromkeys((*DIODE_POLARIZATION, *readings.SIGNATURE), Prior(0.003, 0.001, 0.05)),
-    readings.BOOST: Prior(0.001, 0.0002, step=0.01, start=0.01),  # half of the diode's V
-    readings.SYSTEM: Prior(0.05, 0.03, 0.3, start=10),
-    readings.DIODE_FLUX: Prior(0.01, 0.002, 0.3, start=10),
+    **dict.fromkeys(NAMES[3:7], Prior("feed", *np.radians([0.1, 0.01, 3]))),
+    **dict.fromkeys(
+        (*DIODE_POLARIZATION, *readings.SIGNATURE), Prior("diode", 0.003, 0.001, 0.05, faulty=0.1)
+    ),
+    readings.BOOST: Prior("diode", 0.001, 0.0002, step=0.01, start=0.01),  # half of the diode's V
+    readings.SYSTEM: Prior("strength", 0.05, 0.03, 0.3, start=10),
+    readings.DIODE_FLUX: Prior("strength", 0.01, 0.002, 0.3, start=10),
 }
-OF_STRENGTH = readings.SYSTEM, readings.DIODE_FLUX
 
 _YEAR = 365.25  # days
 _MOST_SOURCES = 16  # whose system noise is searched for a change

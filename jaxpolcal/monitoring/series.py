@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,11 +14,10 @@ from jaxpolcal.parallel import without_warnings
 
 # Each size has a half-Student prior with three degrees of freedom, as a term's has in a night.
 _FACTORS = 2.0 ** np.arange(-2, 9)
-_LOG_PRIOR = np.log(softmax(np.log(_FACTORS) - 2 * np.log1p(_FACTORS**2 / 3)))
+_STUDENT = softmax(np.log(_FACTORS) - 2 * np.log1p(_FACTORS**2 / 3))
 _DRIFT, _SCATTER = (x.reshape(-1, 1) for x in np.meshgrid(_FACTORS**2, _FACTORS**2))
-_LOG_PRIORS = np.add.outer(_LOG_PRIOR, _LOG_PRIOR).ravel()
 
-_INDEPENDENT = 4  # channels that a band counts as, since their errors are partly in common
+_INDEPENDENT = 4  # the most channels that a band counts as, since their errors are partly shared
 _SUB_BANDS, _SAMPLED = 8, 16  # in which changes are sought; channels that set the sizes
 _STRAY = 5  # σ, beyond which one channel of one night loses weight
 
@@ -26,10 +25,17 @@ _STRAY = 5  # σ, beyond which one channel of one night loses weight
 class Prior(NamedTuple):
     """Root mean square sizes."""
 
+    part: Literal["feed", "diode", "strength"]  # of the receiver, which can change by itself
     drift: float  # in a year
     scatter: float  # from night to night
     step: float  # when the receiver is changed
     start: float = 1.0  # of the first night's value about zero
+    faulty: float = 0.0  # the probability that the scatter has any size at all
+
+    @property
+    def of_sizes(self) -> Float[np.ndarray, " sizes"]:
+        scatter = (1 - self.faulty) * _STUDENT + self.faulty / len(_FACTORS)
+        return np.outer(scatter, _STUDENT).ravel()
 
 
 class Gaussian(NamedTuple):
@@ -54,6 +60,7 @@ class Pooled(NamedTuple):
     level: Gaussian
     from_others: Gaussian  # a night's own value, as the other nights predict it
     scatter: float  # the variance from night to night
+    drift: float  # the variance in a year
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +110,19 @@ class Series:
 
     def summed(self, by_channel: Float[np.ndarray, "*n channels"]) -> Float[np.ndarray, "*n"]:
         """The band's log likelihood."""
-        return by_channel.sum(-1) / max(self.measured.any(0).sum() / _INDEPENDENT, 1)
+        return by_channel.sum(-1) / max(self.measured.any(0).sum() / self._independent, 1)
+
+    @cached_property
+    def _independent(self) -> float:
+        """How many channels the band counts as. It is one if they move together between nights."""
+        values = np.where(self.measured, self.values, np.nan)[self.measured.any(1)]
+        with without_warnings(), np.errstate(all="ignore"):
+            moves = np.diff(values, axis=0)
+            each, mean = np.nanmean(moves**2, axis=1), np.nanmean(moves, axis=1) ** 2
+            return float(np.fmin(np.nanmedian(each) / np.nanmedian(mean), _INDEPENDENT))
 
     def log_posterior(self, smoothed: Smoothed) -> Float[np.ndarray, " sizes"]:
-        joint = _LOG_PRIORS + self.summed(smoothed.log_likelihood)
+        joint = np.log(self.prior.of_sizes) + self.summed(smoothed.log_likelihood)
         return joint - logsumexp(joint)
 
     def pooled(self, steps: Float[np.ndarray, " nights"]) -> Pooled:
@@ -127,7 +143,7 @@ class Series:
                 np.where(self.measured, self.values - own.score / own.information, level),
                 np.where(self.measured, np.abs(1 / own.information - variances), variance),
             )
-        return Pooled(Gaussian(level, variance), others.widened(scatter), scatter)
+        return Pooled(Gaussian(level, variance), others.widened(scatter), scatter, drift.item())
 
 
 def _variance_of_median(variances: Float[np.ndarray, "nights k"]) -> Float[np.ndarray, " nights"]:

@@ -149,6 +149,8 @@ def for_errors(solution: SolutionRecord, error: float) -> str:
         remedy = "observe the quasar for longer, and with a linear feed at 45° to its polarization."
     elif solution.tracked:
         remedy = "observe a brighter or more polarized source, or through more parallactic angle."
+    elif statements(solution, Assumption.ERA):
+        remedy = "add a track that is near in time, or one of this pulsar to match it to."
     elif statements(solution, Assumption.FEED):
         remedy = "observe the diode for longer, or hold a feed that is better known."
     else:

@@ -11,7 +11,7 @@ import pytest
 import searching
 from astropy.io import fits
 from distributed import LocalCluster
-from support import each, editing, profiles, pulse, run, set_profiles, worst_errors
+from support import SIGMA, each, profiles, pulse, run, set_profiles, worst_errors
 from years import Year
 
 import jaxpolcal
@@ -102,17 +102,27 @@ def test_the_calibrated_pulse_is_the_same_on_both_sides_of_the_change(finished):
     [
         replace(YEAR, changes=[], slow_change=2, without_standard=[]),
         replace(YEAR, candles=[2], without_standard=[], changes=[], new_diode=[]),
-        replace(YEAR, without_diode=[], effects={"circular": True}),
     ],
-    ids=["a slow change", "one flux calibrator", "circular feeds"],
+    ids=["a slow change", "one flux calibrator"],
 )
 def test_other_years(year, tmp_path):
     table = jaxpolcal.campaign(year.write(tmp_path / "raw"), tmp_path / "out")
     assert_right(year, table, tmp_path / "out")
 
 
+def test_circular_feeds_are_within_their_errors(tmp_path):
+    """They can be over 0.5% wrong, since the flux calibrator's V is then far noisier."""
+    year = replace(YEAR, without_diode=[], effects={"circular": True})
+    table = jaxpolcal.campaign(year.write(tmp_path / "raw"), tmp_path / "out")
+    score = year.score(table, tmp_path / "out")
+    assert list(score.era) == [year.era(visit.day) for visit in year.visits]
+    assert np.all(score.error < score.expected_error)
+    assert np.all(np.abs(score.flux) < np.minimum(score.flux_error, 0.01))
+
+
 def test_a_night_that_cannot_be_placed_says_so_until_a_date_is_given(tmp_path):
-    year = replace(YEAR, timing=(140, 160), without_standard=(140, 160), turned_only=True)
+    year = replace(YEAR, timing=(140, 160), without_standard=(140, 160))
+    year = replace(year, tracks=(2, 95, 200), turned_only=True)
     year.write(tmp_path / "raw")
     row = again(tmp_path)["d0140/psr.ar"]
     assert row["era"] is np.ma.masked and row["verdict"] != "Usable"
@@ -146,7 +156,11 @@ def test_only_what_is_new_or_missing_is_done(root):
 def test_old_nights_gain_from_a_flux_calibrator_that_comes_later(root):
     held = [shutil.move(root / "raw/d0200" / name, root) for name in ("on.cf", "off.cf")]
     assert again(root)["d0160/psr.ar"]["unit"] == "diode"
-    assert not (root / "out" / again(root)["d0160/psr.ar"]["solution"]).with_suffix(".fluxcal").exists()
+    assert (
+        not (root / "out" / again(root)["d0160/psr.ar"]["solution"])
+        .with_suffix(".fluxcal")
+        .exists()
+    )
     for path in held:
         shutil.move(path, root / "raw/d0200")
     assert_right(YEAR, again(root).values(), root / "out")
@@ -197,7 +211,10 @@ def test_receivers_and_backends_are_kept_apart(root):
     assert_right(YEAR, rows.values(), root / "out")
     assert_right(other, rows.values(), root / "out")
     row = rows[lone.name]
-    assert (row["calibrated_by"], row["verdict"]) == ("diode, with an ideal feed", "Usable with care")
+    assert (row["calibrated_by"], row["verdict"]) == (
+        "diode, with an ideal feed",
+        "Usable with care",
+    )
 
 
 @dataclass(frozen=True)
@@ -210,17 +227,11 @@ class Searcher(searching.Recorder):
 
     @property
     def diode(self):
-        return np.einsum("kij,ji->k", searching_sigma(), self.visit._steady_diode).real
+        return np.einsum("kij,ji->k", SIGMA, self.visit._steady_diode).real
 
     @property
     def parameters(self):
         return np.column_stack([super().parameters[:, :3], self.visit.feed.T])
-
-
-def searching_sigma():
-    from support import SIGMA
-
-    return SIGMA
 
 
 def test_a_burst_in_search_mode(root):
@@ -228,7 +239,10 @@ def test_a_burst_in_search_mode(root):
     later = round(YEAR.mjd(260) - searching.DAY) * 86164.0905
     names = {"FRONTEND": "MULTI", "BACKEND": "SEARCHER"}
     diode = searching.square_wave(recorder.seconds(16), 0.25)
-    for name, rows, hours, signal in [("diode", 16, -1.1, {"diode": diode}), ("burst", 2, -1.0, {})]:
+    for name, rows, hours, signal in [
+        ("diode", 16, -1.1, {"diode": diode}),
+        ("burst", 2, -1.0, {}),
+    ]:
         sky = 0 if signal else np.multiply.outer(np.arange(2048) >= 1024, [burst])
         cards = recorder.cards("FRB", hours, later) | names
         recorder.write(root / f"raw/frb/{name}.sf", rows, sky, hours=hours, cards=cards, **signal)

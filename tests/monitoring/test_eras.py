@@ -8,18 +8,20 @@ from jaxpolcal.monitoring.series import Prior, Series
 
 NIGHTS, CHANNELS, NOISE = 30, 8, 0.001
 YEARS = np.arange(NIGHTS) / NIGHTS
-PRIOR = Prior(drift=0.002, scatter=0.0002, step=0.05)
+PRIOR = Prior("feed", drift=0.002, scatter=0.0002, step=0.05)
 
 
 def series(truth, seed=0, unseen=(), channels=CHANNELS):
-    values = truth[:, None] + NOISE * np.random.default_rng(seed).standard_normal((NIGHTS, channels))
+    values = truth[:, None] + NOISE * np.random.default_rng(seed).standard_normal(
+        (NIGHTS, channels)
+    )
     variances = np.full(values.shape, NOISE**2)
     values[list(unseen)], variances[list(unseen)] = np.nan, np.inf
     return Series(YEARS, values, variances, np.zeros(NIGHTS), PRIOR)
 
 
 def eras(*arguments, given=None, **keywords):
-    return find_eras({"x": series(*arguments, **keywords)}, (), np.zeros(NIGHTS, bool), given)
+    return find_eras({"x": series(*arguments, **keywords)}, np.zeros(NIGHTS, bool), given)
 
 
 def steps(*nights, size=0.02):
@@ -33,7 +35,7 @@ def steps(*nights, size=0.02):
 )
 def test_no_change_is_invented(truth):
     for seed in range(5):
-        assert eras(truth, seed) == ([], {})
+        assert eras(truth, seed)[:2] == ([], {})
 
 
 @pytest.mark.parametrize("nights", [(12,), (5, 17, 24), (14, 17)])

@@ -17,7 +17,9 @@ def test_the_common_frame_undoes_any_move_that_a_track_cannot_see(circular):
     values = np.array([CIRCULAR if circular else LINEAR])
     moved = front_end.moved(values, np.array([0.04]), 0.1)
     order = [0, 3, 1, 2] if circular else [0, 1, 2, 3]
-    before, after = (to_mueller(equation_18(*x[0, :7]))[:, np.argsort(order)] for x in (values, moved))
+    before, after = (
+        to_mueller(equation_18(*x[0, :7]))[:, np.argsort(order)] for x in (values, moved)
+    )
     # The diode is recorded as it was, and the change commutes with the parallactic angle.
     np.testing.assert_allclose(after @ np.r_[1, moved[0, 7:]], before @ np.r_[1, values[0, 7:]])
     change = np.linalg.solve(before, after)

@@ -124,9 +124,7 @@ def measure_alone(task: Task) -> Outcome:
     for k, path in enumerate(visit.diodes):
         with suppress(WrongKind):  # in search mode
             scans[k] = readings.of_diode(open_raw(path, overrides))
-    scans = {
-        k: x for k, x in scans.items() if np.isfinite(x[readings.SYSTEM].variance).any()
-    } or scans
+    scans = {k: x for k, x in scans.items() if np.isfinite(x[readings.SYSTEM].variance).any()}
     measured = Measured(diodes=list(scans))
 
     def work(found: Readings) -> Measured:

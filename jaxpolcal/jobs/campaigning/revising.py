@@ -49,6 +49,8 @@ def is_out_of_date(earlier: Outcome, basis: dict[str, Any]) -> bool:
         return True
     feed, flux = (np.abs(np.subtract(old[key], basis[key])) for key in ("feed", "flux"))
     moves = {"expected_error": max(map(typical, feed)), "flux_error": typical(flux)}
+    if moves["expected_error"] < 2 * old["error"]:  # a track rests on its own data instead
+        del moves["expected_error"]
     if any(cells[key] and move > _MOVED * cells[key] for key, move in moves.items()):
         return True
     usable = cells["verdict"] == HEADLINES[Grade.USABLE]
