@@ -35,6 +35,8 @@ benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/verdicts.py
 	$(BIN)/python benchmarks/surprises.py
+	$(BIN)/python benchmarks/campaigns.py
+	$(BIN)/python benchmarks/campaigns.py --speed 100 1000
 	$(BIN)/python benchmarks/many_runs.py
 	$(BIN)/python benchmarks/many_calibrators.py
 	$(BIN)/python benchmarks/search.py

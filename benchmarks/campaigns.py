@@ -36,6 +36,7 @@ YEARS = {
     "The same, unseen by the diode": Year(
         changes=[150], without_standard=Year().timing, turned_only=True
     ),
+    "A diode with 30% of V": Year(changes=[150], diode_phase=10),
     "Half of the nights have no diode": Year(changes=[150], without_diode=EVERY_OTHER),
     "An era without a flux calibrator": Year(changes=[150], candles=[2]),
     "An era without a track": Year(changes=[335]),

@@ -127,6 +127,7 @@ class Year:
     changes: Sequence[int] = ()  # of the feed and of the diode
     change: float = 4.0  # degrees, the most by which each of the feed's angles then moves
     turned_only: bool = False  # the receptors stay as orthogonal, and the diode stays as it was
+    diode_phase: float = 0.0  # degrees, by which it is always away from what the header says
     new_diode: Sequence[int] = ()  # days on which only its strength changes
     slow_change: float = 0.0  # degrees in the year, the most of each of the feed's angles
     seasons: float = 0.0  # the same, as the amplitude of a yearly cycle
@@ -160,6 +161,7 @@ class Year:
         )
         feed += self._angles("seasons", self.seasons, like) * np.sin(2 * np.pi * day / 365)
         strength, own = 1.0, np.radians(self.unsteady_diode) * random.standard_normal(2) @ [1, 1j]
+        own += np.radians(self.diode_phase)
         for change in (x for x in self.changes if x <= day):
             step = self._angles(change, self.change, like)
             feed += step[0] * np.array([[1], [0], [1], [0]]) if self.turned_only else step

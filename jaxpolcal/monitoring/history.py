@@ -156,11 +156,13 @@ class History:
 
     def _pooled_boost(self, series: Series, shared: np.ndarray | float = 0.0) -> Pooled:
         """What is pooled is its difference from the nominal boost. That takes up the error of the
-        latter, but for what the diode may have drifted since the nearest measurement."""
+        latter, but for what the diode may have drifted since the nearest measurement. The
+        difference may be as large as any that is seen, since some diodes are far from nominal."""
         nominal, prior = self._nominal_boost, series.prior
-        size = np.sqrt(prior.step**2 + np.median(nominal.variance, axis=1).max())
-        prior = prior._replace(start=size, step=size)
-        series = replace(series, values=series.values - nominal.mean, prior=prior)
+        offsets = series.values - nominal.mean
+        seen = np.mean(offsets[series.measured] ** 2) if series.measured.any() else 0.0
+        size = np.sqrt(prior.step**2 + seen + np.median(nominal.variance, axis=1).max())
+        series = replace(series, values=offsets, prior=prior._replace(start=size, step=size))
         level, others, *sizes = self.pooled(BOOST, series, shared)
         drift = self.free["diode.V"].drift / 4 if nominal.variance.any() else 1.0
         added = np.minimum(nominal.variance, drift * self._years_from(series)[:, None] ** 2)

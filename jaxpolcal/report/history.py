@@ -127,4 +127,5 @@ def flux_against_time(
         quality.set_yscale("log")
         quality.set_ylim(min(0.1, 70 * error.min()), max(1.5, 150 * error.max()))
         quality.yaxis.set_major_formatter("{x:g}")
+        quality.yaxis.set_minor_formatter("")
     quality.set_ylabel("Expected error (%)")

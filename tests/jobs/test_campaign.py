@@ -88,13 +88,14 @@ def test_each_kind_of_night(finished):
     assert "Every night is usable" in page and "The receiver changed between" in page
 
 
-def test_the_calibrated_pulse_is_the_same_on_both_sides_of_the_change(finished):
-    def shape(day):
-        stokes = pulse(finished[0] / f"out/calibrated/d{day:04}/psr.ar").sum((0, 2))
-        total, linear, circular = stokes[0] + stokes[1], stokes[0] - stokes[1], 2 * stokes[3]
-        return np.array([np.hypot(linear, 2 * stokes[2]), circular]) / total.max()
+def polarization(root, day):
+    """L and V, as fractions of the peak."""
+    aa, bb, real, imaginary = pulse(root / f"out/calibrated/d{day:04}/psr.ar").sum((0, 2))
+    return np.array([np.hypot(aa - bb, 2 * real), 2 * imaginary]) / (aa + bb).max()
 
-    assert np.abs(shape(140) - shape(160)).max() < 0.02
+
+def test_the_calibrated_pulse_is_the_same_on_both_sides_of_the_change(finished):
+    assert np.abs(polarization(finished[0], 140) - polarization(finished[0], 160)).max() < 0.02
 
 
 @pytest.mark.parametrize(
@@ -102,12 +103,25 @@ def test_the_calibrated_pulse_is_the_same_on_both_sides_of_the_change(finished):
     [
         replace(YEAR, changes=[], slow_change=2, without_standard=[]),
         replace(YEAR, candles=[2], without_standard=[], changes=[], new_diode=[]),
+        replace(YEAR, diode_phase=10),
     ],
-    ids=["a slow change", "one flux calibrator"],
+    ids=["a slow change", "one flux calibrator", "a diode far from nominal"],
 )
 def test_other_years(year, tmp_path):
     table = jaxpolcal.campaign(year.write(tmp_path / "raw"), tmp_path / "out")
     assert_right(year, table, tmp_path / "out")
+
+
+def test_receptors_in_the_other_order_give_the_same_pulses(finished, tmp_path):
+    raw = shutil.copytree(finished[0] / "raw", tmp_path / "raw")
+    for units in each(raw, "*/*"):
+        aa, bb, real, imaginary = profiles(units).swapaxes(0, 1)
+        set_profiles(units, np.stack([bb, aa, real, -imaginary], axis=1))
+        units[0].header["FD_HAND"] *= -1
+    jaxpolcal.campaign(raw, tmp_path / "out")
+    for visit in YEAR.visits:  # the other receptor now sets the zero of position angle
+        first, second = (polarization(x, visit.day) for x in (finished[0], tmp_path))
+        assert np.abs(first - second).max() < 0.005
 
 
 def test_circular_feeds_are_within_their_errors(tmp_path):
@@ -151,6 +165,16 @@ def test_only_what_is_new_or_missing_is_done(root):
     assert_right(later, again(root).values(), root / "out")
     redone = {name for name, stamp in stamps(root).items() if stamp != before.get(name)}
     assert len(redone) == 4 and {"calibrated/d0030/psr.ar", "calibrated/d0300/psr.ar"} < redone
+
+
+def test_a_file_that_arrives_late_joins_its_night(root):
+    visit = YEAR.visits[1]
+    early = replace(visit, start=visit.start - 1, scans=()).write(root / "late")
+    shutil.move(early / "psr.ar", root / "raw/d0030/early.ar")
+    rows = again(root)
+    assert rows["d0030/early.ar"]["solution"] == rows[visit.name]["solution"]
+    assert {row["verdict"] for row in rows.values()} == {"Usable"}
+    assert len(list(root.glob("out/solutions/*/*.fits"))) == len(YEAR.visits)
 
 
 def test_old_nights_gain_from_a_flux_calibrator_that_comes_later(root):

@@ -113,6 +113,11 @@ def test_plot_does_not_average_files_in_different_units(raw, solved, tmp_path, c
     assert len(jaxpolcal.plot(files)) == 2 and "units" in caplog.text
 
 
+def test_batch_prints_one_table_with_the_verdicts(raw, tmp_path):
+    output = command("batch", raw / "d0002", raw / "d0200", "-o", tmp_path)
+    assert len(output.splitlines()) == 4 and output.count("Usable") == 2
+
+
 def test_solve_each_prints_one_table(raw, solved, tmp_path):
     standard = jaxpolcal.make_template(solved / "d0002.fits", tmp_path / "standard.fits")
     files = [shutil.copy(raw / x / "psr.ar", tmp_path / f"{x}.ar") for x in ("d0190", "d0400")]

@@ -88,8 +88,9 @@ def _written(task: Task, targets: dict[str, Path]) -> Outcome:
     # A calibrated file whose raw one has gone is the only copy, and stays.
     kept = job.output / "calibrated"
     wanted = {job.output / name for name in targets}
-    own = {x for x in own_files(job, targets) if x in wanted or not x.is_relative_to(kept)}
-    return write_solutions(job, outcome, {*own, *task.given.inherited, job.record}, save)
+    own = {*own_files(job, targets), *task.given.inherited, job.record}
+    own = {x for x in own if x in wanted or not x.is_relative_to(kept)}
+    return write_solutions(job, outcome, own, save)
 
 
 def _best_solution(task: Task) -> tuple[Solution, str]:

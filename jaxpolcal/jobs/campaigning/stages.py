@@ -126,7 +126,8 @@ class Stages:
         folders = set()
         for k, task in enumerate(tasks):
             targets = {self.output / name for name in targets_of(task)}
-            tasks[k] = task._replace(given=task.given._replace(inherited=list(targets & renamed)))
+            inherited = [x for old in renamed if old & targets for x in old]
+            tasks[k] = task._replace(given=task.given._replace(inherited=inherited))
             folders |= {path.parent for path in (*targets, self.output / "solutions" / task.name)}
         remove_leftovers(folders)
         return self._run(calibrate, tasks, "calibrating")
@@ -141,13 +142,13 @@ class Stages:
             job = job._replace(redo=True)
         return Task(job, visit, Given(expected, found.measured, own, found.message, basis))
 
-    def _of_renamed_nights(self, names: set[str]) -> set[Path]:
+    def _of_renamed_nights(self, names: set[str]) -> list[set[Path]]:
         """A night is named after its first file, so an earlier one that arrives late renames it."""
-        files: set[Path] = set()
+        files = []
         for folder in (x for setup in visible(self.output / _WORK) for x in visible(setup)):
             if (name := f"{folder.parent.name}/{folder.name}") not in names:
                 record = folder / "calibrated" / "outcome.json"
-                files |= own_files(Job(name, self.raw, self.output, {}, "", False, record), ())
+                files.append(own_files(Job(name, self.raw, self.output, {}, "", False, record), ()))
         return files
 
 
