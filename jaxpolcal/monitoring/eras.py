@@ -54,9 +54,10 @@ class _Evidence(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _evidence(series: Series, steps: tuple, outliers: tuple) -> tuple[_Evidence, _Evidence]:
+def _evidence(series: Series, steps: frozenset, outliers: tuple) -> tuple[_Evidence, _Evidence]:
     """For one more step, and for one more outlier."""
-    smoothed = series.widened(np.array(outliers)).for_every_size(np.array(steps))
+    sizes = series.prior.step**2 * np.isin(np.arange(len(outliers)), list(steps))
+    smoothed = series.widened(np.array(outliers)).for_every_size(sizes)
     posterior, variances = series.log_posterior(smoothed), (series.prior.step * _SIZES) ** 2
 
     def weighed(shock: Shock) -> _Evidence:
@@ -71,17 +72,15 @@ def _evidence(series: Series, steps: tuple, outliers: tuple) -> tuple[_Evidence,
 class _Model:
     series: Mapping[str, Series]
     trusted: Bool[np.ndarray, " nights"]
-    steps: Mapping[int, Sizes] = field(default_factory=dict)
+    steps: frozenset[int] = frozenset()  # every series may step at each
     outliers: Mapping[int, Sizes] = field(default_factory=dict)
 
     def _shocks(self, kind: int) -> dict[str, _Evidence]:
-        def variances(shocks: Mapping[int, Sizes], name: str) -> tuple[float, ...]:
-            return tuple(shocks.get(k, {}).get(name, 0.0) for k in range(len(self.trusted)))
+        def outliers(name: str) -> tuple[float, ...]:
+            return tuple(self.outliers.get(k, {}).get(name, 0.0) for k in range(len(self.trusted)))
 
-        return {
-            name: _evidence(x, variances(self.steps, name), variances(self.outliers, name))[kind]
-            for name, x in self.series.items()
-        }
+        each = self.series.items()
+        return {name: _evidence(x, self.steps, outliers(name))[kind] for name, x in each}
 
     def evidence(self, part: str) -> Float[np.ndarray, " nights"]:
         """The log Bayes factor of a change in that part of the receiver."""
@@ -115,11 +114,10 @@ class _Model:
         return {name: probability * x.variance for name, x in self._shocks(0).items()}
 
     def with_step(self, night: int) -> "_Model":
-        sizes = {name: x.variance[night] for name, x in self._shocks(0).items()}
-        return replace(self, steps={**self.steps, night: sizes})
+        return replace(self, steps=self.steps | {night})
 
     def without_step(self, night: int) -> "_Model":
-        return replace(self, steps={k: x for k, x in self.steps.items() if k != night})
+        return replace(self, steps=self.steps - {night})
 
     def with_outliers(self, nights: np.ndarray) -> "_Model":
         shocks = self._shocks(1).items()
@@ -171,8 +169,7 @@ def find_eras(
     """`given` has the first night after each change, if those are known."""
     model, changes = _Model(series, trusted), []
     if given is not None:
-        sizes = {name: x.prior.step**2 for name, x in series.items()}
-        model = replace(model, steps=dict.fromkeys(given, sizes))
+        model = replace(model, steps=frozenset(given))
         changes = [Change(k, k, k, True) for k in given]
     if not series:
         return Eras(changes, {})
