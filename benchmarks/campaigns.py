@@ -103,7 +103,7 @@ def speed(counts: list[int]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 103], help="from, and up to")
+    parser.add_argument("--seeds", type=int, nargs=2, default=[200, 203], help="from, and up to")
     parser.add_argument("--only", nargs="+", default=[""], help="words in the names of years")
     parser.add_argument("--speed", type=int, nargs="+", metavar="OBSERVATIONS")
     arguments = parser.parse_args()

@@ -8,6 +8,7 @@ from .jobs.fluxcal import fluxcal as fluxcal
 from .jobs.show import show as show
 from .jobs.solve import solve as solve
 from .jobs.template import make_template as make_template
+from .jobs.toa import toa as toa
 from .model.algebra import S1 as S1
 from .model.algebra import S2 as S2
 from .model.algebra import S3 as S3

@@ -27,7 +27,7 @@ from jaxpolcal.observing.inputs import open_inputs, with_a_diode
 from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.states import Harmonics, States
 from jaxpolcal.observing.table_run import table_run
-from jaxpolcal.observing.template import Matched
+from jaxpolcal.observing.template import Matched, same_pulsar
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.regrid import regrid
 from jaxpolcal.solution.statements import Assumption
@@ -100,7 +100,7 @@ def plan_for(band: Sequence[Archive], options: Options) -> Plan:
     tracks: list[States] = []
     for track in run.tracks:
         assert isinstance(track, Harmonics)
-        own = [t for t in templates if _same_pulsar(t.source, track.name)]
+        own = [t for t in templates if same_pulsar(t.source, track.name)]
         if templates and not own and len(run.tracks) == 1:
             own = templates
             if own[0].source:
@@ -126,10 +126,6 @@ def _uses_off_scans(band: Sequence[Archive], options: Options) -> bool:
     usual = not (options.paper or options.template or options.feed or "candle.V" in options.hold)
     possible = {"pulsar", "candle-on", "candle-off"} <= kinds
     return Assumption.ON_OFF_V in requested or (usual and possible and leaves_boost_open(requested))
-
-
-def _same_pulsar(first: str, second: str) -> bool:
-    return first.upper().lstrip("PSRJB ") == second.upper().lstrip("PSRJB ")
 
 
 def _template(path: Path) -> Archive:

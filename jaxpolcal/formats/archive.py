@@ -1,5 +1,7 @@
 """Fold-mode PSRFITS archives. Opening reads the headers; profiles are read on request."""
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
@@ -12,6 +14,8 @@ from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.predictors import Prediction, read_predictor
 from jaxpolcal.formats.scan import Scan, is_search
 from jaxpolcal.formats.versions import starts_at_phase_zero
+
+_BY_ROW = "_clock", "_columns", "epochs", "spin", "frequencies", "usable", "scales", "offsets"
 
 
 class Archive(Scan):
@@ -39,12 +43,35 @@ class Archive(Scan):
                 f"DATA holds {data.shape[0]} values a row, but NBIN, NCHAN, NPOL = {shape}"
             )
 
+    def part(self, rows: slice) -> "Archive":
+        """The archive of only those sub-integrations, in the channels of the whole."""
+        part = copy.copy(self)
+        for name in _BY_ROW:
+            vars(part).pop(name, None)
+        part.table, part.frequency = self.table.part(rows), self.frequency
+        part.centre_frequency, part._predict = self.centre_frequency, self._predict
+        return part
+
+    @cached_property
+    def _predict(self) -> Callable[[np.ndarray], Prediction] | None:
+        return read_predictor(self.file, self._clock[0], self.centre_frequency)
+
+    @cached_property
+    def epochs(self) -> tuple[int, Float[np.ndarray, " n"]]:
+        """An MJD, and the seconds from it to the leading edge of each sub-integration's bin 0."""
+        day, _, seconds = self._clock
+        if self._predict:
+            turns = (self._predict(seconds).phase - self.spin.phase) % 1
+            seconds = seconds - np.nan_to_num(turns) * self.spin.period
+            if np.isnan(turns).any() and self.table.word("EPOCHS").upper() != "VALID":
+                raise self.table.error("its predictor does not cover it, so its epochs are unknown")
+        return day, seconds
+
     @cached_property
     def spin(self) -> Prediction:
         """The pulse phase of bin 0, and the period, of each sub-integration. NaN where unknown."""
-        day, start, seconds = self._clock
+        (_, start, seconds), predict = self._clock, self._predict
         unknown = np.full(len(seconds), np.nan)
-        predict = read_predictor(self.file, day, self.centre_frequency)
         if predict is None:
             stated = self.set_cards["SUBINT"].get("PERIOD")
             period = np.full(len(seconds), stated) if stated else self.optional("PERIOD")

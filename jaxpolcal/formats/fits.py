@@ -4,6 +4,7 @@ Tables are read here because astropy's take ten times
 longer to open, cannot read a few channels of a row, and refuse some that PSRCHIVE writes.
 """
 
+import copy
 import io
 import math
 import re
@@ -84,6 +85,12 @@ class Unit:
         if rows != self.stated_rows:
             self.override({"NAXIS2": rows})
             self._measure()
+
+    def part(self, rows: slice) -> "Unit":
+        """The table of only those rows."""
+        part, (first, last, _) = copy.copy(self), rows.indices(self.rows)
+        part.rows, part.data_start = last - first, self.data_start + first * self.dtype.itemsize
+        return part
 
     def error(self, cause: str) -> CalibrationError:
         return CalibrationError(f"{self.file.path}: {cause}")

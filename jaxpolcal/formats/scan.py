@@ -246,7 +246,13 @@ class Scan:
 
     def optional(self, column: str) -> Float[np.ndarray, " n"] | None:
         """A scalar column of SUBINT, if the file has it."""
-        return self.table.column(column)[:, 0] if column in self.table else None
+        if column not in self._columns and column in self.table:
+            self._columns[column] = self.table.column(column)[:, 0]
+        return self._columns.get(column)
+
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {}
 
     @cached_property
     def position(self) -> tuple[float, float] | None:

@@ -117,6 +117,12 @@ class Pulsar:
         ]
         return np.nan_to_num(np.concatenate(seconds), posinf=0, neginf=0)[self.rows] / 3600
 
+    @property
+    def quiet(self) -> Int[np.ndarray, " k"]:
+        """The harmonics in which the noise is measured."""
+        first = self.bins // _QUIET_FRACTION + 1
+        return np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
+
     def setting(self, channels: slice) -> Setting:
         whole = join_settings([g.setting(self.epoch, channels) for g in self.geometries])
         return some_rows(whole, self.rows)
@@ -139,8 +145,7 @@ class Pulsar:
 
     def read(self, channels: slice, count: int | None = None) -> Part:
         """Some channels' noise, and their first `count` harmonics or all that are fitted."""
-        count, first = count or self.count, self.bins // _QUIET_FRACTION + 1
-        quiet = np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
+        count, quiet = count or self.count, self.quiet
         numbers = np.union1d(np.arange(1, count + 1), quiet)
         harmonics, usable = self.harmonics(channels, numbers)
         states, setting = harmonics.view(np.float32), self.setting(channels)
@@ -150,7 +155,7 @@ class Pulsar:
             setting = setting._replace(
                 receptors=where_leading(covered, setting.receptors, np.eye(4))
             )
-        start = 2 * np.searchsorted(numbers, first)
+        start = 2 * np.searchsorted(numbers, quiet[0])
         noise = states[..., start : start + 2 * len(quiet)]
         measured = measure_noise(setting, states[..., : 2 * self.count], noise, usable)
         return Part(setting, states[..., : 2 * count], measured)
@@ -193,15 +198,18 @@ def open_pulsar(archives: Sequence[Archive], epoch: float) -> Pulsar:
 
 
 def dispersion_turns(
-    archive: Archive, frequencies: Float[np.ndarray, "n channels"]
+    archive: Archive,
+    frequencies: Float[np.ndarray, "n channels"],
+    rows: slice = slice(None),
+    whole: bool = False,
 ) -> Float[np.ndarray, "n channels"]:
-    """By how much the pulse still lags at those frequencies."""
+    """By how much the pulse still lags at those frequencies; or did, before it was dedispersed."""
     lag = np.zeros(frequencies.shape)
-    if not archive.corrected("DEDISP"):
+    if whole or not archive.corrected("DEDISP"):
         lag += archive.measure("DM") * (frequencies**-2 - archive.centre_frequency**-2)
     if not archive.corrected("AUX_DM_C") and (extra := archive.optional("AUX_DM")) is not None:
-        lag += np.nan_to_num(extra)[:, None] * frequencies**-2
-    return DISPERSION * lag / archive.spin.period[:, None] if lag.any() else lag
+        lag += np.nan_to_num(extra)[rows, None] * frequencies**-2
+    return DISPERSION * lag / archive.spin.period[rows, None] if lag.any() else lag
 
 
 def _transform(archive: Archive, channels: slice, numbers: np.ndarray, out: np.ndarray) -> None:

@@ -10,45 +10,48 @@ from jaxpolcal.observing.mounts import MOUNTS
 
 _ELSEWHERE = 1e5  # metres from the named telescope, at which the parallactic angle is 1° out
 _AT_THE_SITE = 100  # metres: a dish's own size, and less than that between neighbours
+_OWN_CLOCKS = "jbdfb", "jbroach", "jbafb", "effix", "ncyobs", "nuppi"
 
 
 class Site(NamedTuple):
-    names: str  # separated by spaces, with tempo's codes last
+    names: str  # separated by spaces; tempo2 and PINT know it by the first
     position: tuple[float, float, float]  # ITRF metres, as in the tempo2 and PINT site tables
     mount: str = "alt-az"
 
 
 SITES: list[Site] = [
-    Site("Parkes Murriyang PKS PK 7", (-4554231.5, 2816759.1, -3454036.3)),
+    Site("PKS Parkes Murriyang PK 7", (-4554231.5, 2816759.1, -3454036.3)),
     Site("GBT GreenBank GB 1", (882589.3, -4924872.4, 3943729.4)),
-    Site("Arecibo AO 3", (2390487.1, -5564731.4, 1994720.6)),
+    Site("AO Arecibo 3", (2390487.1, -5564731.4, 1994720.6)),
     Site("VLA JVLA VL 6", (-1601192.0, -5041981.4, 3554871.4)),
     Site("MeerKAT MK m", (5109360.1, 2006852.6, -3238948.1)),
-    Site("Lovell Jodrell JodrellBank JBO JBDFB JB 8", (3822625.8, -154105.3, 5086486.3)),
-    Site("Effelsberg EFF EFFIX EF g", (4033947.1, 486990.9, 4900431.1)),
+    Site(
+        "JB Lovell Jodrell JodrellBank JBO JBDFB JBROACH JBAFB 8", (3822625.8, -154105.3, 5086486.3)
+    ),
+    Site("EFF Effelsberg EFFIX EF g", (4033947.1, 486990.9, 4900431.1)),
     Site("GMRT uGMRT GM r", (1657059.4, 5797913.1, 2073026.7)),
     Site("FAST FA k", (-1668557.0, 5506838.0, 2744934.0)),
     Site("SRT Sardinia SR z", (4865182.8, 791922.7, 4035137.2)),
-    Site("Tianma TMRT SHAO SH s", (-2826712.0, 4679231.6, 3274665.7)),
-    Site("Nanshan Urumqi UAO NS", (228310.7, 4631922.9, 4367064.1)),
+    Site("SHAO Tianma TMRT SH s", (-2826712.0, 4679231.6, 3274665.7)),
+    Site("UAO Nanshan Urumqi NS", (228310.7, 4631922.9, 4367064.1)),
     Site("ATCA Narrabri", (-4752329.7, 2790505.9, -3200483.7)),
-    Site("Tidbinbilla DSS43 TID43", (-4460892.6, 2682358.9, -3674756.0)),
-    Site("Goldstone DSS14 GS", (-2353621.2, -4641341.5, 3677052.4)),
+    Site("TID43 Tidbinbilla DSS43", (-4460892.6, 2682358.9, -3674756.0)),
+    Site("GS Goldstone DSS14", (-2353621.2, -4641341.5, 3677052.4)),
     Site("ATA HCRO", (-2524263.2, -4123529.8, 4147966.4)),
-    Site("Algonquin ARO", (918091.6, -4346129.7, 4562012.9)),
+    Site("ARO Algonquin", (918091.6, -4346129.7, 4562012.9)),
     Site("WSRT Westerbork WS i", (3828445.7, 445223.6, 5064921.6), "equatorial"),
     Site("GB140 NRAO140 G1 a", (882872.6, -4924552.7, 3944154.9), "equatorial"),
     Site("GB853 G8 b", (882315.3, -4925191.4, 3943414.1), "equatorial"),
-    Site("HartRAO Hartebeesthoek HART", (5085442.8, 2668263.5, -2768697.0), "equatorial"),
+    Site("HART HartRAO Hartebeesthoek", (5085442.8, 2668263.5, -2768697.0), "equatorial"),
     Site("Hobart MtPleasant HO 4", (-3950078.0, 2522377.3, -4311667.5), "x-y"),
-    Site("Nancay NRT NCY NCYOBS NUPPI NC f", (4324165.8, 165927.1, 4670132.8), "kraus"),
+    Site("NCY Nancay NRT NCYOBS NUPPI NC f", (4324165.8, 165927.1, 4670132.8), "kraus"),
     Site("LOFAR LF t", (3826577.5, 461022.6, 5064892.5), "fixed-dipole"),
-    Site("NenuFAR FR606", (4323980.3, 165608.8, 4670302.7), "fixed-dipole"),
+    Site("FR606 NenuFAR", (4323980.3, 165608.8, 4670302.7), "fixed-dipole"),
     Site("MWA MW u", (-2559454.1, 5095372.1, -2849057.2), "fixed-dipole"),
-    Site("LWA LWA1 LW x", (-1602196.6, -5042313.5, 3553971.5), "fixed-dipole"),
+    Site("LWA1 LWA LW x", (-1602196.6, -5042313.5, 3553971.5), "fixed-dipole"),
     Site("LWASV LS", (-1531155.5, -5045324.3, 3579583.9), "fixed-dipole"),
     Site("CHIME CH y", (-2059166.3, -3621303.0, 4814304.1), "fixed-dipole"),
-    Site("Molonglo MOST UTMOST MO e", (-4483311.6, 2648815.9, -3671909.3), "cylinder"),
+    Site("MO Molonglo MOST UTMOST e", (-4483311.6, 2648815.9, -3671909.3), "cylinder"),
 ]
 
 
@@ -117,3 +120,16 @@ def find_site(telescope: str, antenna: np.ndarray | None) -> Site | None:
         if antenna is not None and np.linalg.norm(antenna - site.position) < _AT_THE_SITE:
             return site
     return None
+
+
+def timing_code(archive: Scan) -> str:
+    """The site in a file of arrival times. Some backends have a code, and a clock, of their own."""
+    telescope = archive.primary.word("TELESCOP")
+    site, name = find_site(telescope, archive.antenna), "".join(telescope.lower().split())
+    if site and name not in _OWN_CLOCKS:
+        return site.names.split()[0].lower()
+    if not name:
+        raise archive.primary.error(f"names no telescope{archive.primary.remedy('TELESCOP')}")
+    if not site:
+        archive.overrides.warn_once(f"{telescope!r} is not a known site, and is written as it is")
+    return name

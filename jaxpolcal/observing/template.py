@@ -12,7 +12,7 @@ from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.observing.alignment import aligned_by_intensity
-from jaxpolcal.observing.channels import channel_width, pair_channels
+from jaxpolcal.observing.channels import Pairing, channel_width, pair_channels
 from jaxpolcal.observing.profiles import mean_harmonics
 from jaxpolcal.observing.reduction import Reduced, reduce_track
 from jaxpolcal.observing.shapes import derivative
@@ -20,8 +20,39 @@ from jaxpolcal.observing.states import Harmonics
 
 log = logging.getLogger(__name__)
 
+NOISE_COLUMN = "JPC_RMS"  # of one bin in each channel
 _FAR = 0.2  # of the frequency, over which a pulse's shape changes appreciably
 _QUIET_PART = 4  # one part in this of the harmonics gives the noise
+
+
+def same_pulsar(first: str, second: str) -> bool:
+    return first.upper().lstrip("PSRJB ") == second.upper().lstrip("PSRJB ")
+
+
+def on_data_channels(
+    template: Archive, valid: np.ndarray, frequency: np.ndarray, bandwidth: float
+) -> Pairing:
+    """A channel that the template does not cover gets its nearest."""
+    width = channel_width(template.frequency, template.bandwidth)
+    pairing = pair_channels(
+        template.frequency, width, valid, frequency, channel_width(frequency, bandwidth)
+    )
+    apart = np.abs(frequency[:, None] - template.frequency[valid])
+    if np.any(apart.min(1) > width / 2 + _FAR * frequency):
+        log.warning(
+            f"{template.path}: is over {_FAR:.0%} away in frequency, so its pulse may differ"
+        )
+    lacking = ~np.any(pairing.weight, axis=1)
+    pairing.sources[lacking, 0] = np.flatnonzero(valid)[apart.argmin(1)][lacking]
+    pairing.weight[lacking, 0] = 1
+    return pairing
+
+
+def stored_noise(template: Archive) -> Float[np.ndarray, " channels"]:
+    """The variance of a harmonic's real part, which a template without its noise cannot show."""
+    if NOISE_COLUMN not in template.table:
+        return np.zeros(template.channels)
+    return template.table.column(NOISE_COLUMN, template.channels)[0] ** 2 / (2 * template.bins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +67,7 @@ class Matched(Harmonics):
         valid = cells > 0
         if not valid.any():
             raise template.table.error("every channel is flagged")
-        widths = [channel_width(a.frequency, a.bandwidth) for a in (template, data)]
-        pairing = pair_channels(template.frequency, widths[0], valid, data.frequency, widths[1])
-        apart = np.abs(data.frequency[:, None] - template.frequency[valid])
-        if np.any(apart.min(1) > widths[0] / 2 + _FAR * data.frequency):
-            log.warning(
-                f"{template.path}: is over {_FAR:.0%} away in frequency, so its pulse may differ"
-            )
-        paired = pairing(harmonics)
-        paired = np.where(np.isfinite(paired), paired, harmonics[valid][apart.argmin(1)])
+        paired = on_data_channels(template, valid, data.frequency, data.bandwidth)(harmonics)
         # Each refers its position angles to its own centre frequency.
         wavelengths = [LIGHT / archive.centre_frequency for archive in (data, template)]
         turn = data.measure("RM") * (wavelengths[0] ** 2 - wavelengths[1] ** 2)
@@ -55,7 +78,8 @@ class Matched(Harmonics):
     def noise(self) -> Float[np.ndarray, " channels"]:
         """The variance of a harmonic's real part, from the highest, which hold little else."""
         highest = self.known[..., -self.pulsar.count // _QUIET_PART :]
-        return np.median(np.abs(highest) ** 2, axis=(1, 2)) / (2 * np.log(2))
+        measured = np.median(np.abs(highest) ** 2, axis=(1, 2)) / (2 * np.log(2))
+        return np.maximum(measured, np.median(stored_noise(self.template)))
 
     def reduce(self, channels: slice) -> Reduced:
         known = np.ascontiguousarray(self.known[channels]).view(float)

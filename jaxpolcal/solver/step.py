@@ -47,7 +47,7 @@ class Step:
         self.channels, self.curves = channels, curves
         self.inverse = channels.inverse(curves) if inverse is None else inverse
         self.follow = np.eye(len(curves.centre))[None] - self.inverse @ channels.curvature
-        self.to_curves = np.where(curves.owners.any(0), curves.centre - channels.values, 0)
+        self.to_curves = curves.owners.any(0)[None] * (curves.centre[None] - channels.values)
         self._own_move = times(self.inverse, channels.gradient) + times(self.follow, self.to_curves)
 
         left = self._trusted(channels.gradient - times(channels.curvature, self._own_move))

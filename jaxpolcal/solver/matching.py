@@ -1,0 +1,178 @@
+"""Matrix template matching over a whole band (van Straten 2006), for one sub-integration.
+
+    data[c] = flux[c] · Feed[c] · R(angle[c]) · template[c], later by lag[c]
+
+The matrices are links of the chain of terms. Each of a channel's values is a curve across the band
+and a part of its own, whose variance the band sets, so the move is the band's usual `Step`. A faint
+channel then keeps to the band's response, and a bright one has its own.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpolcal.arrays import AnyArray
+from jaxpolcal.model.chain import BUILT_IN_CHAIN, LAG, ROTATION
+from jaxpolcal.model.measurements import TYPICAL, Setting
+from jaxpolcal.model.paths import differentiated, product
+from jaxpolcal.model.responses import Response
+from jaxpolcal.solver.blocks import inner_products
+from jaxpolcal.solver.curves import Curves
+from jaxpolcal.solver.linear import reciprocal
+from jaxpolcal.solver.quadratic import Quadratic, invert
+from jaxpolcal.solver.step import Channels, Step
+
+_FEED = "sag_boost_2", "sag_boost_3", "sag_rotation_2", "differential_gain", "differential_phase"
+LINKS = ROTATION, *_FEED
+PROBES = "probe_1", "probe_2"  # changes of shape that are like a lag. They are tested, not fitted
+VALUES = "flux", *LINKS, LAG, *PROBES
+_IS_LINK, _IS_FLUX = np.isin(VALUES, LINKS), np.isin(VALUES, "flux")
+
+
+class Coefficient(NamedTuple):
+    """Of a curve across the band."""
+
+    value: str
+    shape: str  # "flat", or a field of `Match` that spans 1
+    prior: float  # its r.m.s.
+
+
+COEFFICIENTS = {
+    "flux": Coefficient("flux", "flat", np.inf),
+    LAG: Coefficient(LAG, "flat", np.inf),
+    "dispersion": Coefficient(LAG, "squared", 1.0),
+    "angle": Coefficient(ROTATION, "flat", 1.0),
+    "faraday": Coefficient(ROTATION, "squared", 1.0),
+    **{name: Coefficient(name, "flat", 0.3) for name in _FEED},
+    **{f"{name}_slope": Coefficient(name, "squared", 0.1) for name in _FEED},
+    **{name: Coefficient(name, "flat", np.inf) for name in PROBES},
+}
+PLACE = {name: k for k, name in enumerate(COEFFICIENTS)}
+_OWN_LINK, _OWN_FLUX = 0.03, 0.5  # the r.m.s. of a channel's own part, until the data show it
+_LARGEST_TURN = 0.3  # radians in one move, beyond which it is far from linear
+_TOLERANCE, _MOST_ITERATIONS = 0.02, 40  # σ of the lag's last move
+_ROUNDING = 1e-10  # turns
+_INTERFERENCE = 2  # times the usual misfit, from which a channel loses weight
+
+
+class Match(NamedTuple):
+    """Channels come last. The data are already turned and shifted by the start of the fit."""
+
+    data: Float[AnyArray, "2 4 k channels"]  # whitened; the real parts, and the imaginary ones
+    unit: Float[AnyArray, "4 4 channels"]  # from the feed to those, for a signal-to-noise of 1
+    angle: Float[AnyArray, " channels"]
+    basis: Float[AnyArray, "16 2 k channels"]  # orthonormal
+    shapes: Float[AnyArray, "4 4 16 channels"]  # on it: the template, its lag and the probes
+    squared: Float[AnyArray, " channels"]  # λ², moved and scaled to span 1
+    values: Float[AnyArray, " channels"]  # how many the data have; 0 where flagged
+    free: Bool[AnyArray, " coefficients"]
+    width: Float[AnyArray, ""]  # of the pulse, in turns
+
+
+class Matched(NamedTuple):
+    coefficients: Float[AnyArray, " coefficients"]
+    shared: Quadratic  # in all of those, free or not, with their priors
+    coupling: Float[AnyArray, "channels coefficients"]  # of those with each channel's own lag
+    lag_gradient: Float[AnyArray, " channels"]
+    lag_curvature: Float[AnyArray, " channels"]
+    flux: Float[AnyArray, " channels"]  # as a signal-to-noise ratio
+    chi_squared: Float[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
+
+
+class _Normal(NamedTuple):
+    gradient: Float[Array, "channels p"]
+    curvature: Float[Array, "channels p p"]
+    chi_squared: Float[Array, " channels"]
+
+
+def _projected(match: Match, lag: Array) -> tuple[Float[Array, "4 16 channels"], Array]:
+    """The data on the basis once they are moved earlier, and their power outside it."""
+    phase = 2 * jnp.pi * jnp.outer(1 + jnp.arange(match.data.shape[2]), lag)[None]
+    (real, imaginary), cos, sin = match.data, jnp.cos(phase), jnp.sin(phase)
+    data = jnp.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], axis=1)
+    along = jnp.einsum("ipkc,mpkc->imc", data, match.basis)
+    return along, jnp.sum(match.data**2, (0, 1, 2)) - jnp.sum(along**2, (0, 1))
+
+
+def _weights(match: Match, outside: Array, power: Array) -> Array:
+    """A bright pulse is expected to misfit in proportion to its power. Interference does more."""
+    misfit = jnp.where(match.values > 0, outside * reciprocal(match.values), jnp.nan)
+    usual = 1 + jnp.nanmedian(jnp.maximum(misfit - 1, 0) / (1 + power)) * (1 + power)
+    return jnp.where(misfit > _INTERFERENCE * usual, usual / misfit, 1)
+
+
+def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
+    own, count = dict(zip(VALUES, values.T)), len(values)
+    identity = jnp.broadcast_to(jnp.eye(4), (count, 4, 4))
+    setting, links = Setting(TYPICAL, match.angle, identity), {name: own[name] for name in LINKS}
+    paths, slopes = differentiated(
+        BUILT_IN_CHAIN, lambda _: identity.T, jnp.zeros(0), links, LINKS, setting
+    )
+    flux, (template, *changes) = own["flux"][None, None], match.shapes
+    matrices = product(match.unit, jnp.concatenate([paths[None], flux[None] * slopes]))
+    by_matrix, by_shape = product(matrices, template), product(matrices[0], jnp.stack(changes))
+    data, outside = _projected(match, own[LAG])
+    residual = data - flux * by_matrix[0]
+    columns = jnp.concatenate([by_matrix, flux[None] * by_shape, residual[None]])
+    columns = columns.reshape(len(columns), -1, count)
+    gram = jnp.moveaxis(inner_products(columns, columns), -1, 0)
+    weight = _weights(match, outside, own["flux"] ** 2)
+    gram *= weight[:, None, None]
+    return _Normal(gram[:, -1, :-1], gram[:, :-1, :-1], gram[:, -1, -1] + weight * outside)
+
+
+def _curves(match: Match, variance: Float[Array, " p"]) -> Curves:
+    values, shapes, priors = zip(*COEFFICIENTS.values())
+    columns = jnp.stack([match.squared if x == "squared" else match.squared**0 for x in shapes], 1)
+    stiffness = jnp.broadcast_to(reciprocal(variance), (len(columns), len(VALUES)))
+    owner = np.array(list(map(VALUES.index, values)))
+    return Curves(columns, owner, np.array(priors) ** -2, np.zeros(len(VALUES)), stiffness)
+
+
+def match_template(_: Response, __: int, match: Match, flux: Float[Array, " channels"]) -> Matched:
+    """From those fluxes, and an ideal feed."""
+    polarized = match.free[PLACE["angle"]]
+    own = jnp.outer(match.values > 0, _IS_FLUX | (_IS_LINK & polarized[None]))
+    lag, free = VALUES.index(LAG), match.free
+    mean_flux = jnp.sqrt(jnp.sum(flux**2) / jnp.sum(own[:, 0]))
+    expected = (_OWN_LINK * _IS_LINK + _OWN_FLUX * _IS_FLUX * mean_flux[None]) ** 2
+
+    def iterate(state: tuple) -> tuple:
+        values, variance, count, _ = state
+        normal, curves = _linearized(match, values), _curves(match, variance)
+        step = Step(Channels(values, *normal[:2], own, match.values > 0), curves)
+        covariance = invert(step.shared.curvature * jnp.outer(free, free))
+        coefficients = covariance @ step.shared.gradient
+        move = step.move_to(curves.at(coefficients)) * (match.values > 0)[:, None]
+        turn, shift = jnp.abs(move * _IS_LINK[None]).max(), jnp.abs(move[:, lag]).max()
+        size = jnp.maximum(turn / _LARGEST_TURN, shift / match.width)
+
+        # The variances that make the marginal likelihood greatest, by MacKay's fixed point.
+        parts = (values + move - curves.at(coefficients)) * own
+        measured = own * (1 - jnp.diagonal(step.inverse, axis1=1, axis2=2) * curves.stiffness)
+        alike = np.outer(_IS_LINK, _IS_LINK) + np.diag(_IS_FLUX)
+        variance = (alike @ jnp.sum(parts**2, 0) + expected) / (alike @ measured.sum(0) + 1)
+
+        left = (normal.curvature @ step.follow)[:, lag]
+        error = jnp.sqrt(covariance[PLACE[LAG], PLACE[LAG]])
+        found = Matched(
+            coefficients=coefficients,
+            shared=step.shared,
+            coupling=left[:, curves.owner] * curves.columns,
+            lag_gradient=normal.gradient[:, lag] - jnp.sum(normal.curvature[:, lag] * move, 1),
+            lag_curvature=left[:, lag],
+            flux=(values + move)[:, 0],
+            chi_squared=normal.chi_squared.sum(),
+            converged=(count > 1) & (size < 0.1) & (shift < _TOLERANCE * error + _ROUNDING),
+        )
+        return values + move / jnp.maximum(size, 1), variance, count + 1, found
+
+    start = jnp.outer(flux, _IS_FLUX), expected, 0, None
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, start)[-1])
+    return jax.lax.while_loop(
+        lambda x: ~x[-1].converged & (x[2] < _MOST_ITERATIONS), iterate, (*start[:-1], nothing)
+    )[-1]
