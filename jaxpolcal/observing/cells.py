@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 from scipy import fft
+from scipy.special import diric
 
 from jaxpolcal.arrays import or_one, where_leading
 from jaxpolcal.formats.archive import Archive
@@ -14,10 +15,10 @@ from jaxpolcal.observing.bursts import Burst
 from jaxpolcal.observing.geometry import faraday_rotation
 from jaxpolcal.observing.noise import pooled_noise
 from jaxpolcal.observing.pulsar import Pulsar, open_pulsar
-from jaxpolcal.observing.reduction import OFF_PULSE_SHARE, noise_off_pulse
 
 _BLOCK_SAMPLES = 2**22  # read at a time
-_NOISE_FLOOR = 1e-14  # of the pulse's power: keeps weights finite for data without noise
+_RUNNING_MEAN = 32  # of them make a turn
+_NOISE_FLOOR = 1e-12  # of the pulse's power: keeps weights finite for data without noise
 
 
 class Cells(NamedTuple):
@@ -90,11 +91,9 @@ def parts_of(archive: Archive, rows: slice = slice(None)) -> Iterator[Archive]:
 def read_cells(archive: Archive, count: int | None = None) -> Cells:
     """The first `count` harmonics, or all. Of total intensity, Q, U and V are zero."""
     pulsar = open_pulsar([archive], 0.0)
-    quiet, most = pulsar.quiet, archive.bins // 2 - 1
-    numbers = np.arange(1, min(max(count or most, quiet[-1]), most) + 1)
-    harmonics, usable = pulsar.harmonics(slice(None), numbers)
-    covariance, usable = _noise(harmonics, usable, quiet, archive.polarizations == 4)
-    harmonics = where_leading(usable, harmonics[..., : count or most], np.complex64(0))
+    harmonics, usable = pulsar.harmonics(slice(None), np.arange(1, (archive.bins + 1) // 2))
+    covariance, usable = _noise(harmonics, usable, archive)
+    harmonics = where_leading(usable, harmonics[..., :count], np.complex64(0))
     to_sky, angle = _to_the_sky(pulsar)
     parts = to_sky.astype(np.float32) @ np.ascontiguousarray(harmonics).view(np.float32)
     covariance = where_leading(usable, to_sky @ covariance @ to_sky.mT, np.eye(4))
@@ -117,18 +116,29 @@ def _to_the_sky(pulsar: Pulsar) -> tuple[np.ndarray, np.ndarray]:
     return archive.receiver.projection(angle, basis=False).mT, angle
 
 
-def _noise(
-    harmonics: np.ndarray, usable: np.ndarray, quiet: np.ndarray, polarized: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's covariance, from the faintest half of its period; and whether it has any."""
-    states = harmonics.view(np.float32)
-    power = np.mean(states[:, :, 0].astype(float) ** 2, axis=-1)
-    usable, covariance = usable & (power > 0), np.zeros((*usable.shape, 4, 4))
-    own = states[usable]
-    covariance[usable] = noise_off_pulse(own[..., 2 * quiet[0] - 2 : 2 * quiet[-1]], own[:, 0])
-    covariance += np.multiply.outer(_NOISE_FLOOR * power + ~usable, np.eye(4))
-    samples = OFF_PULSE_SHARE * 2 * len(quiet)
-    if not polarized:  # the inverse of a variance from k values is too large by k / (k − 2)
+def _off_pulse_covariance(harmonics: Complex[np.ndarray, "*n 4 k"], bins: int) -> tuple:
+    """That of a harmonic's real part, and how many values it rests on. It is measured in the
+    faintest half of the period, about a running mean that takes out the pulse's wings."""
+    width, numbers = max(bins // _RUNNING_MEAN | 1, 3), np.arange(harmonics.shape[-1] + 1)
+    near, wide = (
+        diric(2 * np.pi * numbers / bins, x).astype(np.float32) for x in (width, 2 * width + 1)
+    )
+    whole = np.insert(harmonics, 0, 0, axis=-1)
+    smooth = fft.irfft(whole[..., 0, :] * wide, bins)
+    faint = smooth <= np.partition(smooth, bins // 2 - 1)[..., bins // 2 - 1, None]
+    noise = fft.irfft(whole * (1 - near), bins, norm="forward") * faint[..., None, :]
+    passed = (1 - near.astype(float)) ** 2
+    divisor = 4 * passed.sum() * np.maximum(faint.sum(-1), 1)
+    return noise @ noise.mT / divisor[..., None, None], passed.sum() ** 2 / (passed @ passed)
+
+
+def _noise(harmonics: np.ndarray, usable: np.ndarray, archive: Archive) -> tuple[np.ndarray, ...]:
+    """Each cell's covariance, and whether it has any."""
+    power = np.mean(harmonics[:, :, 0].view(np.float32).astype(float) ** 2, axis=-1)
+    usable, size = usable & (power > 0), np.sqrt(or_one(power))[..., None, None]
+    covariance, samples = _off_pulse_covariance(harmonics / size.astype(np.float32), archive.bins)
+    covariance = size**2 * (covariance + _NOISE_FLOOR * np.eye(4))
+    if archive.polarizations < 4:  # the inverse of a variance from k values is too large by k / (k − 2)
         variance = covariance[..., 0, 0] * samples / max(samples - 2, 1)
         return np.multiply.outer(variance, np.eye(4)), usable
     scale, root = pooled_noise(covariance, np.full(usable.shape, samples), usable, power)

@@ -117,12 +117,6 @@ class Pulsar:
         ]
         return np.nan_to_num(np.concatenate(seconds), posinf=0, neginf=0)[self.rows] / 3600
 
-    @property
-    def quiet(self) -> Int[np.ndarray, " k"]:
-        """The harmonics in which the noise is measured."""
-        first = self.bins // _QUIET_FRACTION + 1
-        return np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
-
     def setting(self, channels: slice) -> Setting:
         whole = join_settings([g.setting(self.epoch, channels) for g in self.geometries])
         return some_rows(whole, self.rows)
@@ -145,7 +139,8 @@ class Pulsar:
 
     def read(self, channels: slice, count: int | None = None) -> Part:
         """Some channels' noise, and their first `count` harmonics or all that are fitted."""
-        count, quiet = count or self.count, self.quiet
+        count, first = count or self.count, self.bins // _QUIET_FRACTION + 1
+        quiet = np.arange(first, min(first + _NOISE_HARMONICS, self.bins // 2))
         numbers = np.union1d(np.arange(1, count + 1), quiet)
         harmonics, usable = self.harmonics(channels, numbers)
         states, setting = harmonics.view(np.float32), self.setting(channels)
@@ -155,7 +150,7 @@ class Pulsar:
             setting = setting._replace(
                 receptors=where_leading(covered, setting.receptors, np.eye(4))
             )
-        start = 2 * np.searchsorted(numbers, quiet[0])
+        start = 2 * np.searchsorted(numbers, first)
         noise = states[..., start : start + 2 * len(quiet)]
         measured = measure_noise(setting, states[..., : 2 * self.count], noise, usable)
         return Part(setting, states[..., : 2 * count], measured)

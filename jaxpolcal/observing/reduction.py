@@ -17,7 +17,7 @@ from jaxpolcal.observing.shapes import derivative, find_shapes, orthonormal, use
 
 _TERMS = 3  # of the regression
 _DOMINANT = 0.8  # the leverage above which an observation's residual says little of its noise
-OFF_PULSE_SHARE = 0.4  # of the samples count when the noise is from half a period, tapered
+_OFF_PULSE_SHARE = 0.4  # of the samples count when the noise is from half a period, tapered
 _TAPERED_PART = 4  # one part in this of the harmonics is tapered, and is the quietest
 _BRIGHT_QUANTILE = 0.75  # brighter observations have no more say in the pulse's shape
 _NOISE_FLOOR = 1e-12  # of the pulse's power: keeps weights finite for data without noise
@@ -65,8 +65,8 @@ def measure_noise(
     basis = _regressors(setting, flux * np.sqrt(weight))
     covariance, removable = _noise_by_regression(quiet, basis, weight)
     if np.any(alone := usable & ~removable):
-        covariance[alone] = noise_off_pulse(quiet[alone], states[alone][:, 0])
-    counted = np.where(removable, samples, OFF_PULSE_SHARE * samples)
+        covariance[alone] = _noise_off_pulse(quiet[alone], states[alone][:, 0])
+    counted = np.where(removable, samples, _OFF_PULSE_SHARE * samples)
     return Noise(*pooled_noise(covariance, counted, usable, power / states.shape[-1]), flux)
 
 
@@ -199,7 +199,7 @@ def _noise_by_regression(
     return (rest @ rest.swapaxes(2, 3)) / share[..., None, None], removable
 
 
-def noise_off_pulse(noise: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+def _noise_off_pulse(noise: np.ndarray, intensity: np.ndarray) -> np.ndarray:
     """Covariances (k, 4, 4) from `noise` (k, 4, samples), in the faintest half of the period."""
     count = noise.shape[-1] // 2
     # A sharp edge to the band of harmonics would spread the pulse over every phase.

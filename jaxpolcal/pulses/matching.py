@@ -65,7 +65,7 @@ def match_pulse(
     free = _free(polarized, wideband, span > 0)
     by_channel = {
         "data": np.stack([data.real, data.imag], axis=1),
-        "unit": whitening @ Receiver().projection(-cells.angle) / or_one(norm)[:, None, None],
+        "unit": whitening @ Receiver().projection(-cells.angle),
         "angle": cells.angle - start.angle - start.faraday * squared,
         "basis": shapes.basis.reshape(-1, 16, count, 2).swapaxes(2, 3),
         "shapes": shapes.on_basis,
@@ -75,7 +75,7 @@ def match_pulse(
     flux = start.flux * norm / or_one(np.sqrt(cells.weight))
     found = _fitted(by_channel, flux, free, width)
     flux = found.flux / or_one(norm)  # of the standard, whose power is 1
-    significance = np.sqrt(np.abs(found.flux) @ np.abs(flux * norm))
+    significance = np.linalg.norm(found.flux)
     if not (found.flux.sum() > 0 and significance > _DETECTED):
         return "it shows no pulse"
     if not found.converged:

@@ -14,7 +14,7 @@ _STEP = 0.1  # between the logarithms of the variances that are tried
 _FEWEST = 4  # pulses, from which a steady change of shape can be told from jitter
 # Jitter moves a pulse about as far as it changes its shape. These are the logarithm of the ratio of
 # those two variances, its standard deviation, and the most that it can differ from that by.
-_RATIO, _RATIO_SPREAD, _RATIO_LIMIT = 0.5, 1.2, 4.0
+_RATIO, _RATIO_SPREAD, _RATIO_LIMIT = 0.0, 2.0, 7.0
 _OTHER_NOISE = 0.05  # the probability that arrival times scatter for a reason that is not jitter
 
 

@@ -55,14 +55,14 @@ _OWN_LINK, _OWN_FLUX = 0.03, 0.5  # the r.m.s. of a channel's own part, until th
 _LARGEST_TURN = 0.3  # radians in one move, beyond which it is far from linear
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 40  # σ of the lag's last move
 _ROUNDING = 1e-10  # turns
-_INTERFERENCE = 2  # times the usual misfit, from which a channel loses weight
+_INTERFERENCE = 3  # σ of χ², and times its usual excess, from which a channel loses weight
 
 
 class Match(NamedTuple):
     """Channels come last. The data are already turned and shifted by the start of the fit."""
 
     data: Float[AnyArray, "2 4 k channels"]  # whitened; the real parts, and the imaginary ones
-    unit: Float[AnyArray, "4 4 channels"]  # from the feed to those, for a signal-to-noise of 1
+    unit: Float[AnyArray, "4 4 channels"]  # from the feed to those
     angle: Float[AnyArray, " channels"]
     basis: Float[AnyArray, "16 2 k channels"]  # orthonormal
     shapes: Float[AnyArray, "4 4 16 channels"]  # on it: the template, its lag and the probes
@@ -98,11 +98,12 @@ def _projected(match: Match, lag: Array) -> tuple[Float[Array, "4 16 channels"],
     return along, jnp.sum(match.data**2, (0, 1, 2)) - jnp.sum(along**2, (0, 1))
 
 
-def _weights(match: Match, outside: Array, power: Array) -> Array:
+def _weights(match: Match, chi_squared: Array, power: Array) -> Array:
     """A bright pulse is expected to misfit in proportion to its power. Interference does more."""
-    misfit = jnp.where(match.values > 0, outside * reciprocal(match.values), jnp.nan)
-    usual = 1 + jnp.nanmedian(jnp.maximum(misfit - 1, 0) / (1 + power)) * (1 + power)
-    return jnp.where(misfit > _INTERFERENCE * usual, usual / misfit, 1)
+    misfit = jnp.where(match.values > 0, chi_squared * reciprocal(match.values), jnp.nan)
+    usual = jnp.nanmedian(jnp.maximum(misfit - 1, 0) / (1 + power)) * (1 + power)
+    most = 1 + _INTERFERENCE * (jnp.sqrt(2 * reciprocal(match.values)) + usual)
+    return jnp.where(misfit > most, (most / misfit) ** 4, 1)
 
 
 def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
@@ -112,17 +113,19 @@ def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
     paths, slopes = differentiated(
         BUILT_IN_CHAIN, lambda _: identity.T, jnp.zeros(0), links, LINKS, setting
     )
-    flux, (template, *changes) = own["flux"][None, None], match.shapes
-    matrices = product(match.unit, jnp.concatenate([paths[None], flux[None] * slopes]))
+    template, *changes = match.shapes
+    matrices = product(match.unit, jnp.concatenate([paths[None], slopes]))
     by_matrix, by_shape = product(matrices, template), product(matrices[0], jnp.stack(changes))
+    columns = jnp.concatenate([by_matrix, by_shape]).reshape(len(VALUES), -1, count)
+    # The pulse keeps a power of 1, or a boost could stand in for the fluxes and evade their prior.
+    columns *= reciprocal(jnp.linalg.norm(columns[0], axis=0))[None, None]
+    pulse, flux = columns[:1], own["flux"][None, None]
+    moves = flux * (columns[1:] - inner_products(columns[1:], pulse) * pulse)
     data, outside = _projected(match, own[LAG])
-    residual = data - flux * by_matrix[0]
-    columns = jnp.concatenate([by_matrix, flux[None] * by_shape, residual[None]])
-    columns = columns.reshape(len(columns), -1, count)
-    gram = jnp.moveaxis(inner_products(columns, columns), -1, 0)
-    weight = _weights(match, outside, own["flux"] ** 2)
-    gram *= weight[:, None, None]
-    return _Normal(gram[:, -1, :-1], gram[:, :-1, :-1], gram[:, -1, -1] + weight * outside)
+    columns = jnp.concatenate([pulse, moves, data.reshape(pulse.shape) - flux * pulse])
+    gram = jnp.moveaxis(inner_products(columns, columns), -1, 0).at[:, -1, -1].add(outside)
+    gram *= _weights(match, gram[:, -1, -1], own["flux"] ** 2)[:, None, None]
+    return _Normal(gram[:, -1, :-1], gram[:, :-1, :-1], gram[:, -1, -1])
 
 
 def _curves(match: Match, variance: Float[Array, " p"]) -> Curves:
@@ -142,7 +145,7 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
     expected = (_OWN_LINK * _IS_LINK + _OWN_FLUX * _IS_FLUX * mean_flux[None]) ** 2
 
     def iterate(state: tuple) -> tuple:
-        values, variance, count, _ = state
+        values, variance, last, rate, count, _ = state
         normal, curves = _linearized(match, values), _curves(match, variance)
         step = Step(Channels(values, *normal[:2], own, match.values > 0), curves)
         covariance = invert(step.shared.curvature * jnp.outer(free, free))
@@ -150,6 +153,9 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
         move = step.move_to(curves.at(coefficients)) * (match.values > 0)[:, None]
         turn, shift = jnp.abs(move * _IS_LINK[None]).max(), jnp.abs(move[:, lag]).max()
         size = jnp.maximum(turn / _LARGEST_TURN, shift / match.width)
+        # Where noise bends χ² as much as the pulse does, the moves overshoot and reverse.
+        pull = jnp.sum(normal.curvature * move[:, None], 2)
+        rate = jnp.where(jnp.sum(move * last * _IS_LINK[None]) < 0, rate / 2, jnp.minimum(1.2 * rate, 1))
 
         # The variances that make the marginal likelihood greatest, by MacKay's fixed point.
         parts = (values + move - curves.at(coefficients)) * own
@@ -167,12 +173,13 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
             lag_curvature=left[:, lag],
             flux=(values + move)[:, 0],
             chi_squared=normal.chi_squared.sum(),
-            converged=(count > 1) & (size < 0.1) & (shift < _TOLERANCE * error + _ROUNDING),
+            converged=(count > 1) & (shift < _TOLERANCE * error + _ROUNDING) & (jnp.sum(move * pull) < 1),
         )
-        return values + move / jnp.maximum(size, 1), variance, count + 1, found
+        return values + rate * move / jnp.maximum(size, 1), variance, move, rate, count + 1, found
 
-    start = jnp.outer(flux, _IS_FLUX), expected, 0, None
+    first = jnp.outer(flux, _IS_FLUX)
+    start = first, expected, 0 * first, 1.0, 0, None
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, start)[-1])
     return jax.lax.while_loop(
-        lambda x: ~x[-1].converged & (x[2] < _MOST_ITERATIONS), iterate, (*start[:-1], nothing)
+        lambda x: ~x[-1].converged & (x[-2] < _MOST_ITERATIONS), iterate, (*start[:-1], nothing)
     )[-1]
