@@ -88,6 +88,7 @@ class _Errors(NamedTuple):
 
     radiometer: np.ndarray
     total: np.ndarray
+    rotation: np.ndarray  # the standard error of each RM
 
 
 def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
@@ -120,13 +121,17 @@ def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
             f"{arrivals[0].archive.source}: the pulses scatter about the predictor by more than "
             "their errors. Their shape does not change as much, so that is not counted as jitter"
         )
+    rotation = pulses.rotation_error**2 * np.maximum(pulses.reduced_chi_squared, 1)
+    if wideband and jitter and np.isfinite(rotation).all():
+        measures = scatter.Series(pulses.rotation_measure, rotation, seconds, mjd, night)
+        rotation += scatter.scatter_of(measures, np.inf) / seconds
     if wideband and jitter:  # which need not be alike across the band
         slopes = scatter.Series(pulses.lags[:, 1], total[:, 1, 1], seconds, mjd, night)
         extra = scatter.scatter_of(slopes, jitter * np.median(total[:, 1, 1] / variances))
         along = np.column_stack([-at[:, 1], at[:, 0]])
         total += along[..., None] * along[:, None] * (extra / seconds)[:, None, None]
     total[:, 0, 0] += jitter / seconds
-    return _Errors(pulses.covariance, total + pulses.of_template)
+    return _Errors(pulses.covariance, total + pulses.of_template, np.sqrt(rotation))
 
 
 def _least_error(covariance: np.ndarray) -> np.ndarray:
@@ -189,7 +194,7 @@ def _row(arrival: Arrival, errors: _Errors, template: Archive, wideband: bool) -
         if np.isfinite(pulse.rotation_measure):
             found["rm"] = archive.measure("RM") + pulse.rotation_measure
             found["rm_change"] = found["rm"] - (template.measure("RM") or archive.measure("RM"))
-            found["rm_err"] = pulse.rotation_error * np.sqrt(max(pulse.reduced_chi_squared, 1))
+            found["rm_err"] = errors.rotation
     return found
 
 

@@ -52,12 +52,15 @@ class Standard:
         self._cached = lru_cache(maxsize=4)(self._shapes)
 
     def on(self, data: Archive) -> Shapes:
-        return self._cached(tuple(data.frequency), data.bandwidth)
+        return self._cached(tuple(data.frequency), data.bandwidth, data.bins)
 
-    def _shapes(self, frequency: tuple[float, ...], bandwidth: float) -> Shapes:
+    def _shapes(self, frequency: tuple[float, ...], bandwidth: float, bins: int) -> Shapes:
         pairing = on_data_channels(self.archive, self._valid, np.array(frequency), bandwidth)
-        harmonics = pairing(self._harmonics)
-        omega = 2 * np.pi * np.arange(1, self.count + 1)
+        numbers = np.arange(1, self.count + 1)
+        harmonics, omega = pairing(self._harmonics), 2 * np.pi * numbers
+        if bins < self.archive.bins:  # which smooth the pulse more
+            smoothing = np.sinc(numbers / bins) / np.sinc(numbers / self.archive.bins)
+            harmonics = harmonics * np.where(2 * numbers < bins, smoothing, 0)
         later = -1j * omega * harmonics
         # Jitter that moves a pulse would as soon add to it a lag's pattern, moved by about its width.
         probes = [later * np.exp(1j * side * omega * width_of(later)) for side in (-1, 1)]

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from scipy import fft
 
 from jaxpolcal.observing.alignment import peak_lags
+from jaxpolcal.solver.matching import robust_weights
 
 _OVERSAMPLING = 4  # points of a correlation for each harmonic
 _TRIALS = 256  # radians across the band, to each side of the header's RM
@@ -40,9 +41,10 @@ def find_start(
     cross, count = (white[:, 0] * template[:, 0].conj()).astype(np.complex64), white.shape[-1]
     # A scintle has more say, and interference less.
     peak = _correlations(cross).max(1) ** 2
-    misfit = (np.sum(np.abs(white[:, 0]) ** 2, axis=1) - peak) / (2 * count)
+    misfit = np.sum(np.abs(white[:, 0]) ** 2, axis=1) - peak
+    trust = robust_weights(misfit, 2.0 * count * cross.any(1), peak) * cross.any(1)
     signal = np.maximum(peak - 2 * np.log(_OVERSAMPLING * count), 0)
-    weight = np.sqrt(1 + signal) / np.maximum(misfit, 1) * cross.any(1)
+    weight = np.sqrt(1 + signal) * trust
     weight = (weight / np.linalg.norm(weight)).astype(np.float32)
 
     omega = 2 * np.pi * np.arange(1, count + 1)
@@ -55,7 +57,7 @@ def find_start(
     turned = products[:, 1, 1] + products[:, 2, 2] + 1j * (products[:, 2, 1] - products[:, 1, 2])
     variance = weight**2 @ np.sum(np.abs(template[:, 1:3]) ** 2, (1, 2))
     angle, faraday = _rotation(weight * turned / np.sqrt(variance or 1), squared, span)
-    return Start(lag, dispersions[best], angle, faraday, flux, float(weight @ flux))
+    return Start(lag, dispersions[best], angle, faraday, flux * trust, float(weight @ flux))
 
 
 def _dedispersed(cross: np.ndarray, phase: np.ndarray, trials: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpolcal.arrays import AnyArray
+from jaxpolcal.arrays import AnyArray, namespace
 from jaxpolcal.model.chain import BUILT_IN_CHAIN, LAG, ROTATION
 from jaxpolcal.model.measurements import TYPICAL, Setting
 from jaxpolcal.model.paths import differentiated, product
@@ -98,12 +98,13 @@ def _projected(match: Match, lag: Array) -> tuple[Float[Array, "4 16 channels"],
     return along, jnp.sum(match.data**2, (0, 1, 2)) - jnp.sum(along**2, (0, 1))
 
 
-def _weights(match: Match, chi_squared: Array, power: Array) -> Array:
+def robust_weights(chi_squared: AnyArray, values: AnyArray, power: AnyArray) -> AnyArray:
     """A bright pulse is expected to misfit in proportion to its power. Interference does more."""
-    misfit = jnp.where(match.values > 0, chi_squared * reciprocal(match.values), jnp.nan)
-    usual = jnp.nanmedian(jnp.maximum(misfit - 1, 0) / (1 + power)) * (1 + power)
-    most = 1 + _INTERFERENCE * (jnp.sqrt(2 * reciprocal(match.values)) + usual)
-    return jnp.where(misfit > most, (most / misfit) ** 4, 1)
+    library, count = namespace(chi_squared), values.max()
+    misfit = library.where(values > 0, chi_squared / count, np.nan)
+    usual = library.nanmedian(library.maximum(misfit - 1, 0) / (1 + power)) * (1 + power)
+    most = 1 + _INTERFERENCE * ((2 / count) ** 0.5 + usual)
+    return 1 / library.fmax(misfit / most, 1) ** 4
 
 
 def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
@@ -124,7 +125,7 @@ def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
     data, outside = _projected(match, own[LAG])
     columns = jnp.concatenate([pulse, moves, data.reshape(pulse.shape) - flux * pulse])
     gram = jnp.moveaxis(inner_products(columns, columns), -1, 0).at[:, -1, -1].add(outside)
-    gram *= _weights(match, gram[:, -1, -1], own["flux"] ** 2)[:, None, None]
+    gram *= robust_weights(gram[:, -1, -1], match.values, own["flux"] ** 2)[:, None, None]
     return _Normal(gram[:, -1, :-1], gram[:, :-1, :-1], gram[:, -1, -1])
 
 
