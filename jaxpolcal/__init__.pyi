@@ -5,6 +5,7 @@ from .jobs.batch import batch as batch
 from .jobs.campaign import campaign as campaign
 from .jobs.demo import demo as demo
 from .jobs.fluxcal import fluxcal as fluxcal
+from .jobs.measure import measure as measure
 from .jobs.show import show as show
 from .jobs.solve import solve as solve
 from .jobs.template import make_template as make_template

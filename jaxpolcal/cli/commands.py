@@ -3,7 +3,7 @@
 import click
 
 import jaxpolcal
-from jaxpolcal.cli import calibrating, inspecting, many_nights, trying
+from jaxpolcal.cli import calibrating, inspecting, many_nights, measuring, trying
 from jaxpolcal.cli.common import examples
 
 
@@ -21,7 +21,7 @@ def commands() -> None:
     """Polarimetric calibration for radio astronomy."""
 
 
-for module in (calibrating, many_nights, inspecting, trying):
+for module in (calibrating, many_nights, measuring, inspecting, trying):
     for command in vars(module).values():
         if isinstance(command, click.Command):
             commands.add_command(command)

@@ -45,7 +45,7 @@ def listing(rows: list[dict[str, Any]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def run(job: Callable[[], list], describe: Callable[[list], str]) -> None:
+def run(job: Callable[[], Any], describe: Callable[[Any], str]) -> None:
     """Prints what a job did, even if it skipped some files."""
     try:
         click.echo(describe(job()))

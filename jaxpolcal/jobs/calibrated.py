@@ -17,9 +17,9 @@ from jaxpolcal.solution.opening import open_any
 log = logging.getLogger(__name__)
 
 
-def _tree(folder: Path) -> Iterator[Path]:
+def files_in(folder: Path) -> Iterator[Path]:
     for path in visible(folder):
-        yield from _tree(path) if path.is_dir() and not path.is_symlink() else [path]
+        yield from files_in(path) if path.is_dir() and not path.is_symlink() else [path]
 
 
 def open_pulses(
@@ -31,7 +31,7 @@ def open_pulses(
     """Each file once. A folder gives those in its whole tree that are of the right kind."""
     found: dict[Path, Archive | Search] = {}
     for given in paths:
-        for path in _tree(given) if given.is_dir() else [given]:
+        for path in files_in(given) if given.is_dir() else [given]:
             try:
                 if path.resolve() not in found and not path.is_dir():
                     found[path.resolve()] = _opened(path, overrides, bursts)

@@ -1,7 +1,7 @@
 """A calibrated pulse in each sub-integration and channel, as it left the source, with its noise."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
         """The inverse variance of I."""
         return self.usable / self.covariance[..., 0, 0]
 
-    def at(self, index: object) -> "Cells":
+    def at(self, index: Any) -> "Cells":
         return Cells(*(x[index] for x in self))
 
     def earlier(self, turns: np.ndarray | float) -> "Cells":
@@ -74,7 +74,7 @@ class Cells(NamedTuple):
         )
 
 
-def stacked(several: list[Cells], join: object = np.stack) -> Cells:
+def stacked(several: list[Cells], join: Callable = np.stack) -> Cells:
     """Along a new first axis, or as `join` does it. They keep the harmonics that all have."""
     count = min(x.count for x in several)
     cut = (x._replace(harmonics=x.harmonics[..., :count]) for x in several)
@@ -116,7 +116,7 @@ def _to_the_sky(pulsar: Pulsar) -> tuple[np.ndarray, np.ndarray]:
     return archive.receiver.projection(angle, basis=False).mT, angle
 
 
-def _off_pulse_covariance(harmonics: Complex[np.ndarray, "*n 4 k"], bins: int) -> tuple:
+def off_pulse_covariance(harmonics: Complex[np.ndarray, "*n 4 k"], bins: int) -> tuple:
     """That of a harmonic's real part, and how many values it rests on. It is measured in the
     faintest half of the period, about a running mean that takes out the pulse's wings."""
     width, numbers = max(bins // _RUNNING_MEAN | 1, 3), np.arange(harmonics.shape[-1] + 1)
@@ -136,9 +136,11 @@ def _noise(harmonics: np.ndarray, usable: np.ndarray, archive: Archive) -> tuple
     """Each cell's covariance, and whether it has any."""
     power = np.mean(harmonics[:, :, 0].view(np.float32).astype(float) ** 2, axis=-1)
     usable, size = usable & (power > 0), np.sqrt(or_one(power))[..., None, None]
-    covariance, samples = _off_pulse_covariance(harmonics / size.astype(np.float32), archive.bins)
+    covariance, samples = off_pulse_covariance(harmonics / size.astype(np.float32), archive.bins)
     covariance = size**2 * (covariance + _NOISE_FLOOR * np.eye(4))
-    if archive.polarizations < 4:  # the inverse of a variance from k values is too large by k / (k − 2)
+    if (
+        archive.polarizations < 4
+    ):  # the inverse of a variance from k values is too large by k / (k − 2)
         variance = covariance[..., 0, 0] * samples / max(samples - 2, 1)
         return np.multiply.outer(variance, np.eye(4)), usable
     scale, root = pooled_noise(covariance, np.full(usable.shape, samples), usable, power)

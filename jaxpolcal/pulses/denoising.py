@@ -28,3 +28,9 @@ def width_of(harmonics: Complex[np.ndarray, "*n k"]) -> float:
     """Turns over which a pulse without noise changes by about its own size."""
     power = np.sum(np.abs(harmonics.reshape(-1, harmonics.shape[-1])) ** 2, axis=0)
     return float(np.sqrt(power.sum() / (power @ (2 * np.pi * (1 + np.arange(len(power)))) ** 2)))
+
+
+def with_count(harmonics: np.ndarray, count: int) -> np.ndarray:
+    """Cut, or filled with zeros."""
+    missing = max(count - harmonics.shape[-1], 0)
+    return np.pad(harmonics[..., :count], [(0, 0)] * (harmonics.ndim - 1) + [(0, missing)])

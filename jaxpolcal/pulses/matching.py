@@ -11,7 +11,8 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.observing.cells import Cells
-from jaxpolcal.pulses.standard import Shapes, with_count
+from jaxpolcal.pulses.denoising import with_count
+from jaxpolcal.pulses.standard import Shapes
 from jaxpolcal.pulses.starts import find_start
 from jaxpolcal.solver.devices import find_devices
 from jaxpolcal.solver.matching import COEFFICIENTS, PLACE, PROBES, Match, Matched, match_template
@@ -99,7 +100,7 @@ def match_pulse(
         rotation_measure=(start.faraday - found.coefficients[faraday]) * per_radian,
         rotation_error=np.sqrt(covariance[faraday, faraday]) * per_radian,
         signal_to_noise=float(np.sqrt(flux**2 @ cells.weight)),
-        reduced_chi_squared=float(found.chi_squared / by_channel["values"].sum()),
+        reduced_chi_squared=float(found.reduced_chi_squared),
     )
 
 

@@ -11,6 +11,7 @@ from jaxpolcal.arrays import or_one
 
 _HIGHEST_ORDER, _POINTS_PER_ORDER = 7, 4  # of the trend that an ephemeris leaves in a night
 _STEP = 0.1  # between the logarithms of the variances that are tried
+_MOST_SHARED = 0.9  # the correlation of neighbouring channels, beyond which it is not measured
 _FEWEST = 4  # pulses, from which a steady change of shape can be told from jitter
 # Jitter moves a pulse about as far as it changes its shape. These are the logarithm of the ratio of
 # those two variances, its standard deviation, and the most that it can differ from that by.
@@ -31,6 +32,21 @@ def variance_between_channels(
     left = np.sum(total - fitted * np.sum(weights**2, axis=1) / or_one(total))
     excess = np.sum(weights * residuals**2) - freedom
     return float(max(excess, 0) / max(left, total.sum() / (2 * weights.shape[1])))
+
+
+def slope_levers(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What each value adds to the slope of a line that is fitted with those weights."""
+    x = x - np.average(x, weights=weights)
+    return weights * x / (weights @ x**2)
+
+
+def scatter_of_slope(levers: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> float:
+    """The variance that a slope across the band gets from what the channels have beyond their own
+    noise. Scatter that neighbours share counts for more."""
+    excess = variance_between_channels(residuals[None], weights[None], 2)
+    white = (residuals * np.sqrt(weights / (1 + weights * excess)))[weights > 0]
+    shared = np.clip(white[1:] @ white[:-1] / (white @ white or 1), 0, _MOST_SHARED)
+    return float(excess * (levers @ levers) * (1 + shared) / (1 - shared))
 
 
 def without_steady_part(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.cells import read_cells
 from jaxpolcal.observing.shapes import orthonormal
 from jaxpolcal.observing.template import on_data_channels, stored_noise
-from jaxpolcal.pulses.denoising import width_of, wiener_filter
+from jaxpolcal.pulses.denoising import width_of, wiener_filter, with_count
 
 _NEGLECTED = 1e-5  # of what the harmonics say of a lag
 _FEWEST = 32  # harmonics, so that some lie outside the shapes that are fitted
@@ -70,9 +70,3 @@ class Standard:
         variance = np.sum(pairing.weight**2 * self._variance[pairing.sources], axis=1)
         origin = pairing.sources[np.arange(len(rows)), pairing.weight.argmax(1)]
         return Shapes(harmonics, basis, (rows @ basis.mT).reshape(-1, 4, 4, 16), variance, origin)
-
-
-def with_count(harmonics: np.ndarray, count: int) -> np.ndarray:
-    """Cut, or filled with zeros."""
-    missing = max(count - harmonics.shape[-1], 0)
-    return np.pad(harmonics[..., :count], [(0, 0)] * (harmonics.ndim - 1) + [(0, missing)])

@@ -12,6 +12,7 @@ from jaxpolcal.solver.matching import robust_weights
 _OVERSAMPLING = 4  # points of a correlation for each harmonic
 _TRIALS = 256  # radians across the band, to each side of the header's RM
 _USUAL_CHANGE = 1.0  # rad/m², the scale of a Cauchy prior
+_CLEAR = 8  # σ
 _OTHER_DM = 16  # σ² by which another DM must do better than the header's
 
 
@@ -39,17 +40,18 @@ def find_start(
     """`white` is in units of each channel's noise in I. `squared` is λ², moved and divided by its
     `span` in m². The first of the `dispersions` is 0."""
     cross, count = (white[:, 0] * template[:, 0].conj()).astype(np.complex64), white.shape[-1]
-    # A scintle has more say, and interference less.
+    # A bright channel may be interference, so it has more say only if the band shows nothing.
     peak = _correlations(cross).max(1) ** 2
     misfit = np.sum(np.abs(white[:, 0]) ** 2, axis=1) - peak
     trust = robust_weights(misfit, 2.0 * count * cross.any(1), peak) * cross.any(1)
     signal = np.maximum(peak - 2 * np.log(_OVERSAMPLING * count), 0)
-    weight = np.sqrt(1 + signal) * trust
-    weight = (weight / np.linalg.norm(weight)).astype(np.float32)
-
     omega = 2 * np.pi * np.arange(1, count + 1)
-    sums = _dedispersed(weight[:, None] * cross, np.outer(squared, omega), dispersions)
-    best = np.argmax(_correlations(sums).max(1) ** 2 - _OTHER_DM * (dispersions != 0))
+    for weight in (trust, trust * np.sqrt(1 + signal)):
+        weight = (weight / np.linalg.norm(weight)).astype(np.float32)
+        sums = _dedispersed(weight[:, None] * cross, np.outer(squared, omega), dispersions)
+        score = _correlations(sums).max(1) ** 2 - _OTHER_DM * (dispersions != 0)
+        if score[best := score.argmax()] > _CLEAR**2:
+            break
     lag = peak_lags(sums[[best]].astype(complex)).turns[0]
     ramp = np.exp(1j * np.outer(lag + dispersions[best] * squared, omega).astype(np.float32))
     products = ((white * ramp[:, None]) @ template.conj().mT).real

@@ -1,5 +1,6 @@
 """The whole error of a solution's response. JAX is imported only for a user's own model."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -103,19 +104,27 @@ def without_gain(
     return slopes.reshape(*slopes.shape[:-2], 16)
 
 
-def _standard_errors(
+def linearized_at(
     solution: SolutionRecord, hours: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, "channels n"]:
-    values, covariance = np.nan_to_num(solution.values), np.nan_to_num(solution.covariance)
-    errors = np.full((len(values), len(hours)), np.nan)
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """At each time: the Mueller matrices; their derivatives (channels, p, 4, 4) in the response and
+    in G, γ and φ; and the matrix from all the parameters to those p."""
+    values = np.nan_to_num(solution.values)
     steady = _built_in(solution, values) if solution.model in BUILT_IN else None
-    for k, time in enumerate(hours):
+    for time in hours:
         columns, matrices, slopes = steady or _own_model(solution, values, time)
-        now, slopes = _with_links(solution, time, matrices, slopes)
-        # From all the parameters to the response's, and to G, γ and φ at this time.
         drift, basis = drift_basis(solution, time)
         reduction = np.zeros((len(columns) + len(BACKEND), len(solution.names)))
         reduction[range(len(columns)), columns], reduction[len(columns) :, drift] = 1, basis
+        yield *_with_links(solution, time, matrices, slopes), reduction
+
+
+def _standard_errors(
+    solution: SolutionRecord, hours: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "channels n"]:
+    covariance = np.nan_to_num(solution.covariance)
+    errors = np.full((len(covariance), len(hours)), np.nan)
+    for k, (now, slopes, reduction) in enumerate(linearized_at(solution, hours)):
         slopes = without_gain(now, slopes)
         variance = np.sum(slopes * (reduction @ covariance @ reduction.T @ slopes), axis=1)
         errors[:, k] = np.sqrt(np.abs(variance).max(1))

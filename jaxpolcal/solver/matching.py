@@ -79,14 +79,14 @@ class Matched(NamedTuple):
     lag_gradient: Float[AnyArray, " channels"]
     lag_curvature: Float[AnyArray, " channels"]
     flux: Float[AnyArray, " channels"]  # as a signal-to-noise ratio
-    chi_squared: Float[AnyArray, ""]
+    reduced_chi_squared: Float[AnyArray, ""]
     converged: Bool[AnyArray, ""]
 
 
 class _Normal(NamedTuple):
     gradient: Float[Array, "channels p"]
     curvature: Float[Array, "channels p p"]
-    chi_squared: Float[Array, " channels"]
+    reduced_chi_squared: Float[Array, ""]
 
 
 def _projected(match: Match, lag: Array) -> tuple[Float[Array, "4 16 channels"], Array]:
@@ -125,8 +125,10 @@ def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
     data, outside = _projected(match, own[LAG])
     columns = jnp.concatenate([pulse, moves, data.reshape(pulse.shape) - flux * pulse])
     gram = jnp.moveaxis(inner_products(columns, columns), -1, 0).at[:, -1, -1].add(outside)
-    gram *= robust_weights(gram[:, -1, -1], match.values, own["flux"] ** 2)[:, None, None]
-    return _Normal(gram[:, -1, :-1], gram[:, :-1, :-1], gram[:, -1, -1])
+    weight = robust_weights(gram[:, -1, -1], match.values, own["flux"] ** 2)
+    gram *= weight[:, None, None]
+    misfit = gram[:, -1, -1].sum() / (weight @ match.values)
+    return _Normal(gram[:, -1, :-1], gram[:, :-1, :-1], misfit)
 
 
 def _curves(match: Match, variance: Float[Array, " p"]) -> Curves:
@@ -156,7 +158,9 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
         size = jnp.maximum(turn / _LARGEST_TURN, shift / match.width)
         # Where noise bends χ² as much as the pulse does, the moves overshoot and reverse.
         pull = jnp.sum(normal.curvature * move[:, None], 2)
-        rate = jnp.where(jnp.sum(move * last * _IS_LINK[None]) < 0, rate / 2, jnp.minimum(1.2 * rate, 1))
+        rate = jnp.where(
+            jnp.sum(move * last * _IS_LINK[None]) < 0, rate / 2, jnp.minimum(1.2 * rate, 1)
+        )
 
         # The variances that make the marginal likelihood greatest, by MacKay's fixed point.
         parts = (values + move - curves.at(coefficients)) * own
@@ -173,8 +177,10 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
             lag_gradient=normal.gradient[:, lag] - jnp.sum(normal.curvature[:, lag] * move, 1),
             lag_curvature=left[:, lag],
             flux=(values + move)[:, 0],
-            chi_squared=normal.chi_squared.sum(),
-            converged=(count > 1) & (shift < _TOLERANCE * error + _ROUNDING) & (jnp.sum(move * pull) < 1),
+            reduced_chi_squared=normal.reduced_chi_squared,
+            converged=(count > 1)
+            & (shift < _TOLERANCE * error + _ROUNDING)
+            & (jnp.sum(move * pull) < 1),
         )
         return values + rate * move / jnp.maximum(size, 1), variance, move, rate, count + 1, found
 
