@@ -169,6 +169,21 @@ class Pulses:
         standard = Pulses(channels=channels, signal_to_noise=signal_to_noise, **like)
         return standard.write(path, dedispersed=True)
 
+    def truth(self, frequency: float) -> dict[str, float]:
+        """What `measure` should give, with the position angle at that frequency."""
+        i, q, u, v = self.profile
+        angle = np.degrees(np.arctan2(u.sum(), q.sum())) / 2
+        return {
+            "rm": self.rm,
+            "linear": np.hypot(q, u).sum() / i.sum(),
+            "circular": v.sum() / i.sum(),
+            "absolute_circular": np.abs(v).sum() / i.sum(),
+            "position_angle": angle + np.degrees(self.rm * (299.792458 / frequency) ** 2),
+            "intrinsic_angle": angle,
+            "flux": i.mean() * np.mean(self.spectrum * self._scintles),
+            "spectral_index": self.spectral_index,
+        }
+
     def misses(self, day: Any, seconds: Any, frequency: Any, rows: Any) -> np.ndarray:
         """Microseconds by which some arrival times are later than the truth."""
         delay = (self.dm + self.dm_error) / 2.41e-4 * (np.array(frequency) ** -2 - self.centre**-2)

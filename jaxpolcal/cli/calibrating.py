@@ -55,6 +55,7 @@ def _solution_table(solutions: list) -> str:
     for solution in solutions:
         shown, name = describe_solution(solution), Path(solution.inputs[0]).name
         misfit, error = shown["reduced_chi_squared"], shown["response_error"]
+        change = shown.get("rm_change")
         rows.append(
             {
                 "file": name,
@@ -62,6 +63,7 @@ def _solution_table(solutions: list) -> str:
                 "channels": f"{shown['valid_channels']} of {shown['channels']}",
                 "χ²/ν": f"{misfit:.2f}" if misfit else "",
                 "error": f"{error:.2%}" if error else "",
+                "RM change": "{value:+.3f} ± {error:.3f}".format(**change) if change else "",
                 "verdict": shown["verdict"],
             }
         )
@@ -174,14 +176,25 @@ def fluxcal(**options: Any) -> None:
     run(lambda: jaxpolcal.fluxcal(**given(options)), summaries)
 
 
-@click.command(epilog=examples("template solution.fits -o standard.fits"))
-@click.argument("solution")
+@click.command(
+    epilog=examples(
+        "template solution.fits -o standard.fits",
+        "template calibrated/*.ar --denoise -o standard.fits",
+    )
+)
+@click.argument("solution", metavar="INPUT...", nargs=-1, required=True)
 @output("FILE", "The template, as a calibrated archive.")
 @click.option("--source", metavar="NAME", help="Which pulsar, if there are several.")
 @click.option("--channels", type=int, help="By default one for each 5% of the frequency.")
+@click.option("--denoise", is_flag=True, help="Filter out the harmonics that hold only noise.")
+@flags("cards")
 @overwrite
 def template(**options: Any) -> None:
-    """Make a standard profile for solve --template from a solved track."""
+    """Make a standard profile for toa, solve --template and PSRCHIVE's pat.
+
+    INPUT is the solution of a track; or calibrated archives or folders of them, which are aligned
+    and added up without their Faraday rotation.
+    """
     click.echo(f"wrote {jaxpolcal.make_template(**given(options))}")
 
 

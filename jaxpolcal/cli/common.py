@@ -29,7 +29,10 @@ def examples(*lines: str) -> str:
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """Leaves defaults to the function, so that each is stated once."""
-    return {name: value for name, value in options.items() if value not in (None, ())}
+    found = {name: value for name, value in options.items() if value not in (None, ())}
+    if isinstance(found.get("ionosphere"), tuple) and len(found["ionosphere"]) == 1:
+        (found["ionosphere"],) = found["ionosphere"]  # as a batch's fingerprint has it
+    return found
 
 
 def summaries(records: list) -> str:

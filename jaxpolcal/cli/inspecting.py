@@ -40,15 +40,15 @@ def report(**options: Any) -> None:
     "figures",
     metavar="NAME",
     multiple=True,
-    help="stokes, diode, instrument, profile, flux, terms or correlation. By default all that the "
-    "input allows but the last two, and terms too if it has any of your own.",
+    help="stokes, diode, instrument, profile, polarization, faraday, flux, terms or correlation. "
+    "By default all that the input allows but the last two, and terms too if it has your own.",
 )
 @click.option("--channel", type=int, help="For the stokes figure. By default the middle one.")
 @click.option(
     "--time", type=float, help="Of a burst: seconds into its file, at the top of the band."
 )
 @click.option("--dm", type=float, help="Of the burst. By default the file's.")
-@click.option("--rm", type=float, help="Of the burst. By default the file's.")
+@click.option("--rm", type=float, help="By default a burst's is its file's; archives' is measured.")
 @click.option("--seconds", type=float, help="How much to draw around it. [256 samples]")
 @click.option("--format", type=click.Choice(["png", "pdf", "svg"]), help="In a folder. [png]")
 @flags("cards")

@@ -192,11 +192,12 @@ class Options:
         "Whether it is exact (the default), the file's own PAR_ANG, or PSRCHIVE's approximation.",
         choices=get_args(Angle),
     )
-    ionosphere: float | File | None = _option(
+    ionosphere: float | File | Sequence[File] | None = _option(
         None,
-        "Its rotation measure in rad/m^2, or a table with the columns mjd and rm. Its change "
-        "during a track is measured from there.",
+        "Its rotation measure in rad/m^2, a table with the columns mjd and rm, or IONEX maps or "
+        "a folder of them. Its change during a track is measured from there.",
         "RM|FILE",
+        repeated=True,
     )
     projection: File | None = _option(
         None,
@@ -284,7 +285,7 @@ class Keywords(TypedDict, total=False):
     prior: Mapping[str, tuple[Any, Any]]
     cards: Mapping[str, Any] | None
     parallactic_angle: Angle
-    ionosphere: float | File | None
+    ionosphere: float | File | Sequence[File] | None
     projection: File | None
     quasar: File | Sequence[float] | None
     device: Device | None

@@ -30,6 +30,15 @@ def visible(folder: Path) -> list[Path]:
     return sorted(x for x in folder.iterdir() if not x.name.startswith((".", "lost+found")))
 
 
+def files_in(folder: Path) -> Iterator[Path]:
+    """Those in its whole tree. A link to a folder is not followed."""
+    for path in visible(folder):
+        if not path.is_dir():
+            yield path
+        elif not path.is_symlink():
+            yield from files_in(path)
+
+
 def cache_folder() -> Path | None:
     """Where to keep what only saves time; None for a user who has no home."""
     try:

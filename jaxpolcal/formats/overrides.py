@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.columns import numbers, read_columns
+from jaxpolcal.formats.ionex import Map, find_maps, is_ionex
 from jaxpolcal.formats.jones_table import JonesTable, read_jones_table
-from jaxpolcal.formats.output import PathLike
+from jaxpolcal.formats.output import PathLike, as_paths
 from jaxpolcal.formats.quasars import Quasar, find_quasar
 
 log = logging.getLogger(__name__)
@@ -41,11 +42,10 @@ _STRONGER = {
     "CAL_ANG": ["FD_XYPH"],
 }
 _ANGLES = ("exact", "file", "psrchive")
-_MARGIN = 0.05  # days that an observation may overhang a table of RM: about a map's cadence
 LONGEST_WORD = 60  # characters that fit in one card
 
 
-class _Ionosphere(NamedTuple):
+class Tabulated(NamedTuple):
     mjd: np.ndarray  # in order
     rotation_measure: np.ndarray
 
@@ -54,7 +54,7 @@ class _Ionosphere(NamedTuple):
 class Overrides:
     cards: Mapping[str, Any] = field(default_factory=dict)  # by "CARD" or "pattern:CARD"
     parallactic_angle: str = "exact"
-    ionosphere: float | _Ionosphere = 0.0  # rad/m²
+    ionosphere: float | Tabulated | list[Map] = 0.0  # rad/m²
     projection: JonesTable | bool = True  # a beam model, or whether to use the mount's
     quasar: Quasar | None = None  # what was observed in place of a diode
     _warned: set[str] = field(default_factory=set)
@@ -96,22 +96,6 @@ class Overrides:
         """The cards that were set, for a table, which has no header of its own."""
         return _Given(path, self.cards_for(path)["PRIMARY"])
 
-    def rotation_measure(self, path: Path, mjd: np.ndarray) -> np.ndarray:
-        if isinstance(self.ionosphere, _Ionosphere):
-            first, last = self.ionosphere.mjd[[0, -1]]
-            if mjd.min() < first - _MARGIN or mjd.max() > last + _MARGIN:
-                raise CalibrationError(
-                    f"{path}: was observed at MJD {mjd[0]:.3f}, but the table of the ionosphere "
-                    f"covers {first:.3f} to {last:.3f}"
-                )
-        return self.nearest_rotation_measure(mjd)
-
-    def nearest_rotation_measure(self, mjd: np.ndarray) -> np.ndarray:
-        """The same, with a table's end values for the times that it does not cover."""
-        if isinstance(self.ionosphere, _Ionosphere):
-            return np.interp(mjd, *self.ionosphere)
-        return np.full(len(mjd), self.ionosphere)
-
 
 @dataclass(frozen=True)
 class _Given:
@@ -138,7 +122,7 @@ def settable() -> Collection[str]:
 def make_overrides(
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: str = "exact",
-    ionosphere: float | PathLike | None = None,
+    ionosphere: float | PathLike | Sequence[PathLike] | None = None,
     projection: PathLike | bool | None = None,
     quasar: PathLike | Sequence[float] | None = None,
 ) -> Overrides:
@@ -155,11 +139,13 @@ def make_overrides(
     return Overrides(checked, parallactic_angle, _ionosphere(ionosphere or 0), beam, known)
 
 
-def _ionosphere(given: Any) -> float | _Ionosphere:
+def _ionosphere(given: Any) -> float | Tabulated | list[Map]:
     try:
         constant = float(given)
     except (TypeError, ValueError):
-        return _table(Path(given))
+        first, *others = paths = as_paths(given)
+        are_maps = others or first.is_dir() or (first.is_file() and is_ionex(first))
+        return find_maps(paths) if are_maps else _table(first)
     if not np.isfinite(constant):
         raise CalibrationError("the ionosphere's rotation measure is not finite")
     return constant
@@ -182,7 +168,7 @@ def _card(key: str, value: Any) -> tuple[str, Any]:
         raise CalibrationError(f"cannot set {card} to {value!r}: it is a number") from None
 
 
-def _table(path: Path) -> _Ionosphere:
+def _table(path: Path) -> Tabulated:
     if not path.is_file():
         raise CalibrationError(f"{path}: is neither a rotation measure nor a file of them")
     columns = read_columns(path, "mjd")
@@ -193,4 +179,4 @@ def _table(path: Path) -> _Ionosphere:
     order = [k for k in np.argsort(times) if np.isfinite(times[k] + values[k])]
     if not order:
         raise CalibrationError(f"{path}: has no complete row of data")
-    return _Ionosphere(times[order], values[order])
+    return Tabulated(times[order], values[order])

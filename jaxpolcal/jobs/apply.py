@@ -59,7 +59,7 @@ def apply(
     terms: Terms = None,
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: Angle = "exact",
-    ionosphere: float | PathLike | None = None,
+    ionosphere: float | PathLike | Sequence[PathLike] | None = None,
     projection: PathLike | bool = True,
     quasar: PathLike | Sequence[float] | None = None,
     start: float | None = None,

@@ -1,12 +1,12 @@
 """Opens the calibrated files that a user wants measured."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxpolcal.errors import CalibrationError, WrongKind
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.output import visible
+from jaxpolcal.formats.output import files_in
 from jaxpolcal.formats.overrides import Overrides
 from jaxpolcal.formats.search import Search
 from jaxpolcal.observing.inputs import checked
@@ -15,11 +15,6 @@ from jaxpolcal.observing.scans import checked_search
 from jaxpolcal.solution.opening import open_any
 
 log = logging.getLogger(__name__)
-
-
-def files_in(folder: Path) -> Iterator[Path]:
-    for path in visible(folder):
-        yield from files_in(path) if path.is_dir() and not path.is_symlink() else [path]
 
 
 def open_pulses(
@@ -33,7 +28,7 @@ def open_pulses(
     for given in paths:
         for path in files_in(given) if given.is_dir() else [given]:
             try:
-                if path.resolve() not in found and not path.is_dir():
+                if path.resolve() not in found:
                     found[path.resolve()] = _opened(path, overrides, bursts)
             except CalibrationError as error:
                 if path == given or not isinstance(error, WrongKind):

@@ -56,7 +56,7 @@ def campaign(
     trim_edges: float | None = None,
     cards: Mapping[str, Any] | None = None,
     parallactic_angle: Angle = "exact",
-    ionosphere: float | PathLike | None = None,
+    ionosphere: float | PathLike | Sequence[PathLike] | None = None,
     projection: PathLike | None = None,
     device: Device | None = None,
     overwrite: bool = False,

@@ -1,6 +1,7 @@
 """The whole job, on a small simulated run."""
 
 import logging
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,10 @@ from jaxpolcal.formats.authorship import SIMULATED, is_our_solution
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.formats.output import PathLike, check_outputs, staged
 from jaxpolcal.jobs.apply import apply
+from jaxpolcal.jobs.measure import measure
 from jaxpolcal.jobs.solve import solve
+from jaxpolcal.jobs.template import make_template
+from jaxpolcal.jobs.toa import toa
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.observing.profiles import mean_profile
 from jaxpolcal.report.figures import demo_figure
@@ -27,10 +31,29 @@ def _is_of_a_demo(solution: Path) -> bool:
     return is_our_solution(solution) and FitsFile(solution).primary.word("OBSERVER") == SIMULATED
 
 
+def _before_and_after(raw: list[Path], calibrated: list[Path]) -> str:
+    """Both are timed with a template of the calibrated files: the raw ones by total intensity."""
+    lines = [f"{'':12}{'RM (truly 0)':>24}{'timing residuals':>20}"]
+    logger = logging.getLogger("jaxpolcal")
+    level = logger.level
+    logger.setLevel(logging.ERROR)  # since it is known that the raw files are not calibrated
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            standard = make_template(calibrated, Path(folder, "standard.fits"), denoise=True)
+            for name, files in [("as recorded", raw), ("calibrated", calibrated)]:
+                (row,) = measure(files, sum=True)
+                found = f"{row['rm']:.2f} ± {row['rm_err']:.2f} rad/m²" if row["rm_err"] else "none"
+                scatter = 1000 * np.std(toa(files, standard, scalar=files is raw)["residual"])
+                lines.append(f"{name:12}{found:>24}{scatter:>17.0f} ns")
+    finally:
+        logger.setLevel(level)
+    return "\n".join(lines)
+
+
 def demo(
     folder: PathLike = "jaxpolcal-demo", *, overwrite: bool = False, progress: bool = False
 ) -> Path:
-    """Simulates, solves and applies a small run, and returns the path of its report."""
+    """Simulates, solves, applies and measures a small run, and returns the path of its report."""
     raw, solution_path, picture = (Path(folder) / n for n in ("raw", "solution.fits", "demo.png"))
     options: dict[str, Any] = {"overwrite": overwrite, "progress": progress}
     outputs = [solution_path, picture, page := Path(folder) / "report.html"]
@@ -59,4 +82,6 @@ def demo(
     with style(), staged([picture], overwrite) as (draft,):
         save_figure(demo_figure(solution, truth, before, after), draft, "png")
     log.info(f"the fit beside the truth: {picture}")
-    return write_report(solution_path, page, overwrite=overwrite)
+    report = write_report(solution_path, page, overwrite=overwrite)
+    log.info(f"\n{_before_and_after(pulsar, calibrated)}\n")
+    return report

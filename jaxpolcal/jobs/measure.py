@@ -14,11 +14,11 @@ from jaxpolcal.arrays import evenly_spread
 from jaxpolcal.calibrators.covering import covering
 from jaxpolcal.errors import CalibrationError, SkippedFiles, finish
 from jaxpolcal.formats.archive import Archive
-from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, staged
+from jaxpolcal.formats.output import PathLike, as_paths, check_outputs, files_in, staged
 from jaxpolcal.formats.overrides import make_overrides
 from jaxpolcal.formats.search import Search, as_scan
 from jaxpolcal.jobs.batching.tables import make_table, write_csv
-from jaxpolcal.jobs.calibrated import files_in, open_pulses, warn_of_raw
+from jaxpolcal.jobs.calibrated import open_pulses, warn_of_raw
 from jaxpolcal.observing.bands import width_of
 from jaxpolcal.observing.geometry import find_geometry
 from jaxpolcal.parallel import in_parallel

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -17,6 +17,7 @@ from jaxpolcal.fitting.results import require_solved
 from jaxpolcal.formats.output import PathLike, as_paths, check_outputs
 from jaxpolcal.jobs.apart import with_changes_named
 from jaxpolcal.jobs.process import COMMAND
+from jaxpolcal.pulses.rm_change import with_rm_change
 from jaxpolcal.solution.saving import band_paths, own_or_named, save_solutions
 from jaxpolcal.solution.solution import Solution
 from jaxpolcal.solver.devices import find_devices
@@ -74,7 +75,8 @@ def solve(
     if plans and (output or progress):  # which leaves out the fits within a batch
         log.info(f"fitting {channels} channel(s) for {len(plans)} solution(s)")
     command = COMMAND.get() or _describe_call(inputs, options)
-    fitted = map(with_changes_named, fit_plans(plans, progress), plans)
+    fitted: Iterable[Solution] = map(with_changes_named, fit_plans(plans, progress), plans)
+    fitted = (x if chosen.feed else with_rm_change(x) for x in fitted)
     solutions = [replace(solution, command=command) for solution in fitted]
 
     kept: Sequence[int] = range(len(plans))

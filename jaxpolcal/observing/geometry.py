@@ -13,6 +13,7 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.model.algebra import mueller
 from jaxpolcal.model.measurements import Circumstances, Setting
+from jaxpolcal.observing.ionosphere import rotation_measure
 from jaxpolcal.observing.mounts import (
     MOUNTS,
     Pointing,
@@ -126,7 +127,7 @@ def find_geometry(archive: Scan) -> Geometry:
     if archive.kind != "pulsar" or overrides.projection is False:
         return geometry
 
-    geometry = replace(geometry, ionosphere=overrides.rotation_measure(archive.path, archive.times))
+    geometry = replace(geometry, ionosphere=rotation_measure(archive))
     if archive.corrected("PR_CORR"):
         return geometry
     if isinstance(overrides.projection, JonesTable):

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from jaxpolcal.arrays import LIGHT
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
+from jaxpolcal.formats.template import FACTOR_CARD, NOISE_COLUMN
 from jaxpolcal.observing.alignment import aligned_by_intensity
 from jaxpolcal.observing.channels import Pairing, channel_width, pair_channels
 from jaxpolcal.observing.profiles import mean_harmonics
@@ -20,7 +21,6 @@ from jaxpolcal.observing.states import Harmonics
 
 log = logging.getLogger(__name__)
 
-NOISE_COLUMN = "JPC_RMS"  # of one bin in each channel
 _FAR = 0.2  # of the frequency, over which a pulse's shape changes appreciably
 _QUIET_PART = 4  # one part in this of the harmonics gives the noise
 
@@ -48,6 +48,11 @@ def on_data_channels(
     return pairing
 
 
+def enlargement(template: Archive) -> float:
+    """The factor by which it is stored above its units of the diode."""
+    return template.table.number(FACTOR_CARD) or 1.0
+
+
 def stored_noise(template: Archive) -> Float[np.ndarray, " channels"]:
     """The variance of a harmonic's real part, which a template without its noise cannot show."""
     if NOISE_COLUMN not in template.table:
@@ -68,6 +73,7 @@ class Matched(Harmonics):
         if not valid.any():
             raise template.table.error("every channel is flagged")
         paired = on_data_channels(template, valid, data.frequency, data.bandwidth)(harmonics)
+        paired /= enlargement(template)
         # Each refers its position angles to its own centre frequency.
         wavelengths = [LIGHT / archive.centre_frequency for archive in (data, template)]
         turn = data.measure("RM") * (wavelengths[0] ** 2 - wavelengths[1] ** 2)
@@ -78,8 +84,9 @@ class Matched(Harmonics):
     def noise(self) -> Float[np.ndarray, " channels"]:
         """The variance of a harmonic's real part, from the highest, which hold little else."""
         highest = self.known[..., -self.pulsar.count // _QUIET_PART :]
+        stored = stored_noise(self.template) / enlargement(self.template) ** 2
         measured = np.median(np.abs(highest) ** 2, axis=(1, 2)) / (2 * np.log(2))
-        return np.maximum(measured, np.median(stored_noise(self.template)))
+        return np.maximum(measured, np.median(stored))
 
     def reduce(self, channels: slice) -> Reduced:
         known = np.ascontiguousarray(self.known[channels]).view(float)

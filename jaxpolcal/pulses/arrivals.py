@@ -12,8 +12,9 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.cells import Cells, parts_of, read_cells, stacked
 from jaxpolcal.observing.pulsar import DISPERSION, dispersion_turns
 from jaxpolcal.observing.sites import locate
-from jaxpolcal.pulses import scatter
+from jaxpolcal.pulses.jitter import Series, jitter_of, scatter_of, without_steady_part
 from jaxpolcal.pulses.matching import Pulse, match_pulse
+from jaxpolcal.pulses.scatter import variance_between_channels
 from jaxpolcal.pulses.standard import Shapes, Standard
 
 log = logging.getLogger(__name__)
@@ -97,10 +98,8 @@ def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
     seconds = np.array([x.seconds or 1.0 for x in arrivals])
     # Self-noise, and jitter that differs between channels, scatter their lags.
     weights = pulses.own_weights / seconds[:, None]
-    own = scatter.without_steady_part(pulses.own_lags, pulses.own_weights)
-    variance = scatter.variance_between_channels(
-        own * np.sqrt(seconds)[:, None], weights, 1 + wideband
-    )
+    own = without_steady_part(pulses.own_lags, pulses.own_weights)
+    variance = variance_between_channels(own * np.sqrt(seconds)[:, None], weights, 1 + wideband)
     total = pulses.covariance + pulses.influence.mT @ pulses.influence * (
         variance / seconds[:, None, None]
     )
@@ -113,9 +112,7 @@ def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
     lags[order] = np.unwrap(lags[order], period=1)
     variances = np.einsum("ni,nij,nj->n", at, total, at)
     probes = pulses.probes * np.sqrt(np.einsum("ni,nij,nj->n", at, pulses.covariance, at))[:, None]
-    jitter, unexplained = scatter.jitter_of(
-        scatter.Series(lags, variances, seconds, mjd, night), probes
-    )
+    jitter, unexplained = jitter_of(Series(lags, variances, seconds, mjd, night), probes)
     if unexplained:
         log.warning(
             f"{arrivals[0].archive.source}: the pulses scatter about the predictor by more than "
@@ -123,11 +120,11 @@ def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
         )
     rotation = pulses.rotation_error**2 * np.maximum(pulses.reduced_chi_squared, 1)
     if wideband and jitter and np.isfinite(rotation).all():
-        measures = scatter.Series(pulses.rotation_measure, rotation, seconds, mjd, night)
-        rotation += scatter.scatter_of(measures, np.inf) / seconds
+        measures = Series(pulses.rotation_measure, rotation, seconds, mjd, night)
+        rotation += scatter_of(measures, np.inf) / seconds
     if wideband and jitter:  # which need not be alike across the band
-        slopes = scatter.Series(pulses.lags[:, 1], total[:, 1, 1], seconds, mjd, night)
-        extra = scatter.scatter_of(slopes, jitter * np.median(total[:, 1, 1] / variances))
+        slopes = Series(pulses.lags[:, 1], total[:, 1, 1], seconds, mjd, night)
+        extra = scatter_of(slopes, jitter * np.median(total[:, 1, 1] / variances))
         along = np.column_stack([-at[:, 1], at[:, 0]])
         total += along[..., None] * along[:, None] * (extra / seconds)[:, None, None]
     total[:, 0, 0] += jitter / seconds

@@ -16,7 +16,6 @@ from jaxpolcal.pulses.polarization import Polarization
 from jaxpolcal.pulses.summing import summed
 from jaxpolcal.pulses.window import find_window
 
-
 _FEWEST_BINS = 16
 
 

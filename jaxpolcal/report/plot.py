@@ -6,7 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -26,9 +26,11 @@ from jaxpolcal.observing.bursts import cut_burst
 from jaxpolcal.observing.inputs import list_files
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.observing.scans import checked_search
+from jaxpolcal.pulses.observed import When, observed_cells, polarization_of, unit_of
 from jaxpolcal.report import figures as draw
 from jaxpolcal.report.burst import burst_figure
 from jaxpolcal.report.overlays import overlays
+from jaxpolcal.report.polarization import faraday_figure, polarization_figure
 from jaxpolcal.report.terms import shown_terms, terms_figure
 from jaxpolcal.solution.flux_scale import FluxScale
 from jaxpolcal.solution.links import own_terms
@@ -86,12 +88,13 @@ def plot(
             search-mode file, for the figure "burst".
         output: A folder, to get a file for each figure; or a .png, .pdf or .svg file, to get
             them all on one sheet.
-        figures: Any of "stokes", "diode", "instrument", "profile", "flux", "terms" and
-            "correlation". By default all that the input allows but the last two, and "terms" too if
-            it has any of your own.
+        figures: Any of "stokes", "diode", "instrument", "profile", "polarization", "faraday",
+            "flux", "terms" and "correlation". By default all that the input allows but the last
+            two, and "terms" too if it has any of your own.
         channel: For the Stokes figure. By default the middle one.
         time: Of a burst at the highest frequency, in seconds from the start of its file.
-        dm, rm: Its dispersion and rotation measures. By default the file's.
+        dm, rm: Its dispersion and rotation measures. By default the file's. For archives, `rm`
+            replaces the one that is measured.
         seconds: How much to draw around it. By default 256 samples.
         format: Of the files in a folder.
         cards: Header cards of archives to override, as for `solve`.
@@ -100,11 +103,13 @@ def plot(
     item, paths = _open(inputs, make_overrides(cards))
     if isinstance(item, Search):
         possible = {"burst": _burst(checked_search(item), time, dm, rm, seconds)}
-    elif (time, dm, rm, seconds) != (None,) * 4:
+        possible["faraday"] = _measured([item], "", When(time, dm, seconds))["faraday"]
+    elif (time, dm, seconds) != (None,) * 3 or (rm is not None and not isinstance(item, list)):
         raise CalibrationError("--time, --dm, --rm and --seconds are for a search-mode file")
     else:
-        possible = drawings(item, channel)
+        possible = drawings(item, channel, rm)
     unasked = ["correlation"] if isinstance(item, Solution) and own_terms(item) else _UNASKED
+    unasked = ["faraday"] if isinstance(item, Search) else unasked
     names = words(figures) or [name for name in possible if name not in unasked]
     for name in names:
         if name not in possible:
@@ -145,7 +150,7 @@ def _burst(
     title = f"{search.source} at {time:g} s, DM {dm:g}, RM {rm:g}".strip()
     title += "" if search.calibrated or search.corrected("PR_CORR") else " (not calibrated)"
     burst = cut_burst(search, time, dm, rm, seconds)
-    return partial(burst_figure, burst=burst, title=title, unit=_unit(search))
+    return partial(burst_figure, burst=burst, title=title, unit=unit_of(search))
 
 
 def sheet(parts: Sequence[Drawing]) -> Figure:
@@ -198,35 +203,49 @@ def _open(inputs: Any, overrides: Overrides) -> tuple[Any, list[Path]]:
     return archives, list(opened)
 
 
-def _unit(scan: Archive | Search) -> str:
-    return {"Jansky": "mJy", "RefFlux": "diodes"}.get(scan.scale, "as recorded")
+def _measured(
+    scans: Sequence[Archive | Search], title: str, when: When = When(), rm: float | None = None
+) -> dict[str, Drawing]:
+    """The pulse is measured only if one of these is drawn."""
+    found = cache(lambda: polarization_of(scans, *observed_cells(scans, when)))
+    title, unit = title or scans[0].source, unit_of(scans[0])
+    return {
+        "polarization": lambda figure: polarization_figure(figure, found(), title, unit, rm),
+        "faraday": lambda figure: faraday_figure(figure, found(), title),
+    }
 
 
-def _profiles(archives: Sequence[Archive]) -> Iterator[Drawing]:
-    """One for each band and each unit, since a mean would be that of the largest numbers."""
+def _profiles(archives: Sequence[Archive], rm: float | None) -> Iterator[dict[str, Drawing]]:
+    """For each band and each unit, since a mean would be that of the largest numbers."""
     for band in split_bands(archives):
-        units = Counter(map(_unit, band))
+        units = Counter(map(unit_of, band))
         if len(units) > 1:
             counts = ", ".join(f"{count} {unit}" for unit, count in units.items())
             log.warning(
                 f"the files are in different units ({counts}), so each gets its own profile"
             )
         for unit in units:
-            own = [archive for archive in band if _unit(archive) == unit]
+            own = [archive for archive in band if unit_of(archive) == unit]
             title = f"{own[0].source} at {own[0].centre_frequency:g} MHz".strip()
             title += f", {len(own)} file(s) ({unit})" if len(units) > 1 else ""
             title += "" if all(archive.calibrated for archive in own) else " (not calibrated)"
-            yield partial(draw.profile_figure, stokes=mean_profile(own), title=title)
+            mean = mean_profile(own)
+            found: dict[str, Drawing] = {
+                "profile": partial(draw.profile_figure, stokes=mean, title=title)
+            }
+            found |= _measured(own, title, rm=rm) if len(mean) == 4 else {}
+            yield {name: x for name, x in found.items() if name != "faraday" or own[0].channels > 1}
 
 
-def drawings(item: Any, channel: int | None = None) -> dict[str, Drawing]:
+def drawings(item: Any, channel: int | None = None, rm: float | None = None) -> dict[str, Drawing]:
     """Every figure that a solution, a flux scale, several by name, or a list of archives allows."""
     if isinstance(item, FluxScale):
         return {"flux": partial(draw.flux_figure, scale=item)}
     if isinstance(item, Mapping):
         return overlays(item)
     if not isinstance(item, Solution):
-        return {f"profile{k if k > 1 else ''}": x for k, x in enumerate(_profiles(item), 1)}
+        each = enumerate(_profiles(item, rm), 1)
+        return {f"{name}{k if k > 1 else ''}": x for k, own in each for name, x in own.items()}
     result: dict[str, Drawing] = {}
     solved = item.valid.any()
     if solved and item.tracked:

@@ -81,6 +81,11 @@ def _texts(key: str, value: Any) -> list[str]:
             ]
         case "ionosphere", _:
             return _against_time(value, "RM changes", 1, " rad/m²")
+        case "rm_change", _:
+            how = "with an unturned feed" if value["absolute"] else "from the slope across the band"
+            where = "is taken out of the feed" if value["removed"] else "stays in the feed"
+            size = f"{value['value']:+.3f} ± {value['error']:.3f} rad/m²"
+            return [f"{size} since the template, {how}; it {where}"]
         case "flat_rotation", _:
             return _against_time(value, "the angle changes", np.degrees(1), "°")
         case "terms", _:

@@ -38,7 +38,8 @@ class Residuals(NamedTuple):
 
 
 class SkyRotation(NamedTuple):
-    """How the source was turned in each tracked observation, less the mean of them all.
+    """How the source was turned in each tracked observation, less the mean of them all; or
+    against a template, where that has measured the mean RM.
 
     A part that the data did not show is zero, and so is its error.
     """

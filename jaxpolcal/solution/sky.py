@@ -7,6 +7,7 @@ from jaxtyping import Bool
 
 from jaxpolcal.formats.scan import Scan
 from jaxpolcal.observing.geometry import Geometry
+from jaxpolcal.observing.ionosphere import nearest_rotation_measure
 from jaxpolcal.solution.drift import drift_time, within_spans
 from jaxpolcal.solution.record import SolutionRecord
 
@@ -30,7 +31,7 @@ def with_measured_rotation(geometry: Geometry, solution: SolutionRecord) -> Geom
         geometry = replace(geometry, sky_angle=geometry.sky_angle + inside * mean_angle)
     if sky is None:
         return geometry
-    mean = archive.overrides.nearest_rotation_measure(solution.epoch + sky.time / 24).mean()
+    mean = nearest_rotation_measure(archive, solution.epoch + sky.time / 24).mean()
     measured = mean + np.interp(hours, sky.time, sky.rotation_measure)
     return replace(
         geometry,

@@ -10,7 +10,7 @@ from jaxpolcal.model.names import BACKEND, DIODE, amount_name
 from jaxpolcal.solution.drift import polynomial_orders, step_times
 from jaxpolcal.solution.misfit import POOR_FIT, reduced_chi_squared, rejected
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import Assumption, Finding, state, statements
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.verdict import judge
 
@@ -45,15 +45,24 @@ def _sky_rotation(solution: SolutionRecord) -> dict[str, Any]:
     if (sky := solution.sky_rotation) is None:
         return {}
     parts = {
-        "ionosphere": (sky.rotation_measure, sky.rotation_measure_error),
+        "ionosphere": (
+            sky.rotation_measure - sky.rotation_measure.mean(),
+            sky.rotation_measure_error,
+        ),
         "flat_rotation": (sky.angle, sky.angle_error),
     }
     mjd = (solution.epoch + sky.time / 24).tolist()
     return {
         name: {"mjd": mjd, "change": change.tolist(), "error": error.tolist()}
         for name, (change, error) in parts.items()
-        if change.any()
+        if np.ptp(change)
     }
+
+
+def _rm_change(solution: SolutionRecord) -> dict[str, Any]:
+    """Since the template."""
+    each = (x.details for x in statements(solution, Assumption.TEMPLATE))
+    return next(({"rm_change": x["rm_change"]} for x in each if "rm_change" in x), {})
 
 
 def _terms(solution: SolutionRecord) -> dict[str, Any]:
@@ -96,6 +105,7 @@ def describe_solution(solution: SolutionRecord) -> dict[str, Any]:
         "drift": polynomial_orders(solution.variations),
         "steps": step_times(solution.variations, solution.epoch),
         **_sky_rotation(solution),
+        **_rm_change(solution),
         "terms": _terms(solution),
         "pulse_phase": solution.pulse_phase,
         "reduced_chi_squared": _median(reduced),

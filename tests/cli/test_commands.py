@@ -46,6 +46,8 @@ def test_demo(tmp_path):
     assert "<h1>Usable</h1>" in (tmp_path / result.stdout.split()[-1]).read_text("utf-8")
     assert (tmp_path / "jaxpolcal-demo/demo.png").read_bytes().startswith(b"\x89PNG")
     assert len(list((tmp_path / "jaxpolcal-demo/calibrated").iterdir())) == 32
+    before, after = (line.split() for line in result.stderr.strip().splitlines()[-2:])
+    assert abs(float(after[1])) < 4 * float(after[3]) and float(after[-2]) < float(before[-2]) / 2
 
 
 @pytest.mark.parametrize("name", commands.commands)

@@ -110,7 +110,7 @@ def test_plot_does_not_average_files_in_different_units(raw, solved, tmp_path, c
         *jaxpolcal.apply(solved / "d0002.fits", raw / "d0002/psr.ar", tmp_path / "a", flux=scale),
         *jaxpolcal.apply(solved / "d0200.fits", raw / "d0200/psr.ar", tmp_path / "b"),
     ]
-    assert len(jaxpolcal.plot(files)) == 2 and "units" in caplog.text
+    assert {"profile", "profile2"} < set(jaxpolcal.plot(files)) and "units" in caplog.text
 
 
 def test_batch_prints_one_table_with_the_verdicts(raw, tmp_path):

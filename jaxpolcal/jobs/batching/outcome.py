@@ -111,13 +111,13 @@ def file_named(text: str) -> Path:
 
 def absolute(name: str, value: Any) -> Any:
     """An option with its paths made absolute, since workers have their own working directories."""
-    if name in ("template", "terms") and isinstance(value, tuple | list):
+    if name in ("template", "terms", "ionosphere") and isinstance(value, tuple | list):
         return [absolute(name, item) for item in value]
     if not isinstance(value, str | os.PathLike):
         return value
     maybe_a_file = name in ("model", "terms", "ionosphere", "quasar")
     if name in ("template", "feed", "start", "projection") or (
-        maybe_a_file and file_named(str(value)).is_file()
+        maybe_a_file and file_named(str(value)).exists()
     ):
         return str(Path(value).absolute())
     return value

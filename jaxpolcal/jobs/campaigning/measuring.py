@@ -5,6 +5,7 @@ These run on any worker. Their results are kept in a folder of the campaign's ow
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -106,6 +107,9 @@ def _fitted(
     if (verdict := judge(solution)).grade is Grade.NOT_USABLE:
         kind = _WrongGeometry if statements(solution, *WRONG_GEOMETRY) else CalibrationError
         raise kind(verdict.concerns[0].finding)
+    if sky := solution.sky_rotation:  # every night keeps its mean RM, as a track's must
+        change = sky.rotation_measure - sky.rotation_measure.mean()
+        solution = replace(solution, sky_rotation=sky._replace(rotation_measure=change))
     solution.save(job.output / SOLUTION, overwrite=True)
     found |= readings.of_solution(comparable(solution)) | readings.of_match(solution)
     return solution, verdict.response_error or np.inf
