@@ -54,7 +54,7 @@ def measure(
 ) -> Table:
     """Returns a table with each file's RM, polarization, flux density and spectral index.
 
-    Each quantity has its error in `NAME_err`. One that is not detected is masked, and `notes` says so.
+    Each quantity has its error in `NAME_err`. One that is not detected is masked, with a note.
 
     Args:
         files: Calibrated archives, or folders of them; or a calibrated search-mode file.
@@ -127,8 +127,8 @@ def _by_source(scans: Scans) -> list[Scans]:
 
 def _row(scans: Scans, when: When, solutions: dict[str, Solution]) -> dict[str, Any]:
     first, more = scans[0], f" and {len(scans) - 1} more" if scans[1:] else ""
-    row = {"file": f"{first.path}{more}", "source": first.source, "unit": unit_of(first)}
-    row |= {"mjd": np.concatenate([_times(x, when) for x in scans]).mean()}
+    row: dict[str, Any] = {"file": f"{first.path}{more}", "source": first.source}
+    row |= {"unit": unit_of(first), "mjd": np.concatenate([_times(x, when) for x in scans]).mean()}
     cells, bins = observed_cells(scans, when)
     if (found := polarization_of(scans, cells, bins)) is None:
         return row | {"notes": "no pulse is detected" if cells.usable.any() else "all is flagged"}

@@ -160,7 +160,7 @@ def _in_sub_bands(whole: Template, channels: int | None, label: str) -> Template
 
 
 def _denoised(template: Template) -> Template:
-    """The noise that it had is kept beside it, since the harmonics that are left still hold some."""
+    """Its noise is recorded, since the harmonics that are left still hold some."""
     bins = template.profiles.shape[-1]
     harmonics = fft.rfft(template.profiles, norm="forward")[..., 1 : (bins + 1) // 2]
     variance = np.diagonal(off_pulse_covariance(harmonics, bins)[0], axis1=1, axis2=2)

@@ -9,6 +9,7 @@ from scipy import fft
 from scipy.special import diric
 
 from jaxpolcal.arrays import or_one, where_leading
+from jaxpolcal.errors import CalibrationError
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.observing.bursts import Burst
@@ -43,7 +44,7 @@ class Cells(NamedTuple):
     def earlier(self, turns: np.ndarray | float) -> "Cells":
         """With each pulse moved earlier, by turns that broadcast to the cells."""
         turns = np.broadcast_to(turns, self.usable.shape)
-        ramp = np.exp(2j * np.pi * np.multiply.outer(turns, 1 + np.arange(self.count)))
+        ramp = np.exp(2j * np.pi * np.multiply.outer(turns, 1 + np.arange(self.highest)))
         return self._replace(harmonics=self.harmonics * ramp[..., None, :])
 
     def derotated(self, angle: Float[np.ndarray, "*n channels"]) -> "Cells":
@@ -56,13 +57,13 @@ class Cells(NamedTuple):
         )
 
     @property
-    def count(self) -> int:
+    def highest(self) -> int:
         return self.harmonics.shape[-1]
 
     def mean(self, weight: np.ndarray | None = None) -> "Cells":
         """Over the first axis; by default with the weights that give the least noise."""
         weight = self.weight if weight is None else weight * self.usable
-        usable, share = weight.any(0), weight / or_one(weight.sum(0))
+        usable, share = weight.sum(0) > 0, weight / or_one(weight.sum(0))
         covariance = np.einsum("n...,n...ij->...ij", share**2, self.covariance)
         frequency = np.where(usable, np.sum(share * self.frequency, 0), self.frequency.mean(0))
         return Cells(
@@ -76,7 +77,7 @@ class Cells(NamedTuple):
 
 def stacked(several: list[Cells], join: Callable = np.stack) -> Cells:
     """Along a new first axis, or as `join` does it. They keep the harmonics that all have."""
-    count = min(x.count for x in several)
+    count = min(x.highest for x in several)
     cut = (x._replace(harmonics=x.harmonics[..., :count]) for x in several)
     return Cells(*map(join, zip(*cut)))
 
@@ -89,7 +90,7 @@ def parts_of(archive: Archive, rows: slice = slice(None)) -> Iterator[Archive]:
 
 
 def read_cells(archive: Archive, count: int | None = None) -> Cells:
-    """The first `count` harmonics, or all. Of total intensity, Q, U and V are zero."""
+    """The first `count` harmonics, or all. With fewer polarizations, only I has a meaning."""
     pulsar = open_pulsar([archive], 0.0)
     harmonics, usable = pulsar.harmonics(slice(None), np.arange(1, (archive.bins + 1) // 2))
     covariance, usable = _noise(harmonics, usable, archive)
@@ -107,11 +108,14 @@ def _to_the_sky(pulsar: Pulsar) -> tuple[np.ndarray, np.ndarray]:
     (archive,) = pulsar.archives
     if archive.polarizations < 4:
         angle = np.zeros(archive.frequencies.T.shape)
-        return np.broadcast_to(np.diag([1.0, 0, 0, 0]), (*angle.shape, 4, 4)), angle
+        return np.broadcast_to(np.eye(4), (*angle.shape, 4, 4)), angle
     if archive.calibrated and not archive.corrected("PR_CORR"):
-        setting = pulsar.setting(slice(None))
-        paths = setting.receptors @ Receiver().projection(setting.angle)
-        return np.linalg.inv(paths), setting.angle
+        try:
+            setting = pulsar.setting(slice(None))
+            paths = setting.receptors @ Receiver().projection(setting.angle)
+            return np.linalg.inv(paths), setting.angle
+        except CalibrationError as error:
+            archive.overrides.warn_once(f"{error}. So any parallactic angle is left in")
     angle = -faraday_rotation(archive, slice(None))
     return archive.receiver.projection(angle, basis=False).mT, angle
 

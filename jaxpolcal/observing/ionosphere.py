@@ -71,7 +71,7 @@ def _from_map(file: Map, antenna: tuple, position: tuple) -> Tabulated:
     from astropy.time import Time
     from astropy.utils import iers
 
-    mjd = np.linspace(file.start, file.stop, 2 + int((file.stop - file.start) / _STEP))
+    mjd = np.linspace(file.start, file.stop, 1 + round((file.stop - file.start) / _STEP))
     with (
         without_warnings(),
         np.errstate(all="ignore"),  # while the source is below the horizon

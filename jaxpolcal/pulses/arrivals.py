@@ -55,7 +55,7 @@ def match_rows(
             if isinstance(pulse, str):
                 found.append(pulse)
                 continue
-            frequency = np.average(own.frequency, weights=weights[band] * own.usable)
+            frequency = np.average(own.frequency, weights=weights[band])
             if archive.corrected("DEDISP") and method.subbands == 1:
                 frequency = archive.centre_frequency
             middle = rows[(len(rows) - 1) // 2]
@@ -94,12 +94,12 @@ class _Errors(NamedTuple):
 
 def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
     """Of pulses that have one source and one sub-band, and so the same jitter."""
-    pulses = Pulse(*map(np.array, zip(*(x.pulse for x in arrivals))))
+    pulses: Any = Pulse._make(map(np.array, zip(*(x.pulse for x in arrivals))))
     seconds = np.array([x.seconds or 1.0 for x in arrivals])
     # Self-noise, and jitter that differs between channels, scatter their lags.
     weights = pulses.own_weights / seconds[:, None]
     own = without_steady_part(pulses.own_lags, pulses.own_weights)
-    variance = variance_between_channels(own * np.sqrt(seconds)[:, None], weights, 1 + wideband)
+    variance = variance_between_channels(own * np.sqrt(seconds)[:, None], weights, 2)
     total = pulses.covariance + pulses.influence.mT @ pulses.influence * (
         variance / seconds[:, None, None]
     )
@@ -146,7 +146,7 @@ def arrival_rows(
     for k, (archive, _, subband, *_) in enumerate(arrivals):
         band = archive.channels, round(archive.centre_frequency), subband
         groups.setdefault((archive.source, *band), []).append(k)
-    errors = {}
+    errors: dict[int, tuple] = {}
     for own in groups.values():
         errors |= dict(zip(own, zip(*_errors([arrivals[k] for k in own], wideband))))
     for k, arrival in enumerate(arrivals):

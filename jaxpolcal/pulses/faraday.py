@@ -49,7 +49,7 @@ class Faraday:
         self, window: Window, fractions: Fractions, width: float, headers: Sequence[float]
     ):
         self.squared, self._fractions = (LIGHT / window.frequency) ** 2, fractions
-        self._linear = fractions.binned(window.stokes[:, 1] + 1j * window.stokes[:, 2])
+        self._linear = fractions.white(window.stokes[:, 1] + 1j * window.stokes[:, 2])
         self._amplitudes, self._variance = window.expected, window.variance[:, 1:3].mean(1)
         self._say = window.expected**2 / self._variance
         self._noise = 1 / self._say.sum()
@@ -135,8 +135,8 @@ class Faraday:
         kept = np.average(np.sinc(best.measure * self._widths / np.pi), weights=self._say)
         if 1 - kept > _DEPOLARIZED:
             notes.append(
-                f"this RM depolarizes the channels by {min(1 - kept, 1):.0%}, unless it was removed "
-                "before they were averaged; L/I is not corrected for that"
+                f"this RM depolarizes the channels by {min(1 - kept, 1):.0%}, unless it was "
+                "removed before they were averaged; L/I is not corrected for that"
             )
         return Rotation(best.measure, best.variance, of_scatter, levers, notes)
 

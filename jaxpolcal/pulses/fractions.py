@@ -18,7 +18,7 @@ _SEARCHED, _TYPICAL = 24, 0.3  # patterns in a search, and the size that it take
 
 
 class Fractions:
-    """Values are (…, bins) of `binned`, and in units of the window's shape."""
+    """Values are (…, bins) from `white`, and in units of the window's shape."""
 
     def __init__(self, window: Window):
         places, count = np.flatnonzero(window.on), len(window.on)
@@ -29,18 +29,24 @@ class Fractions:
         self.widths = self._sums.sum(0)  # what a binned value counts for, in a sum over the pulse
         phase = (np.arange(count) @ self._sums) / self.widths / count
         apart = count * np.abs(np.sin(np.pi * (phase[:, None] - phase))) / np.pi
-        shape = np.maximum(self.binned(window.shape), _FLOOR * window.shape.max())
+        shape = np.maximum(window.shape @ self._sums, _FLOOR * window.shape.max())
+        # The baseline's error is common to all the bins, so their mean is noisier by this factor.
+        factor = np.sqrt(1 + len(places) / window.off.sum())
+        mean = np.outer(self.widths, self.widths) / len(places)
+        self._whitening, self._colouring = (
+            np.eye(len(shape)) + (x - 1) * mean for x in (1 / factor, factor)
+        )
         self._patterns = []
         for length in len(places) / _SCALE_STEP ** np.arange(
             np.emath.logn(_SCALE_STEP, 6 * len(phase))
         ):
             covariance = np.outer(shape, shape) * np.exp(-0.5 * (apart / length) ** 2)
-            powers, vectors = np.linalg.eigh(covariance)
+            powers, vectors = np.linalg.eigh(self._whitening @ covariance @ self._whitening)
             self._patterns.append((np.maximum(powers[::-1], 0), vectors[:, ::-1]))
 
-    def binned(self, values: Inexact[np.ndarray, "*n all"]) -> Inexact[np.ndarray, "*n bins"]:
-        """The bins on the pulse, which keep their noise."""
-        return values @ self._sums
+    def white(self, values: Inexact[np.ndarray, "*n all"]) -> Inexact[np.ndarray, "*n bins"]:
+        """The bins on the pulse, with independent noise that is as large as it was."""
+        return values @ self._sums @ self._whitening
 
     def spread(self, values: Inexact[np.ndarray, " bins"]) -> Inexact[np.ndarray, " all"]:
         """Each value in all the bins that it stands for."""
@@ -67,11 +73,14 @@ class Fractions:
         factors, _ = self._each(values, noise)
         return logsumexp(factors, axis=(-2, -1)) - np.log(len(self._patterns) * len(_SIZES))
 
-    def posterior(self, values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    def posterior(
+        self, values: np.ndarray, noise: float, white: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The mean in each bin, and the variance of its real part."""
         factors, shares = self._each(values, noise)
         mean, variance = 0 * values, np.zeros(len(values))
         for (_, vectors), share, weights in zip(self._patterns, shares, softmax(factors)):
-            mean += vectors @ ((share @ weights) * (values @ vectors))
-            variance += noise * vectors**2 @ (share @ weights)
+            shown = vectors if white else self._colouring @ vectors
+            mean += shown @ ((share @ weights) * (values @ vectors))
+            variance += noise * shown**2 @ (share @ weights)
         return mean, variance

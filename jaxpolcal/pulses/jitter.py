@@ -38,9 +38,9 @@ class Series(NamedTuple):
 
     @property
     def trials(self) -> Float[np.ndarray, " trials"]:
-        """Variances of jitter in one second, from none to a million times the noise."""
+        """Variances of jitter in one second, from none to far more than any pulsar has."""
         usual = np.median(self.variance * self.seconds)
-        return np.r_[0, usual * np.exp(np.arange(-4, 14, _STEP))]
+        return np.r_[0, usual * np.exp(np.arange(-4, 32, _STEP))]
 
     def log_likelihood(self, jitter: Float[np.ndarray, " trials"]) -> Float[np.ndarray, " trials"]:
         """With each night's trend marginalized."""

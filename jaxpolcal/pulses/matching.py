@@ -32,7 +32,7 @@ class Pulse(NamedTuple):
     covariance: Float[np.ndarray, "2 2"]  # of those, from the radiometer's noise
     of_template: Float[np.ndarray, "2 2"]  # the same, from the template's
     influence: Float[np.ndarray, "channels 2"]  # on those, of a lag in each channel
-    own_lags: Float[np.ndarray, " channels"]  # what is left in each channel
+    own_lags: Float[np.ndarray, " channels"]  # what no DM explains in each channel
     own_weights: Float[np.ndarray, " channels"]  # the inverse variance of that
     probes: Float[np.ndarray, "2"]  # changes of shape, in σ
     rotation_measure: float  # beyond the header's; NaN if it is not measured
@@ -71,7 +71,7 @@ def match_pulse(
         "basis": shapes.basis.reshape(-1, 16, count, 2).swapaxes(2, 3),
         "shapes": shapes.on_basis,
         "squared": squared,
-        "values": cells.usable * (4.0 if polarized else 1.0) * 2 * min(count, cells.count),
+        "values": cells.usable * (4.0 if polarized else 1.0) * 2 * min(count, cells.highest),
     }
     flux = start.flux * norm / or_one(np.sqrt(cells.weight))
     found = _fitted(by_channel, flux, free, width)
@@ -94,7 +94,7 @@ def match_pulse(
         covariance=timing,
         of_template=_of_template(found, influence, flux**2 * cells.weight, shapes),
         influence=influence,
-        own_lags=found.lag_gradient / or_one(found.lag_curvature),
+        own_lags=_own_lags(found, squared),
         own_weights=found.lag_curvature,
         probes=_probes(found, free),
         rotation_measure=(start.faraday - found.coefficients[faraday]) * per_radian,
@@ -139,6 +139,12 @@ def _fitted(by_channel: dict, flux: np.ndarray, free: np.ndarray, width: float) 
     coefficients, gradient, curvature, *rest = map(np.asarray, results)
     rest = [x[:count] if x.ndim else x for x in rest]
     return Matched(coefficients, Quadratic(gradient, curvature), *rest)
+
+
+def _own_lags(found: Matched, squared: np.ndarray) -> Float[np.ndarray, " channels"]:
+    root = np.sqrt(np.maximum(found.lag_curvature, 0))
+    white, line = found.lag_gradient / or_one(root), np.column_stack([root, root * squared])
+    return (white - line @ np.linalg.lstsq(line, white)[0]) / or_one(root)
 
 
 def _of_template(

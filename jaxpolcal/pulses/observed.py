@@ -27,11 +27,14 @@ class When(NamedTuple):
     seconds: float | None = None
 
 
+UNSAID: When = When()
+
+
 def unit_of(scan: Scan) -> str:
     return {"Jansky": "mJy", "RefFlux": "diodes"}.get(scan.scale, "as recorded")
 
 
-def observed_cells(scans: Sequence[Archive | Search], when: When = When()) -> tuple[Cells, int]:
+def observed_cells(scans: Sequence[Archive | Search], when: When = UNSAID) -> tuple[Cells, int]:
     """Of some archives together, or of one burst; and the number of bins."""
     if not isinstance(first := scans[0], Search):
         archives = [x for x in scans if isinstance(x, Archive)]

@@ -16,7 +16,7 @@ from jaxpolcal.pulses.fractions import Fractions
 from jaxpolcal.pulses.scatter import scatter_of_slope, slope_levers, variance_between_channels
 from jaxpolcal.pulses.window import Window
 
-_STEEPEST = 30  # the largest spectral index that is tried, which only a burst comes near
+_STEEPEST = 30  # the largest spectral index that is tried. A burst may be no power law at all
 _DEGREES = np.degrees(1)
 
 
@@ -70,7 +70,8 @@ class Polarization:
     def quantities(self) -> dict[str, Quantity]:
         found = {"flux": self._flux()}
         if np.count_nonzero(self.window.expected) > 2:
-            found["spectral_index"] = self._spectral_index()
+            index = self._spectral_index()
+            found |= {"spectral_index": index} if abs(index.value) < _STEEPEST - 1 else {}
         if not self.polarized:
             return found
         found |= self._circular()
@@ -107,7 +108,7 @@ class Polarization:
     def _posterior(self, values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         scale = self.window.band_weights @ self.window.expected
         mean, variance = self._fractions.posterior(
-            self._fractions.binned(values) / scale, noise / scale**2
+            self._fractions.white(values) / scale, noise / scale**2, white=False
         )
         return scale * mean, scale**2 * variance
 
@@ -116,7 +117,7 @@ class Polarization:
         values, fractions = self.profile.stokes[3], self._fractions
         mean, variance = self._posterior(values, self.profile.variance[3])
         sizes = foldnorm.mean(np.abs(mean) / np.sqrt(variance), scale=np.sqrt(variance))
-        signs = fractions.spread(mean / np.sqrt(mean**2 + variance))
+        signs = fractions.spread(np.sign(mean))
         absolute = self._fraction(sizes @ fractions.widths, v=signs)
         return {
             "circular": self._fraction(values[self.window.on].sum(), v=np.ones(len(values))),
@@ -167,7 +168,7 @@ class Polarization:
 
     def _spectral_index(self) -> Quantity:
         """Scintillation scatters the channels in proportion to their flux, and widens the error."""
-        window, variance = self.window, self.window.variance[:, 0]
+        window, variance = self.window, self.window.amplitude_variance
         x, amplitudes = np.log(window.frequency / self.profile.frequency), window.amplitudes
 
         def power_law(index: float, weights: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Standard:
         harmonics /= size[:, None, None]
         self._variance = np.maximum(variance[:, 0], stored_noise(archive)) / size**2
 
-        information = np.sum(np.abs(harmonics) ** 2, (0, 1)) * (1 + np.arange(cells.count)) ** 2
+        information = np.sum(np.abs(harmonics) ** 2, (0, 1)) * (1 + np.arange(cells.highest)) ** 2
         useful = np.sum(information.cumsum() < (1 - _NEGLECTED) * information.sum()) + 1
         self.count = max(2 ** int(useful - 1).bit_length(), _FEWEST)
         self._harmonics = with_count(harmonics, self.count)
@@ -62,7 +62,7 @@ class Standard:
             smoothing = np.sinc(numbers / bins) / np.sinc(numbers / self.archive.bins)
             harmonics = harmonics * np.where(2 * numbers < bins, smoothing, 0)
         later = -1j * omega * harmonics
-        # Jitter that moves a pulse would as soon add to it a lag's pattern, moved by about its width.
+        # Jitter that moves a pulse is as likely to add the same pattern a little to one side.
         probes = [later * np.exp(1j * side * omega * width_of(later)) for side in (-1, 1)]
         shapes = np.stack([harmonics, later, *probes], axis=1).view(float)
         rows = shapes.reshape(len(shapes), 16, -1)

@@ -13,7 +13,7 @@ from jaxpolcal.pulses.denoising import wiener_filter
 
 _CLEAR, _MISSED = 10, 4  # σ of a pulse that can be aligned, and of a lag that is worth removing
 _LIKENESS = 0.5  # of a pulse's power that its like must explain
-_MISFIT = 5  # σ of a cell's χ²
+_MISFIT, _UNLIKE = 5, 20  # σ of a cell's χ²; times the usual misfit of a pulse
 _MOST_REJECTED = 1 / 3  # of the cells. If more are unlike the rest, it is the pulse that varies
 
 
@@ -73,12 +73,18 @@ def _lags(intensity: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _without_interference(cells: Cells, reference: np.ndarray) -> Cells:
-    """A cell is left out if it holds clearly more than noise, and most of that is not the pulse."""
-    white, values = _white(cells), 2 * cells.count
+    """A cell is left out if it holds clearly more than its noise and its pulse. A bright pulse may
+    differ from the mean by several times as much as others do."""
+    white, values = _white(cells), 2 * cells.highest
     pulse = (white @ _shape(reference).conj()).real ** 2
     excess = np.sum(np.abs(white) ** 2, axis=-1) - pulse - values
     # The variance of χ² is 2 for each value, and the estimate of the noise adds about 4.
-    rejected = (excess > pulse) & (excess > _MISFIT * np.sqrt(6 * values))
+    noise = _MISFIT * np.sqrt(6 * values)
+    weights = pulse * (excess < noise + pulse)
+    usual = 1.0
+    if weights.any():
+        usual = np.quantile(excess / or_one(pulse), 0.5, weights=weights, method="inverted_cdf")
+    rejected = excess > noise + np.clip(_UNLIKE * usual, 0, 1) * pulse
     if rejected.sum() > _MOST_REJECTED * cells.usable.sum():
         return cells
     return cells._replace(usable=cells.usable & ~rejected)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft, ndimage
+from scipy.stats import chi2
 
 from jaxpolcal.observing.cells import Cells
 from jaxpolcal.observing.profiles import off_pulse
 from jaxpolcal.pulses.denoising import width_of, wiener_filter
 
 _DETECTED, _COMPONENT, _WING = 5, 4, 1  # σ of a pulse, of a part of one, and where that ends
+_ROUNDS = 8  # in which the baseline of a wide pulse settles
 _NOISY = 2  # times the usual variance, from which a channel has less weight in a mean
 
 
@@ -34,8 +36,12 @@ class Window(NamedTuple):
         return weights / weights.sum()
 
     @property
+    def amplitude_variance(self) -> Float[np.ndarray, " channels"]:
+        return self.variance[:, 0] / (len(self.shape) * self.shape.var())
+
+    @property
     def signal_to_noise(self) -> float:
-        weights = self.expected / self.variance[:, 0]
+        weights = self.expected / self.amplitude_variance
         return float(weights @ self.amplitudes / np.sqrt(weights @ self.expected))
 
 
@@ -57,12 +63,25 @@ def find_window(cells: Cells, bins: int) -> Window | None:
         stokes -= stokes[..., off].mean(-1, keepdims=True)
         shape = on * (smooth - smooth[off].mean())
         shape /= np.linalg.norm(shape)
-        amplitudes = stokes[:, 0] @ shape
-        expected = _spectrum(amplitudes, variance[:, 0])
+        level = shape - shape.sum() / bins  # which the baseline's error does not move
+        amplitudes = stokes[:, 0] @ level / (level @ level)
+        expected = _spectrum(amplitudes, variance[:, 0] / (level @ level))
         if not expected.any():
             return None
+    variance *= _correlated_noise(stokes[..., off] / np.sqrt(variance)[..., None], shape)
     window = Window(cells.frequency, stokes, variance, on, off, shape, amplitudes, expected)
     return window if window.signal_to_noise > _DETECTED else None
+
+
+def _correlated_noise(white: Float[np.ndarray, "channels 4 off"], shape: np.ndarray) -> float:
+    """By how much more the baseline varies over the pulse's width than it does from bin to bin."""
+    length = int(np.clip(shape.sum() ** 2, 1, max(white.shape[-1] // 4, 1)))
+    blocks = white.shape[-1] // length
+    sums = white[..., : blocks * length].reshape(-1, blocks, length).sum(-1)
+    ratios = np.var(sums[sums.any(1)], axis=1, ddof=1) / length
+    usual = chi2.median(blocks - 1) / (blocks - 1)
+    factor, error = np.median(ratios) / usual, np.sqrt(np.pi / ((blocks - 1) * len(ratios)))
+    return float(factor) if factor > 1 + _COMPONENT * error else 1.0
 
 
 def _profiles(harmonics: np.ndarray, bins: int) -> np.ndarray:
@@ -70,7 +89,7 @@ def _profiles(harmonics: np.ndarray, bins: int) -> np.ndarray:
 
 
 def _filter(harmonics: np.ndarray) -> np.ndarray:
-    """A faint, narrow pulse stands out in no harmonic, so it gets the Gaussian that shows it best."""
+    """A faint, narrow pulse stands out in no harmonic, so it gets the Gaussian that suits it."""
     numbers = 1 + np.arange(len(harmonics))
     gaussians = np.exp(-0.5 * (numbers / 2.0 ** np.arange(np.log2(4 * len(numbers)))[:, None]) ** 2)
     peaks = _profiles(gaussians * harmonics, 2 * len(numbers) + 2).max(1)
@@ -82,13 +101,14 @@ def _filter(harmonics: np.ndarray) -> np.ndarray:
 def _windows(sigmas: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """On the pulse, and off it. A pulse that fills the period has only its faintest stretch off."""
     faintest, bins = off_pulse(sigmas) > 0, len(sigmas)
-    turn, off = np.flatnonzero(faintest & np.roll(faintest, 1))[0], faintest
-    for _ in range(3):  # the faintest stretch is lower than the baseline, by chance
-        level = np.roll(sigmas - sigmas[off].mean(), -turn)
+    turn, baseline = np.flatnonzero(faintest & np.roll(faintest, 1))[0], np.median(sigmas)
+    for _ in range(_ROUNDS):  # from above, since the faintest stretch is too low by chance
+        level = np.roll(sigmas - baseline, -turn)
         peaks = level >= min(_COMPONENT, level.max())
         on = ndimage.binary_propagation(peaks, mask=peaks | (level > _WING))
         on = np.roll(ndimage.binary_dilation(on, iterations=max(round(width * bins), 1)), turn)
         off = ~on if np.sum(~on) >= faintest.sum() else faintest
+        baseline = sigmas[off].mean()
     return on & ~off, off
 
 

@@ -26,7 +26,7 @@ from jaxpolcal.observing.bursts import cut_burst
 from jaxpolcal.observing.inputs import list_files
 from jaxpolcal.observing.profiles import mean_profile, without_baseline
 from jaxpolcal.observing.scans import checked_search
-from jaxpolcal.pulses.observed import When, observed_cells, polarization_of, unit_of
+from jaxpolcal.pulses.observed import UNSAID, When, observed_cells, polarization_of, unit_of
 from jaxpolcal.report import figures as draw
 from jaxpolcal.report.burst import burst_figure
 from jaxpolcal.report.overlays import overlays
@@ -204,7 +204,7 @@ def _open(inputs: Any, overrides: Overrides) -> tuple[Any, list[Path]]:
 
 
 def _measured(
-    scans: Sequence[Archive | Search], title: str, when: When = When(), rm: float | None = None
+    scans: Sequence[Archive | Search], title: str, when: When = UNSAID, rm: float | None = None
 ) -> dict[str, Drawing]:
     """The pulse is measured only if one of these is drawn."""
     found = cache(lambda: polarization_of(scans, *observed_cells(scans, when)))

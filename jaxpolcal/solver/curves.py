@@ -12,12 +12,12 @@ from jaxpolcal.arrays import AnyArray, namespace
 class Curves(NamedTuple):
     """Functions of frequency, whose coefficients the band shares."""
 
-    columns: Float[np.ndarray, "channels k"]
+    columns: Float[AnyArray, "channels k"]
     owner: Int[np.ndarray, " k"]  # the parameter to which each adds
     precision: Float[np.ndarray, " k"]  # of each coefficient's prior; 0 for none
     centre: Float[np.ndarray, " p"]  # each curve when its coefficients are zero
     # The inverse variance of a channel's own part about the curve; 0 where that is free or absent.
-    stiffness: Float[np.ndarray, "channels p"]
+    stiffness: Float[AnyArray, "channels p"]
 
     @property
     def owners(self) -> Float[np.ndarray, "k p"]:

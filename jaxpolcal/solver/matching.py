@@ -142,10 +142,10 @@ def _curves(match: Match, variance: Float[Array, " p"]) -> Curves:
 def match_template(_: Response, __: int, match: Match, flux: Float[Array, " channels"]) -> Matched:
     """From those fluxes, and an ideal feed."""
     polarized = match.free[PLACE["angle"]]
-    own = jnp.outer(match.values > 0, _IS_FLUX | (_IS_LINK & polarized[None]))
+    own = jnp.outer(match.values > 0, _IS_FLUX | (_IS_LINK & polarized))
     lag, free = VALUES.index(LAG), match.free
     mean_flux = jnp.sqrt(jnp.sum(flux**2) / jnp.sum(own[:, 0]))
-    expected = (_OWN_LINK * _IS_LINK + _OWN_FLUX * _IS_FLUX * mean_flux[None]) ** 2
+    expected = (_OWN_LINK * _IS_LINK + _OWN_FLUX * _IS_FLUX * mean_flux) ** 2
 
     def iterate(state: tuple) -> tuple:
         values, variance, last, rate, count, _ = state
@@ -184,7 +184,7 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
         )
         return values + rate * move / jnp.maximum(size, 1), variance, move, rate, count + 1, found
 
-    first = jnp.outer(flux, _IS_FLUX)
+    first = flux[:, None] * _IS_FLUX[None]
     start = first, expected, 0 * first, 1.0, 0, None
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, start)[-1])
     return jax.lax.while_loop(

@@ -47,7 +47,9 @@ class Step:
         self.channels, self.curves = channels, curves
         self.inverse = channels.inverse(curves) if inverse is None else inverse
         self.follow = np.eye(len(curves.centre))[None] - self.inverse @ channels.curvature
-        self.to_curves = curves.owners.any(0)[None] * (curves.centre[None] - channels.values)
+        self.to_curves = curves.owners.max(0, initial=0)[None] * (
+            curves.centre[None] - channels.values
+        )
         self._own_move = times(self.inverse, channels.gradient) + times(self.follow, self.to_curves)
 
         left = self._trusted(channels.gradient - times(channels.curvature, self._own_move))
@@ -90,7 +92,7 @@ class Step:
 
 
 def diagonal(vectors: Vectors) -> Matrices:
-    return vectors[..., None] * np.eye(vectors.shape[-1])
+    return vectors[..., None] * np.eye(vectors.shape[-1])[None]
 
 
 def times(matrices: Matrices, vectors: Vectors) -> Vectors:

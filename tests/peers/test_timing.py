@@ -1,14 +1,15 @@
 """Arrival times and templates, with pat, tempo2 and PINT."""
 
-import os
 import shutil
 import warnings
 from dataclasses import replace
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.units import us
 from astropy.utils import iers
 from numpy.polynomial import chebyshev, polynomial
 from pulses import DAY, START, Pulses
@@ -39,6 +40,7 @@ UNITS TDB
 EPHEM DE421
 CLK TT(TAI)
 NE_SW 0
+CORRECT_TROPOSPHERE N
 """
 RUN = Pulses(rows=5, channels=16, seconds=301, signal_to_noise=3e4, dm=0, leakage=3)
 
@@ -98,13 +100,12 @@ def fold(path, model, predictor, epochs):
 
 
 def pint_residuals(folder, monkeypatch):
-    """In µs and in DM. It has only ERFA's solar system here, and empty tables of clocks."""
-    monkeypatch.setenv("PINT_CLOCK_OVERRIDE", str(folder))
-    for name in ("pks2gps.clk", "gps2utc.clk"):
-        (folder / name).write_text("# UTC(A) UTC(B)\n50000 0\n70000 0\n")
+    """In µs and in DM. It has only ERFA's solar system here, and no clocks, so it downloads nothing."""
     with warnings.catch_warnings(action="ignore"), iers.conf.set_temp("auto_download", False):
-        from pint import models, residuals, toa
+        from pint import models, observatory, residuals, toa
 
+        site = observatory.get_observatory("pks")
+        monkeypatch.setattr(site, "clock_corrections", lambda times, **_: 0 * times.mjd * us)
         model = models.get_model(str(folder / "psr.par"))
         times = toa.get_TOAs(str(folder / "all.tim"), ephem="builtin", include_bipm=False)
         model.EPHEM.value = "builtin"
@@ -150,7 +151,7 @@ def test_the_same_times_as_pat_without_noise(peer, tmp_path):
 def test_real_archives(peer, data, tmp_path):
     files = [shutil.copy(x, tmp_path) for x in sorted((data / "real/timing").iterdir())]
     peer("pam", "-F", "-e", "sum", files[0])
-    standard = os.path.splitext(files[0])[0] + ".sum"  # noqa: PTH122
+    standard = Path(files[0]).with_suffix(".sum")
     theirs = times_of(peer("pat", "-F", "-f", "tempo2", "-s", standard, *files))
     ours = jaxpolcal.toa(files, standard)
     np.testing.assert_allclose(ours["frequency"], theirs[0], atol=0.002)

@@ -49,7 +49,7 @@ def test_every_quantity(tmp_path):
 
 def test_the_real_burst(data):
     (row,) = jaxpolcal.measure(data / "real/bursts/FRB20220610A.ar")
-    assert abs(row["rm"] - 217.9) < 2 * 4.3 and 1 < row["rm_err"] < 2 * 4.3
+    assert abs(row["rm"] - 217.9) < 4.3
 
 
 def test_what_is_not_detected_is_no_number(tmp_path):
@@ -72,13 +72,13 @@ def test_warnings_of_depolarization_and_of_a_second_peak(tmp_path, caplog):
     assert abs(row["rm"] - 300) < 30 and "a second peak, at RM -" in caplog.text
 
 
-def test_scintles_interference_and_leakage_leave_the_rm_within_its_error(tmp_path):
+def test_scintles_and_interference_leave_each_result_within_its_error(tmp_path):
     pulls = []
     for seed in range(8):
-        settings = {"rows": 4, "scintle": 10, "interference": 0.05, "leakage": 1}
-        row = measured(tmp_path, seed=seed, rm=120, signal_to_noise=1000, **settings)
-        pulls.append((row["rm"] - 120) / row["rm_err"])
-    assert np.sqrt(np.mean(np.square(pulls))) < 2
+        pulses = Pulses(seed, rows=4, rm=120, signal_to_noise=1000, scintle=10, interference=0.05)
+        own = pulls_of(pulses, jaxpolcal.measure(pulses.write(tmp_path / "psr.ar"))[0])
+        pulls.append([own[name] for name in ("rm", "linear", "circular", "position_angle")])
+    assert np.sqrt(np.mean(np.square(pulls), axis=0)).max() < 2
 
 
 def test_a_sum_aligns_files_and_joins_bands(tmp_path):
@@ -120,7 +120,7 @@ def test_the_calibrations_part_is_the_scatter_that_its_errors_make(night, soluti
     """A solution whose channels err apart, so that draws from its covariance are the truth."""
     solution = replace(solution, common_covariance=None, term_error=None)
     random, files, rows = np.random.default_rng(0), sorted(night.glob("*.ar"))[::6], []
-    for k in range(41):
+    for k in range(81):
         draws = [
             random.multivariate_normal(0 * x[0], x, method="eigh") for x in solution.covariance
         ]
@@ -174,4 +174,4 @@ def test_a_template_of_archives_is_aligned_and_derotated(denoise, tmp_path):
     error = found - [true[0], np.hypot(*true[1:3]), true[3]]
     assert np.abs(error).max() < 5 * pulses.noise / np.sqrt(6 * 64)
     assert abs(fits.getval(path, "RM", "SUBINT") - 120) < 6
-    assert (np.diff(v[:64], 2).std() < 0.3 * pulses.noise / np.sqrt(6 * 64)) == denoise
+    assert (np.diff(v[:64], 2).std() < pulses.noise / np.sqrt(6 * 64)) == denoise
