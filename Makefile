@@ -37,6 +37,7 @@ benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/surprises.py
 	$(BIN)/python benchmarks/campaigns.py
 	$(BIN)/python benchmarks/campaigns.py --speed 100 1000
+	$(BIN)/python benchmarks/measurements.py
 	$(BIN)/python benchmarks/many_runs.py
 	$(BIN)/python benchmarks/many_calibrators.py
 	$(BIN)/python benchmarks/search.py

@@ -157,13 +157,14 @@ def _row(arrival: Arrival, errors: _Errors, template: Archive, wideband: bool) -
     archive, row, subband, channels, seconds, frequency, pulse = arrival
     if wideband:  # timing programs take the arrival time and the DM to be independent
         frequency = LIGHT / np.sqrt(pulse.reference + _least_error(errors.total)[1])
-    frequency = round(float(frequency), 3)
+    frequency = int(1000 * frequency + 1e-6) / 1000  # to the kHz below, as PSRCHIVE has it
     at, period = np.array([1, (LIGHT / frequency) ** 2 - pulse.reference]), archive.spin.period[row]
     # A sample is the mean over its bin, so bins of another width have their middles elsewhere.
     lag = at @ pulse.lags + 0.5 / archive.bins - 0.5 / template.bins
     measure = _dispersion_measure(archive, row)
     delay = dispersion_turns(archive, np.array([[frequency]]), slice(row, row + 1), whole=True)
     shift = lag + delay.item() - np.nan_to_num(archive.spin.phase[row])
+    of_wrong_dm = pulse.unfitted * (at[1] - pulse.centroid)
     day, edges = archive.epochs
     time = edges[row] + (shift - np.rint(shift)) * period
     days, time = divmod(time + (archive.primary.number("BE_DELAY") or 0), 86400)
@@ -175,7 +176,7 @@ def _row(arrival: Arrival, errors: _Errors, template: Archive, wideband: bool) -
         "frequency": frequency,
         "day": day + int(days),
         "seconds": time,
-        "error": 1e6 * period * np.sqrt(at @ errors.total @ at),
+        "error": 1e6 * period * np.sqrt(at @ errors.total @ at + of_wrong_dm**2),
         "radiometer_error": 1e6 * period * np.sqrt(at @ errors.radiometer @ at),
         "residual": 1e6 * period * (lag - np.rint(lag)),
         "snr": pulse.signal_to_noise,

@@ -20,6 +20,7 @@ from jaxpolcal.solver.programs import Signature, program
 from jaxpolcal.solver.quadratic import Quadratic, invert
 
 _DETECTED = 6  # σ, which noise seldom reaches at any phase
+_SIGNIFICANT = 2  # σ
 _FEWEST_CHANNELS = 16  # to which a band is padded, as it is to a power of two
 _TIMING = [PLACE[LAG], PLACE["dispersion"]]
 
@@ -33,6 +34,8 @@ class Pulse(NamedTuple):
     of_template: Float[np.ndarray, "2 2"]  # the same, from the template's
     influence: Float[np.ndarray, "channels 2"]  # on those, of a lag in each channel
     own_lags: Float[np.ndarray, " channels"]  # what no DM explains in each channel
+    unfitted: float  # the size of any slope in λ² that is left, where DM is not fitted
+    centroid: float  # λ² − `reference` at which such a slope would not matter
     own_weights: Float[np.ndarray, " channels"]  # the inverse variance of that
     probes: Float[np.ndarray, "2"]  # changes of shape, in σ
     rotation_measure: float  # beyond the header's; NaN if it is not measured
@@ -65,10 +68,10 @@ def match_pulse(
     data = (whitening @ data) * np.exp(2j * np.pi * np.outer(turns, 1 + np.arange(count)))[:, None]
     free = _free(polarized, wideband, span > 0)
     by_channel = {
-        "data": np.stack([data.real, data.imag], axis=1),
+        "data": np.stack([data.real, data.imag], axis=2),
         "unit": whitening @ Receiver().projection(-cells.angle),
         "angle": cells.angle - start.angle - start.faraday * squared,
-        "basis": shapes.basis.reshape(-1, 16, count, 2).swapaxes(2, 3),
+        "basis": shapes.basis,
         "shapes": shapes.on_basis,
         "squared": squared,
         "values": cells.usable * (4.0 if polarized else 1.0) * 2 * min(count, cells.highest),
@@ -86,6 +89,7 @@ def match_pulse(
     units = np.array([1, 1 / (span or 1)])
     influence = found.coupling @ covariance[:, _TIMING] * units
     timing = covariance[np.ix_(_TIMING, _TIMING)] * np.outer(units, units)
+    own_lags, unfitted = _own_lags(found, squared)
     faraday = PLACE["faraday"]
     per_radian = 1 / span if free[faraday] else np.nan
     return Pulse(
@@ -94,7 +98,9 @@ def match_pulse(
         covariance=timing,
         of_template=_of_template(found, influence, flux**2 * cells.weight, shapes),
         influence=influence,
-        own_lags=_own_lags(found, squared),
+        own_lags=own_lags,
+        unfitted=unfitted * units[1],
+        centroid=float(influence[:, 0] @ squared * span),
         own_weights=found.lag_curvature,
         probes=_probes(found, free),
         rotation_measure=(start.faraday - found.coefficients[faraday]) * per_radian,
@@ -123,9 +129,7 @@ def _fitted(by_channel: dict, flux: np.ndarray, free: np.ndarray, width: float) 
     size = max(2 ** (count - 1).bit_length(), _FEWEST_CHANNELS)
 
     def padded(x: np.ndarray) -> np.ndarray:
-        whole = np.zeros((*x.shape[1:], size))
-        whole[..., :count] = np.moveaxis(x, 0, -1)
-        return whole
+        return np.concatenate([x, np.zeros((size - count, *x.shape[1:]))])
 
     arrays = {name: padded(x) for name, x in by_channel.items()}
     leaves, structure = jax.tree.flatten(
@@ -141,10 +145,14 @@ def _fitted(by_channel: dict, flux: np.ndarray, free: np.ndarray, width: float) 
     return Matched(coefficients, Quadratic(gradient, curvature), *rest)
 
 
-def _own_lags(found: Matched, squared: np.ndarray) -> Float[np.ndarray, " channels"]:
+def _own_lags(found: Matched, squared: np.ndarray) -> tuple[np.ndarray, float]:
+    """Those that no DM explains; and their slope in `squared`, as far as it is clear of noise."""
     root = np.sqrt(np.maximum(found.lag_curvature, 0))
     white, line = found.lag_gradient / or_one(root), np.column_stack([root, root * squared])
-    return (white - line @ np.linalg.lstsq(line, white)[0]) / or_one(root)
+    covariance = invert(line.T @ line)
+    fitted = covariance @ line.T @ white
+    slope = np.sqrt(max(fitted[1] ** 2 - _SIGNIFICANT**2 * covariance[1, 1], 0))
+    return (white - line @ fitted) / or_one(root), slope
 
 
 def _of_template(

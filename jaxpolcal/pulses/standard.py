@@ -9,11 +9,12 @@ from jaxtyping import Complex, Float, Int
 from jaxpolcal.arrays import or_one
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.cells import read_cells
+from jaxpolcal.observing.pulsar import dispersion_turns
 from jaxpolcal.observing.shapes import orthonormal
 from jaxpolcal.observing.template import on_data_channels, stored_noise
 from jaxpolcal.pulses.denoising import width_of, wiener_filter, with_count
 
-_NEGLECTED = 1e-5  # of what the harmonics say of a lag
+_NEGLECTED = 1e-3  # of what the harmonics say of a lag
 _FEWEST = 32  # harmonics, so that some lie outside the shapes that are fitted
 
 
@@ -33,7 +34,10 @@ class Standard:
 
     def __init__(self, archive: Archive, polarized: bool):
         self.archive, stokes = archive, slice(4 if polarized else 1)
-        cells = read_cells(archive).mean().earlier(np.nan_to_num(archive.spin.phase[0]))
+        # One channel is taken as it is stored, and several as they would be at their centre.
+        cells = read_cells(archive).mean()
+        delay = dispersion_turns(archive, archive.frequencies)[0, 0] * (archive.channels == 1)
+        cells = cells.earlier(np.nan_to_num(archive.spin.phase[0]) - delay)
         variance = np.diagonal(cells.covariance, axis1=1, axis2=2)[:, stokes]
         kept = wiener_filter(cells.harmonics[:, stokes], variance)
         self._valid = cells.usable & kept.any((1, 2))
@@ -64,9 +68,9 @@ class Standard:
         later = -1j * omega * harmonics
         # Jitter that moves a pulse is as likely to add the same pattern a little to one side.
         probes = [later * np.exp(1j * side * omega * width_of(later)) for side in (-1, 1)]
-        shapes = np.stack([harmonics, later, *probes], axis=1).view(float)
-        rows = shapes.reshape(len(shapes), 16, -1)
-        basis = orthonormal(rows)
+        shapes = np.hstack([harmonics, later, *probes])
+        rows = np.dstack([shapes.real, shapes.imag])
+        basis = np.ascontiguousarray(orthonormal(rows))
         variance = np.sum(pairing.weight**2 * self._variance[pairing.sources], axis=1)
         origin = pairing.sources[np.arange(len(rows)), pairing.weight.argmax(1)]
         return Shapes(harmonics, basis, (rows @ basis.mT).reshape(-1, 4, 4, 16), variance, origin)

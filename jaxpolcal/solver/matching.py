@@ -23,7 +23,7 @@ from jaxpolcal.solver.blocks import inner_products
 from jaxpolcal.solver.curves import Curves
 from jaxpolcal.solver.linear import reciprocal
 from jaxpolcal.solver.quadratic import Quadratic, invert
-from jaxpolcal.solver.step import Channels, Step
+from jaxpolcal.solver.step import Channels, Step, times
 
 _FEED = "sag_boost_2", "sag_boost_3", "sag_rotation_2", "differential_gain", "differential_phase"
 LINKS = ROTATION, *_FEED
@@ -53,19 +53,21 @@ COEFFICIENTS = {
 PLACE = {name: k for k, name in enumerate(COEFFICIENTS)}
 _OWN_LINK, _OWN_FLUX = 0.03, 0.5  # the r.m.s. of a channel's own part, until the data show it
 _LARGEST_TURN = 0.3  # radians in one move, beyond which it is far from linear
-_TOLERANCE, _MOST_ITERATIONS = 0.02, 40  # σ of the lag's last move
+# A move is the last if it takes no lag this many σ, and gains less than this in χ² for each channel.
+_TOLERANCE, _GAIN, _MOST_ITERATIONS = 0.2, 0.5, 40
+_RECOVERY = 1.2  # the factor by which moves grow again, once they have been halved
 _ROUNDING = 1e-10  # turns
 _INTERFERENCE = 3  # σ of χ², and times its usual excess, from which a channel loses weight
 
 
 class Match(NamedTuple):
-    """Channels come last. The data are already turned and shifted by the start of the fit."""
+    """The data are already turned and shifted by the start of the fit."""
 
-    data: Float[AnyArray, "2 4 k channels"]  # whitened; the real parts, and the imaginary ones
-    unit: Float[AnyArray, "4 4 channels"]  # from the feed to those
+    data: Float[AnyArray, "channels 4 2 k"]  # whitened; the real parts, and the imaginary ones
+    unit: Float[AnyArray, "channels 4 4"]  # from the feed to those
     angle: Float[AnyArray, " channels"]
-    basis: Float[AnyArray, "16 2 k channels"]  # orthonormal
-    shapes: Float[AnyArray, "4 4 16 channels"]  # on it: the template, its lag and the probes
+    basis: Float[AnyArray, "channels 16 2k"]  # orthonormal
+    shapes: Float[AnyArray, "channels 4 4 16"]  # on it: the template, its lag and the probes
     squared: Float[AnyArray, " channels"]  # λ², moved and scaled to span 1
     values: Float[AnyArray, " channels"]  # how many the data have; 0 where flagged
     free: Bool[AnyArray, " coefficients"]
@@ -91,11 +93,13 @@ class _Normal(NamedTuple):
 
 def _projected(match: Match, lag: Array) -> tuple[Float[Array, "4 16 channels"], Array]:
     """The data on the basis once they are moved earlier, and their power outside it."""
-    phase = 2 * jnp.pi * jnp.outer(1 + jnp.arange(match.data.shape[2]), lag)[None]
-    (real, imaginary), cos, sin = match.data, jnp.cos(phase), jnp.sin(phase)
-    data = jnp.stack([real * cos - imaginary * sin, real * sin + imaginary * cos], axis=1)
-    along = jnp.einsum("ipkc,mpkc->imc", data, match.basis)
-    return along, jnp.sum(match.data**2, (0, 1, 2)) - jnp.sum(along**2, (0, 1))
+    phase = 2 * jnp.pi * jnp.outer(lag, 1 + jnp.arange(match.data.shape[-1]))
+    # The barrier keeps XLA from working the sines out again for each Stokes parameter.
+    cos, sin = jax.lax.optimization_barrier((jnp.cos(phase)[:, None], jnp.sin(phase)[:, None]))
+    real, imaginary = match.data[:, :, 0], match.data[:, :, 1]
+    data = jnp.concatenate([real * cos - imaginary * sin, real * sin + imaginary * cos], axis=2)
+    along = jnp.einsum("cik,cmk->imc", data, match.basis)
+    return along, jnp.sum(match.data**2, (1, 2, 3)) - jnp.sum(along**2, (0, 1))
 
 
 def robust_weights(chi_squared: AnyArray, values: AnyArray, power: AnyArray) -> AnyArray:
@@ -114,8 +118,8 @@ def _linearized(match: Match, values: Float[Array, "channels p"]) -> _Normal:
     paths, slopes = differentiated(
         BUILT_IN_CHAIN, lambda _: identity.T, jnp.zeros(0), links, LINKS, setting
     )
-    template, *changes = match.shapes
-    matrices = product(match.unit, jnp.concatenate([paths[None], slopes]))
+    unit, (template, *changes) = (jnp.moveaxis(x, 0, -1) for x in (match.unit, match.shapes))
+    matrices = product(unit, jnp.concatenate([paths[None], slopes]))
     by_matrix, by_shape = product(matrices, template), product(matrices[0], jnp.stack(changes))
     columns = jnp.concatenate([by_matrix, by_shape]).reshape(len(VALUES), -1, count)
     # The pulse keeps a power of 1, or a boost could stand in for the fluxes and evade their prior.
@@ -139,54 +143,62 @@ def _curves(match: Match, variance: Float[Array, " p"]) -> Curves:
     return Curves(columns, owner, np.array(priors) ** -2, np.zeros(len(VALUES)), stiffness)
 
 
+class _State(NamedTuple):
+    values: Float[Array, "channels p"]
+    variance: Float[Array, " p"]  # of a channel's own part
+    move: Float[Array, "channels p"]  # the last that was proposed
+    rate: Float[Array, ""]  # the share of a move that is made
+    count: Array
+
+
+def _own_variance(step: Step, parts: Array, expected: Array) -> Float[Array, " p"]:
+    """MacKay's step towards the greatest marginal likelihood. The links share one variance."""
+    own, unknown = step.channels.own, jnp.diagonal(step.inverse, axis1=1, axis2=2)
+    measured = jnp.sum(own * (1 - unknown * step.curves.stiffness), axis=0)
+    alike = np.outer(_IS_LINK, _IS_LINK) + np.diag(_IS_FLUX)
+    return (alike @ jnp.sum(own * parts**2, axis=0) + expected) / (alike @ measured + 1)
+
+
+@jax.jit
+def _iterate(match: Match, expected: Array, state: _State) -> tuple[_State, Matched]:
+    usable, lag, values = match.values > 0, VALUES.index(LAG), state.values
+    own = jnp.outer(usable, _IS_FLUX | (_IS_LINK & match.free[PLACE["angle"]]))
+    normal, curves = _linearized(match, values), _curves(match, state.variance)
+    step = Step(Channels(values, normal.gradient, normal.curvature, own, usable), curves)
+    covariance = invert(step.shared.curvature * jnp.outer(match.free, match.free))
+    curve = curves.at(coefficients := covariance @ step.shared.gradient)
+    move = step.move_to(curve) * usable[:, None]
+
+    pull, left = times(normal.curvature, move), (normal.curvature @ step.follow)[:, lag]
+    turn, shift = jnp.abs(move * _IS_LINK[None]).max(), jnp.abs(move[:, lag]).max()
+    settled = shift < _TOLERANCE * jnp.sqrt(covariance[PLACE[LAG], PLACE[LAG]]) + _ROUNDING
+    found = Matched(
+        coefficients=coefficients,
+        shared=step.shared,
+        coupling=left[:, curves.owner] * curves.columns,
+        lag_gradient=(normal.gradient - pull)[:, lag],
+        lag_curvature=left[:, lag],
+        flux=(values + move)[:, 0],
+        reduced_chi_squared=normal.reduced_chi_squared,
+        converged=settled & (state.count > 1) & (jnp.sum(move * pull) < _GAIN * usable.sum()),
+    )
+    # Where noise bends χ² as much as the pulse does, the moves overshoot and reverse.
+    reverses = jnp.sum(move * state.move * _IS_LINK[None]) < 0
+    rate = jnp.where(reverses, state.rate / 2, jnp.minimum(_RECOVERY * state.rate, 1))
+    size = jnp.maximum(jnp.maximum(turn / _LARGEST_TURN, shift / match.width), 1)
+    variance = _own_variance(step, values + move - curve, expected)
+    return _State(values + rate * move / size, variance, move, rate, state.count + 1), found
+
+
 def match_template(_: Response, __: int, match: Match, flux: Float[Array, " channels"]) -> Matched:
-    """From those fluxes, and an ideal feed."""
-    polarized = match.free[PLACE["angle"]]
-    own = jnp.outer(match.values > 0, _IS_FLUX | (_IS_LINK & polarized))
-    lag, free = VALUES.index(LAG), match.free
-    mean_flux = jnp.sqrt(jnp.sum(flux**2) / jnp.sum(own[:, 0]))
+    """From those fluxes and an ideal feed. The first two arguments are those of every program."""
+    mean_flux = jnp.sqrt(jnp.sum(flux**2) / jnp.sum(match.values > 0))
     expected = (_OWN_LINK * _IS_LINK + _OWN_FLUX * _IS_FLUX * mean_flux) ** 2
-
-    def iterate(state: tuple) -> tuple:
-        values, variance, last, rate, count, _ = state
-        normal, curves = _linearized(match, values), _curves(match, variance)
-        step = Step(Channels(values, *normal[:2], own, match.values > 0), curves)
-        covariance = invert(step.shared.curvature * jnp.outer(free, free))
-        coefficients = covariance @ step.shared.gradient
-        move = step.move_to(curves.at(coefficients)) * (match.values > 0)[:, None]
-        turn, shift = jnp.abs(move * _IS_LINK[None]).max(), jnp.abs(move[:, lag]).max()
-        size = jnp.maximum(turn / _LARGEST_TURN, shift / match.width)
-        # Where noise bends χ² as much as the pulse does, the moves overshoot and reverse.
-        pull = jnp.sum(normal.curvature * move[:, None], 2)
-        rate = jnp.where(
-            jnp.sum(move * last * _IS_LINK[None]) < 0, rate / 2, jnp.minimum(1.2 * rate, 1)
-        )
-
-        # The variances that make the marginal likelihood greatest, by MacKay's fixed point.
-        parts = (values + move - curves.at(coefficients)) * own
-        measured = own * (1 - jnp.diagonal(step.inverse, axis1=1, axis2=2) * curves.stiffness)
-        alike = np.outer(_IS_LINK, _IS_LINK) + np.diag(_IS_FLUX)
-        variance = (alike @ jnp.sum(parts**2, 0) + expected) / (alike @ measured.sum(0) + 1)
-
-        left = (normal.curvature @ step.follow)[:, lag]
-        error = jnp.sqrt(covariance[PLACE[LAG], PLACE[LAG]])
-        found = Matched(
-            coefficients=coefficients,
-            shared=step.shared,
-            coupling=left[:, curves.owner] * curves.columns,
-            lag_gradient=normal.gradient[:, lag] - jnp.sum(normal.curvature[:, lag] * move, 1),
-            lag_curvature=left[:, lag],
-            flux=(values + move)[:, 0],
-            reduced_chi_squared=normal.reduced_chi_squared,
-            converged=(count > 1)
-            & (shift < _TOLERANCE * error + _ROUNDING)
-            & (jnp.sum(move * pull) < 1),
-        )
-        return values + rate * move / jnp.maximum(size, 1), variance, move, rate, count + 1, found
-
-    first = flux[:, None] * _IS_FLUX[None]
-    start = first, expected, 0 * first, 1.0, 0, None
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(iterate, start)[-1])
+    values = flux[:, None] * _IS_FLUX[None]
+    start = _State(values, expected, 0 * values, jnp.ones(()), jnp.zeros((), int))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_iterate, match, expected, start)[1])
     return jax.lax.while_loop(
-        lambda x: ~x[-1].converged & (x[-2] < _MOST_ITERATIONS), iterate, (*start[:-1], nothing)
-    )[-1]
+        lambda x: ~x[1].converged & (x[0].count < _MOST_ITERATIONS),
+        lambda x: _iterate(match, expected, x[0]),
+        (start, nothing),
+    )[1]

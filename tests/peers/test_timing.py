@@ -42,6 +42,7 @@ CLK TT(TAI)
 NE_SW 0
 CORRECT_TROPOSPHERE N
 """
+SOURCE = {"SRC_NAME": "J1909-3744", "RA": "19:09:47.434", "DEC": "-37:44:14.52"}
 RUN = Pulses(rows=5, channels=16, seconds=301, signal_to_noise=3e4, dm=0, leakage=3)
 
 
@@ -78,7 +79,7 @@ def fold(path, model, predictor, epochs):
         return true_phase(model, seconds, frequency)
 
     with editing(RUN.write(path)) as units:
-        units[0].header.update(SRC_NAME="J1909-3744", RA="19:09:47.434", DEC="-37:44:14.52")
+        units[0].header.update(SOURCE)
         units["SUBINT"].header.update(EPOCHS=epochs, DM=DM)
         edges = START + units["SUBINT"].data["OFFS_SUB"].astype(float)
         spin = phase(edges + 0.5) - phase(edges - 0.5)
@@ -100,7 +101,7 @@ def fold(path, model, predictor, epochs):
 
 
 def pint_residuals(folder, monkeypatch):
-    """In µs and in DM. It has only ERFA's solar system here, and no clocks, so it downloads nothing."""
+    """In µs and in DM. With ERFA's solar system and no clocks, it downloads nothing."""
     with warnings.catch_warnings(action="ignore"), iers.conf.set_temp("auto_download", False):
         from pint import models, observatory, residuals, toa
 
@@ -118,6 +119,8 @@ def test_a_run_folded_with_a_real_ephemeris(peer, tmp_path, monkeypatch):
     span = f"pks {DAY + 0.41} {DAY + 0.44} 1200 1480 14 4 3000"
     peer("tempo2", "-f", "psr.par", "-pred", span)
     model, standard = (tmp_path / "t2pred.dat").read_text(), RUN.template(tmp_path / "standard.ar")
+    with editing(standard) as units:
+        units[0].header.update(SOURCE)
     files = [
         fold(tmp_path / f"{predictor}_{epochs}.ar", model, predictor, epochs)
         for predictor in ("polyco", "predictor")
@@ -136,7 +139,8 @@ def test_a_run_folded_with_a_real_ephemeris(peer, tmp_path, monkeypatch):
     ours = times_of((tmp_path / "each.tim").read_text())
     theirs = times_of(peer("pat", "-p", "-f", "tempo2", "-s", standard, *files))
     np.testing.assert_allclose(ours[0], theirs[0])
-    assert np.sqrt(np.mean((ours[1] - theirs[1]) ** 2)) < 1e-8
+    turns = true_phase(model, ours[1], ours[0]) - true_phase(model, theirs[1], theirs[0])
+    assert np.std(turns - np.rint(turns)) / 339.3 < 1e-8  # either may time the next pulse
 
 
 def test_the_same_times_as_pat_without_noise(peer, tmp_path):
@@ -152,10 +156,22 @@ def test_real_archives(peer, data, tmp_path):
     files = [shutil.copy(x, tmp_path) for x in sorted((data / "real/timing").iterdir())]
     peer("pam", "-F", "-e", "sum", files[0])
     standard = Path(files[0]).with_suffix(".sum")
+    # The header's DM misses by up to 14 µs across the band, so the channels' weights matter.
+    for path, row in zip(files, jaxpolcal.toa(files, standard)):
+        each = times_of(peer("pat", "-f", "tempo2", "-s", standard, path))
+        frequency, seconds, errors = each[:, each[2] > 0]
+        table, header = fits.getdata(path, "SUBINT", header=True)
+        delay, period = header["DM"] / 2.41e-4, float(table["PERIOD"][0])
+        turns = (
+            seconds - row["seconds"] - delay * (frequency**-2 - row["frequency"] ** -2)
+        ) / period
+        apart = 1e6 * period * np.average(turns - np.rint(turns), weights=errors**-2)
+        assert abs(apart) < row["error"]
     theirs = times_of(peer("pat", "-F", "-f", "tempo2", "-s", standard, *files))
-    ours = jaxpolcal.toa(files, standard)
-    np.testing.assert_allclose(ours["frequency"], theirs[0], atol=0.002)
-    assert np.all(1e6 * np.abs(ours["seconds"] - theirs[1]) < np.hypot(ours["error"], theirs[2]))
+    peer("pam", "-F", "-e", "F", *files)
+    ours = jaxpolcal.toa(sorted(tmp_path.glob("*.F")), standard)
+    np.testing.assert_allclose(ours["frequency"], theirs[0], atol=1e-6)
+    assert np.all(1e6 * np.abs(ours["seconds"] - theirs[1]) < ours["radiometer_error"])
 
 
 def test_pat_takes_our_templates_beside_mjy_data(peer, night, solution, tmp_path):
