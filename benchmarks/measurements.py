@@ -10,6 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 from harness import PROGRAM, heading, measure, row
 from pulses import Pulses
 
@@ -21,7 +22,7 @@ NOWHERE = {"RA": "00:00:00", "DEC": "00:00:00"}  # since these pulses ignore the
 BRIGHT = {"signal_to_noise": 3000}
 TIMED = {
     "S/N 10": {"signal_to_noise": 10},
-    "S/N 100": {},
+    "S/N 30": {"signal_to_noise": 30},
     "S/N 3000": BRIGHT,
     "S/N 3000, 3% jitter": BRIGHT | {"jitter": 0.03},
     "The same, correlated over 100 MHz": BRIGHT | {"jitter": 0.03, "jitter_bandwidth": 100},
@@ -85,11 +86,11 @@ def by_pat(pulses: Pulses, *arguments: object) -> np.ndarray:
     return np.array([np.bincount(rows, weight * misses) / total, total**-0.5])
 
 
-def arrival_times(folder: Path, count: int) -> None:
-    """Behind 5° of leakage, with scintles, in 16 channels."""
-    heading("Pulses", "Scatter (µs)", "Pull", "DM's pull", "`pat -p`", "Its pull", "`--scalar`")
+def arrival_times(folder: Path, count: int, few: int = 50) -> None:
+    """Behind 5° of leakage, with scintles, in 16 channels. pat gets only the first few."""
+    heading("Pulses", "Scatter (µs)", "Pull", "DM's", "`--scalar`", "Few", "`pat -p`", "Its pull")
     for number, (name, effects) in enumerate(TIMED.items()):
-        pulses = Pulses(SEED + number, count, 16, leakage=5, scintle=40, **effects)
+        pulses = Pulses(3 * SEED + number, count, 16, leakage=5, scintle=40, **effects)
         path, standard = pulses.write(folder / "psr.ar"), pulses.template(folder / "standard.ar")
         tables = [
             jaxpolcal.toa(path, standard, cards=NOWHERE, **options)
@@ -105,10 +106,14 @@ def arrival_times(folder: Path, count: int) -> None:
             f"{rms(misses / tables[0]['error']):.2f}",
             f"{rms(of_dm):.2f}",
         ]
+        cells += [f"{rms(scalar):.3g}", f"{rms(misses[tables[0]['subint'] < few]):.3g}"]
         if HAVE_PEER:
+            with fits.open(path, memmap=False) as units:
+                units["SUBINT"].data = units["SUBINT"].data[:few]
+                units.writeto(path := folder / "few.ar", overwrite=True)
             theirs, errors = by_pat(pulses, "-p", "-s", standard, path)
             cells += [f"{rms(theirs):.3g}", f"{rms(theirs / errors):.2f}"]
-        row(f"{name} ({len(misses)})", *cells, f"{rms(scalar):.3g}")
+        row(f"{name} ({len(misses)})", *cells)
 
 
 def speed(folder: Path, rows: int = 1000, peers_rows: int = 20) -> None:

@@ -19,7 +19,7 @@ from jaxpolcal.solver.matching import COEFFICIENTS, PLACE, PROBES, Match, Matche
 from jaxpolcal.solver.programs import Signature, program
 from jaxpolcal.solver.quadratic import Quadratic, invert
 
-_DETECTED = 6  # σ, which noise seldom reaches at any phase
+_DETECTED = 5  # σ of total intensity, which noise seldom reaches at any phase
 _SIGNIFICANT = 2  # σ
 _FEWEST_CHANNELS = 16  # to which a band is padded, as it is to a power of two
 _TIMING = [PLACE[LAG], PLACE["dispersion"]]
@@ -59,7 +59,7 @@ def match_pulse(
     white = data * np.sqrt(cells.weight)[:, None, None]
     dispersions = np.r_[0, np.arange(-0.5, 0.5, width) if wideband else []]
     start = find_start(white, shapes.harmonics, squared, span, dispersions)
-    if not start.significance > _DETECTED / 2:
+    if not start.significance > _DETECTED:
         return "it shows no pulse"
 
     whitening = _whitening(cells, polarized)
@@ -79,10 +79,7 @@ def match_pulse(
     flux = start.flux * norm / or_one(np.sqrt(cells.weight))
     found = _fitted(by_channel, flux, free, width)
     flux = found.flux / or_one(norm)  # of the standard, whose power is 1
-    significance = np.linalg.norm(found.flux)
-    if not (found.flux.sum() > 0 and significance > _DETECTED):
-        return "it shows no pulse"
-    if not found.converged:
+    if not (found.converged and found.flux.sum() > 0):
         return "the match did not converge"
 
     covariance = invert(found.shared.curvature * np.outer(free, free))

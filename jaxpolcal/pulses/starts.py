@@ -22,7 +22,7 @@ class Start(NamedTuple):
     angle: float  # radians
     faraday: float  # radians across the band
     flux: Float[np.ndarray, " channels"]  # as a signal-to-noise ratio
-    significance: float  # σ of total intensity
+    significance: float  # σ of total intensity, less what a search in DM would give noise
 
 
 def _correlations(cross: Complex[np.ndarray, "n k"]) -> Float[np.ndarray, "n lags"]:
@@ -59,7 +59,8 @@ def find_start(
     turned = products[:, 1, 1] + products[:, 2, 2] + 1j * (products[:, 2, 1] - products[:, 1, 2])
     variance = weight**2 @ np.sum(np.abs(template[:, 1:3]) ** 2, (1, 2))
     angle, faraday = _rotation(weight * turned / np.sqrt(variance or 1), squared, span)
-    return Start(lag, dispersions[best], angle, faraday, flux * trust, float(weight @ flux))
+    significance = np.sqrt(max((weight @ flux) ** 2 - _OTHER_DM * bool(best), 0))
+    return Start(lag, dispersions[best], angle, faraday, flux * trust, significance)
 
 
 def _dedispersed(cross: np.ndarray, phase: np.ndarray, trials: np.ndarray) -> np.ndarray:

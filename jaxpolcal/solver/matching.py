@@ -57,6 +57,7 @@ _LARGEST_TURN = 0.3  # radians in one move, beyond which it is far from linear
 _TOLERANCE, _GAIN, _MOST_ITERATIONS = 0.2, 0.5, 40
 _RECOVERY = 1.2  # the factor by which moves grow again, once they have been halved
 _ROUNDING = 1e-10  # turns
+_PLAUSIBLE = 0.05  # of a pulse's power, by which it may differ from its template
 _INTERFERENCE = 3  # σ of χ², and times its usual excess, from which a channel loses weight
 
 
@@ -106,7 +107,12 @@ def robust_weights(chi_squared: AnyArray, values: AnyArray, power: AnyArray) -> 
     """A bright pulse is expected to misfit in proportion to its power. Interference does more."""
     library, count = namespace(chi_squared), values.max()
     misfit = library.where(values > 0, chi_squared / count, np.nan)
-    usual = library.nanmedian(library.maximum(misfit - 1, 0) / (1 + power)) * (1 + power)
+    ratios = library.maximum(misfit - 1, 0) / (1 + power)
+    # The median by channel, or by power, since a few scintles may be all that shows the misfit.
+    order = library.argsort(ratios)
+    running = library.cumsum((power * (count * ratios < _PLAUSIBLE))[order])
+    by_power = ratios[order[library.argmax(running >= running[-1] / 2)]]
+    usual = library.fmax(library.nanmedian(ratios), by_power) * (1 + power)
     most = 1 + _INTERFERENCE * ((2 / count) ** 0.5 + usual)
     return 1 / library.fmax(misfit / most, 1) ** 4
 
@@ -148,14 +154,14 @@ class _State(NamedTuple):
     variance: Float[Array, " p"]  # of a channel's own part
     move: Float[Array, "channels p"]  # the last that was proposed
     rate: Float[Array, ""]  # the share of a move that is made
-    count: Array
+    iterations: Array
 
 
 def _own_variance(step: Step, parts: Array, expected: Array) -> Float[Array, " p"]:
     """MacKay's step towards the greatest marginal likelihood. The links share one variance."""
     own, unknown = step.channels.own, jnp.diagonal(step.inverse, axis1=1, axis2=2)
     measured = jnp.sum(own * (1 - unknown * step.curves.stiffness), axis=0)
-    alike = np.outer(_IS_LINK, _IS_LINK) + np.diag(_IS_FLUX)
+    alike = jnp.asarray(np.outer(_IS_LINK, _IS_LINK) + np.diag(_IS_FLUX))
     return (alike @ jnp.sum(own * parts**2, axis=0) + expected) / (alike @ measured + 1)
 
 
@@ -180,14 +186,14 @@ def _iterate(match: Match, expected: Array, state: _State) -> tuple[_State, Matc
         lag_curvature=left[:, lag],
         flux=(values + move)[:, 0],
         reduced_chi_squared=normal.reduced_chi_squared,
-        converged=settled & (state.count > 1) & (jnp.sum(move * pull) < _GAIN * usable.sum()),
+        converged=settled & (state.iterations > 1) & (jnp.sum(move * pull) < _GAIN * usable.sum()),
     )
     # Where noise bends χ² as much as the pulse does, the moves overshoot and reverse.
     reverses = jnp.sum(move * state.move * _IS_LINK[None]) < 0
     rate = jnp.where(reverses, state.rate / 2, jnp.minimum(_RECOVERY * state.rate, 1))
     size = jnp.maximum(jnp.maximum(turn / _LARGEST_TURN, shift / match.width), 1)
     variance = _own_variance(step, values + move - curve, expected)
-    return _State(values + rate * move / size, variance, move, rate, state.count + 1), found
+    return _State(values + rate * move / size, variance, move, rate, state.iterations + 1), found
 
 
 def match_template(_: Response, __: int, match: Match, flux: Float[Array, " channels"]) -> Matched:
@@ -198,7 +204,7 @@ def match_template(_: Response, __: int, match: Match, flux: Float[Array, " chan
     start = _State(values, expected, 0 * values, jnp.ones(()), jnp.zeros((), int))
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_iterate, match, expected, start)[1])
     return jax.lax.while_loop(
-        lambda x: ~x[1].converged & (x[0].count < _MOST_ITERATIONS),
+        lambda x: ~x[1].converged & (x[0].iterations < _MOST_ITERATIONS),
         lambda x: _iterate(match, expected, x[0]),
         (start, nothing),
     )[1]

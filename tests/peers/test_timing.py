@@ -1,5 +1,6 @@
 """Arrival times and templates, with pat, tempo2 and PINT."""
 
+import re
 import shutil
 import warnings
 from dataclasses import replace
@@ -48,7 +49,7 @@ RUN = Pulses(rows=5, channels=16, seconds=301, signal_to_noise=3e4, dm=0, leakag
 
 def times_of(text):
     """Frequency, seconds from the day, and error."""
-    lines = (line.split() for line in text.splitlines() if ".ar " in line or ".fits " in line)
+    lines = (x.split() for x in text.splitlines() if re.match(r"\S+\.(ar|fits|dd) ", x))
     each = [(x[1], (Decimal(x[2]) % 1) * 86400, x[3]) for x in lines if x[1][0].isdigit()]
     return np.array(each, float).T
 
@@ -116,7 +117,7 @@ def pint_residuals(folder, monkeypatch):
 
 def test_a_run_folded_with_a_real_ephemeris(peer, tmp_path, monkeypatch):
     (tmp_path / "psr.par").write_text(EPHEMERIS)
-    span = f"pks {DAY + 0.41} {DAY + 0.44} 1200 1480 14 4 3000"
+    span = f"pks {DAY + 0.41} {DAY + 0.44} 1201 1481 14 4 3000"  # about the centre, as DSPSR has it
     peer("tempo2", "-f", "psr.par", "-pred", span)
     model, standard = (tmp_path / "t2pred.dat").read_text(), RUN.template(tmp_path / "standard.ar")
     with editing(standard) as units:
@@ -157,16 +158,12 @@ def test_real_archives(peer, data, tmp_path):
     peer("pam", "-F", "-e", "sum", files[0])
     standard = Path(files[0]).with_suffix(".sum")
     # The header's DM misses by up to 14 µs across the band, so the channels' weights matter.
-    for path, row in zip(files, jaxpolcal.toa(files, standard)):
+    peer("pam", "-D", "-e", "dd", *files)
+    for path, row in zip(sorted(tmp_path.glob("*.dd")), jaxpolcal.toa(files, standard)):
         each = times_of(peer("pat", "-f", "tempo2", "-s", standard, path))
         frequency, seconds, errors = each[:, each[2] > 0]
-        table, header = fits.getdata(path, "SUBINT", header=True)
-        delay, period = header["DM"] / 2.41e-4, float(table["PERIOD"][0])
-        turns = (
-            seconds - row["seconds"] - delay * (frequency**-2 - row["frequency"] ** -2)
-        ) / period
-        apart = 1e6 * period * np.average(turns - np.rint(turns), weights=errors**-2)
-        assert abs(apart) < row["error"]
+        seconds -= 10.3909 / 2.41e-4 * (frequency**-2 - row["frequency"] ** -2)
+        assert 1e6 * abs(np.average(seconds - row["seconds"], weights=errors**-2)) < row["error"]
     theirs = times_of(peer("pat", "-F", "-f", "tempo2", "-s", standard, *files))
     peer("pam", "-F", "-e", "F", *files)
     ours = jaxpolcal.toa(sorted(tmp_path.glob("*.F")), standard)

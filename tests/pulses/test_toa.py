@@ -54,6 +54,15 @@ def test_errors_are_true(effects, tmp_path):
     assert np.all(table["error"] > 2 * table["radiometer_error"]) == jitters
 
 
+def test_a_bright_scintle_that_jitters_is_not_taken_for_interference(tmp_path):
+    pulses = replace(FEW, jitter=0.03, signal_to_noise=3e4)
+    faint = profiles(replace(pulses, signal_to_noise=30, flux=1).write(tmp_path / "faint.ar"))
+    with editing(pulses.write(tmp_path / "psr.ar")) as units:
+        set_profiles(units, np.where(np.arange(16)[:, None] < 3, profiles(units), faint))
+    table = jaxpolcal.toa(tmp_path / "psr.ar", pulses.template(tmp_path / "standard.ar"))
+    assert np.all(table["radiometer_error"] < 0.01)
+
+
 def test_scatter_with_no_change_of_shape_is_not_called_jitter(tmp_path, caplog):
     lags = np.random.default_rng(0).uniform(-0.01, 0.01, 12)
     table, _ = timed(replace(FEW, rows=12, lags=lags), tmp_path)
