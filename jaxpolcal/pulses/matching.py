@@ -85,14 +85,20 @@ def match_pulse(
     covariance = invert(found.shared.curvature * np.outer(free, free))
     units = np.array([1, 1 / (span or 1)])
     influence = found.coupling @ covariance[:, _TIMING] * units
-    timing = covariance[np.ix_(_TIMING, _TIMING)] * np.outer(units, units)
+    lags = found.coefficients[_TIMING] + [start.lag, start.dispersion]
+    timing = covariance[np.ix_(_TIMING, _TIMING)]
+    if wideband:  # a faint pulse may fit nearly as well at a DM that is far from the best
+        apart, along = np.abs(dispersions - lags[1]), timing[1] / timing[1, 1]
+        timing = timing + np.outer(along, along) * (
+            start.probabilities @ (apart**2 * (apart > width))
+        )
     own_lags, unfitted = _own_lags(found, squared)
     faraday = PLACE["faraday"]
     per_radian = 1 / span if free[faraday] else np.nan
     return Pulse(
         reference=reference,
-        lags=(found.coefficients[_TIMING] + [start.lag, start.dispersion]) * units,
-        covariance=timing,
+        lags=lags * units,
+        covariance=timing * np.outer(units, units),
         of_template=_of_template(found, influence, flux**2 * cells.weight, shapes),
         influence=influence,
         own_lags=own_lags,

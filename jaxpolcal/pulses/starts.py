@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft
+from scipy.special import softmax
 
 from jaxpolcal.observing.alignment import peak_lags
 from jaxpolcal.solver.matching import robust_weights
@@ -23,6 +24,7 @@ class Start(NamedTuple):
     faraday: float  # radians across the band
     flux: Float[np.ndarray, " channels"]  # as a signal-to-noise ratio
     significance: float  # σ of total intensity, less what a search in DM would give noise
+    probabilities: Float[np.ndarray, " trials"]  # of each trial dispersion
 
 
 def _correlations(cross: Complex[np.ndarray, "n k"]) -> Float[np.ndarray, "n lags"]:
@@ -60,7 +62,9 @@ def find_start(
     variance = weight**2 @ np.sum(np.abs(template[:, 1:3]) ** 2, (1, 2))
     angle, faraday = _rotation(weight * turned / np.sqrt(variance or 1), squared, span)
     significance = np.sqrt(max((weight @ flux) ** 2 - _OTHER_DM * bool(best), 0))
-    return Start(lag, dispersions[best], angle, faraday, flux * trust, significance)
+    return Start(
+        lag, dispersions[best], angle, faraday, flux * trust, significance, softmax(score / 2)
+    )
 
 
 def _dedispersed(cross: np.ndarray, phase: np.ndarray, trials: np.ndarray) -> np.ndarray:
