@@ -180,13 +180,18 @@ def _calibration_errors(
     if not solutions:
         return np.zeros(len(quantities))
     slopes, frequency = np.array([x.slopes for x in quantities.values()]), found.window.frequency
-    apart = [np.abs(frequency[:, None] - scan.frequency) for scan in scans]
-    shares = np.array([(x.min(1) < width_of(y) / 2) * y.table.rows for x, y in zip(apart, scans)])
+    nearest = [np.abs(frequency[:, None] - scan.frequency).argmin(1) for scan in scans]
+    shares = np.array(
+        [
+            scan.table.rows * (np.abs(frequency - scan.frequency[own]) < width_of(scan) / 2)
+            for scan, own in zip(scans, nearest)
+        ]
+    )
     uses: dict[tuple[str, int], list[Use]] = {}
-    for scan, distances, share in zip(scans, apart, shares / np.maximum(shares.sum(0), 1)):
+    for scan, channels, share in zip(scans, nearest, shares / np.maximum(shares.sum(0), 1)):
         pointings = list(_pointings(scan, when))
         for band, (label, solution, pairing) in enumerate(covering(solutions, scan)):
-            sources, weight = (x[distances.argmin(1)] for x in pairing[:2])
+            sources, weight = (x[channels] for x in pairing[:2])
             paired = np.zeros((len(solution.frequency), len(frequency)))
             np.add.at(paired, (sources, np.arange(len(frequency))[:, None]), weight)
             own = np.einsum("sc,qcij->qsij", paired * share / len(pointings), slopes, optimize=True)

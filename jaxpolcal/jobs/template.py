@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from jaxpolcal.arrays import LIGHT
+from jaxpolcal.arrays import LIGHT, or_one
 from jaxpolcal.errors import CalibrationError, finish
 from jaxpolcal.formats.archive import Archive
 from jaxpolcal.formats.fits import FitsFile
@@ -153,7 +153,7 @@ def _in_sub_bands(whole: Template, channels: int | None, label: str) -> Template
     weights = np.array([whole.weights[k].sum() for k in groups])
     sums = np.stack([np.tensordot(whole.weights[k], whole.profiles[k], 1) for k in groups])
     return whole._replace(
-        profiles=without_baseline(sums / np.where(weights > 0, weights, 1)[:, None, None]),
+        profiles=without_baseline(sums / or_one(weights)[:, None, None]),
         weights=weights,
         frequency=np.array([frequency[k].mean() for k in groups]),
     )
@@ -164,7 +164,7 @@ def _denoised(template: Template) -> Template:
     bins = template.profiles.shape[-1]
     harmonics = fft.rfft(template.profiles, norm="forward")[..., 1 : (bins + 1) // 2]
     variance = np.diagonal(off_pulse_covariance(harmonics, bins)[0], axis1=1, axis2=2)
-    harmonics *= wiener_filter(harmonics, np.maximum(variance, np.finfo(np.float32).tiny))
+    harmonics *= wiener_filter(harmonics, or_one(variance))
     profiles = fft.irfft(np.insert(harmonics, 0, 0, axis=-1), bins, norm="forward")
     return template._replace(
         profiles=without_baseline(profiles), noise=np.sqrt(2 * bins * variance[:, 0])

@@ -22,7 +22,7 @@ _DETECTED = np.log(100)  # the log Bayes factor against no polarization
 _USUAL = 300.0  # rad/m². The prior is flat within this, and uniform in log |RM| beyond
 _POINTS = 8  # of the search, from a peak to its first null
 _GRID_ERROR = 0.1  # radians, from putting each λ² on the grid of an FFT
-_PEAKS, _FINE, _ZOOMS = 6, 33, 8  # that are weighed; points across one; times that those close in
+_PEAKS, _FINE, _ZOOMS = 6, 33, 16  # that are weighed; points across one; times that those close in
 _RIVAL = 0.01  # the probability of another peak, and the power of a second component, worth naming
 _DEPOLARIZED = 0.01
 
@@ -111,7 +111,9 @@ class Faraday:
             if (variance := weights @ (measures - centre) ** 2) > step**2 / 2:
                 break
             half = 4 * step
-        return Peak(float(logsumexp(each) + np.log(step)), float(centre), float(variance))
+        return Peak(
+            float(logsumexp(each) + np.log(step)), float(centre), max(variance, step**2 / 12)
+        )
 
     def measured(self) -> Rotation | None:
         """None if no linear polarization is detected."""

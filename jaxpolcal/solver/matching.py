@@ -53,7 +53,7 @@ COEFFICIENTS = {
 PLACE = {name: k for k, name in enumerate(COEFFICIENTS)}
 _OWN_LINK, _OWN_FLUX = 0.03, 0.5  # the r.m.s. of a channel's own part, until the data show it
 _LARGEST_TURN = 0.3  # radians in one move, beyond which it is far from linear
-# A move is the last if it takes no lag this many σ, and gains less than this in χ² for each channel.
+# A move is the last if it takes no lag this many σ, and gains less than this χ² in each channel.
 _TOLERANCE, _GAIN, _MOST_ITERATIONS = 0.2, 0.5, 40
 _RECOVERY = 1.2  # the factor by which moves grow again, once they have been halved
 _ROUNDING = 1e-10  # turns

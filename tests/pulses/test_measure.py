@@ -47,6 +47,15 @@ def test_every_quantity(tmp_path):
     assert row["snr"] == pytest.approx(500 * 3**0.5, rel=0.1) and row["rm_err"] < 1
 
 
+def test_a_pulse_without_noise(tmp_path):
+    pulses = Pulses(channels=8, dm=0)
+    with editing(pulses.write(tmp_path / "psr.ar")) as units:
+        set_profiles(units, np.tile(pulses.profile[None, :, None], (1, 1, 8, 1)))
+    (row,) = jaxpolcal.measure(tmp_path / "psr.ar")
+    assert abs(row["rm"]) < 1e-4 and 0 < row["rm_err"] < 1e-3
+    assert row["linear"] == pytest.approx(pulses.truth(1341)["linear"], abs=1e-4)
+
+
 def test_the_real_burst(data):
     (row,) = jaxpolcal.measure(data / "real/bursts/FRB20220610A.ar")
     assert abs(row["rm"] - 217.9) < 4.3
