@@ -1,4 +1,4 @@
-"""Arrival times from matched pulses, with errors that allow for jitter and the template."""
+"""Arrival times from matched pulses, at the telescope and at one frequency."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -12,14 +12,12 @@ from jaxpolcal.formats.archive import Archive
 from jaxpolcal.observing.cells import Cells, parts_of, read_cells, stacked
 from jaxpolcal.observing.pulsar import DISPERSION, dispersion_turns
 from jaxpolcal.observing.sites import locate
-from jaxpolcal.pulses.jitter import Series, jitter_of, scatter_of, without_steady_part
 from jaxpolcal.pulses.matching import Pulse, match_pulse
-from jaxpolcal.pulses.scatter import variance_between_channels
 from jaxpolcal.pulses.standard import Shapes, Standard
+from jaxpolcal.pulses.timing_errors import Errors, least_error, timing_errors
 
 log = logging.getLogger(__name__)
 
-_BETWEEN_NIGHTS = 2 / 24  # days without data, after which the ephemeris may miss by another amount
 _EARTH_RATE = 7.292115e-5  # radians a second
 
 
@@ -84,60 +82,6 @@ def _joined(
         yield rows, stacked(means).mean(), weights(whole).sum(0)
 
 
-class _Errors(NamedTuple):
-    """Covariances (n, 2, 2) of the pulses' `lags`."""
-
-    radiometer: np.ndarray
-    total: np.ndarray
-    rotation: np.ndarray  # the standard error of each RM
-
-
-def _errors(arrivals: Sequence[Arrival], wideband: bool) -> _Errors:
-    """Of pulses that have one source and one sub-band, and so the same jitter."""
-    pulses: Any = Pulse._make(map(np.array, zip(*(x.pulse for x in arrivals))))
-    seconds = np.array([x.seconds or 1.0 for x in arrivals])
-    # Self-noise, and jitter that differs between channels, scatter their lags.
-    weights = pulses.own_weights / seconds[:, None]
-    own = without_steady_part(pulses.own_lags, pulses.own_weights)
-    variance = variance_between_channels(own * np.sqrt(seconds)[:, None], weights, 2)
-    total = pulses.covariance + pulses.influence.mT @ pulses.influence * (
-        variance / seconds[:, None, None]
-    )
-
-    mjd = np.array([x.archive.times[x.row] for x in arrivals])
-    order, night = np.argsort(mjd), np.zeros(len(mjd), int)
-    night[order] = np.cumsum(np.diff(mjd[order], prepend=mjd.min()) > _BETWEEN_NIGHTS)
-    lags, at = pulses.lags[:, 0].copy(), _least_error(pulses.covariance)
-    lags += pulses.lags[:, 1] * at[:, 1]
-    lags[order] = np.unwrap(lags[order], period=1)
-    variances = np.einsum("ni,nij,nj->n", at, total, at)
-    probes = pulses.probes * np.sqrt(np.einsum("ni,nij,nj->n", at, pulses.covariance, at))[:, None]
-    jitter, unexplained = jitter_of(Series(lags, variances, seconds, mjd, night), probes)
-    if unexplained:
-        log.warning(
-            f"{arrivals[0].archive.source}: the pulses scatter about the predictor by more than "
-            "their errors. Their shape does not change as much, so that is not counted as jitter"
-        )
-    rotation = pulses.rotation_error**2 * np.maximum(pulses.reduced_chi_squared, 1)
-    if wideband and jitter and np.isfinite(rotation).all():
-        measures = Series(pulses.rotation_measure, rotation, seconds, mjd, night)
-        rotation += scatter_of(measures, np.inf) / seconds
-    if wideband and jitter:  # which need not be alike across the band
-        slopes = Series(pulses.lags[:, 1], total[:, 1, 1], seconds, mjd, night)
-        extra = scatter_of(slopes, jitter * np.median(total[:, 1, 1] / variances))
-        along = np.column_stack([-at[:, 1], at[:, 0]])
-        total += along[..., None] * along[:, None] * (extra / seconds)[:, None, None]
-    total[:, 0, 0] += jitter / seconds
-    return _Errors(pulses.covariance, total + pulses.of_template, np.sqrt(rotation))
-
-
-def _least_error(covariance: np.ndarray) -> np.ndarray:
-    """(1, λ² − reference) where the lag does not depend on the DM."""
-    slope = covariance[..., 1, 1]
-    offset = -covariance[..., 0, 1] / np.where(slope > 0, slope, np.inf)
-    return np.stack([np.ones(offset.shape), offset], axis=-1)
-
-
 def arrival_rows(
     arrivals: Sequence[Arrival], template: Archive, wideband: bool
 ) -> Iterator[dict[str, Any]]:
@@ -146,17 +90,25 @@ def arrival_rows(
     for k, (archive, _, subband, *_) in enumerate(arrivals):
         band = archive.channels, round(archive.centre_frequency), subband
         groups.setdefault((archive.source, *band), []).append(k)
-    errors: dict[int, tuple] = {}
+    errors: dict[int, Errors] = {}
     for own in groups.values():
-        errors |= dict(zip(own, zip(*_errors([arrivals[k] for k in own], wideband))))
+        chosen = [arrivals[k] for k in own]
+        mjd, seconds = np.array([(x.archive.times[x.row], x.seconds or 1.0) for x in chosen]).T
+        found = timing_errors([x.pulse for x in chosen], mjd, seconds, wideband)
+        errors |= dict(zip(own, found.each))
+        if found.unexplained:
+            log.warning(
+                f"{chosen[0].archive.source}: the pulses scatter about the predictor by more than "
+                "their errors. Their shape changes less, so that is not counted as jitter"
+            )
     for k, arrival in enumerate(arrivals):
-        yield _row(arrival, _Errors(*errors[k]), template, wideband)
+        yield _row(arrival, errors[k], template, wideband)
 
 
-def _row(arrival: Arrival, errors: _Errors, template: Archive, wideband: bool) -> dict[str, Any]:
+def _row(arrival: Arrival, errors: Errors, template: Archive, wideband: bool) -> dict[str, Any]:
     archive, row, subband, channels, seconds, frequency, pulse = arrival
     if wideband:  # timing programs take the arrival time and the DM to be independent
-        frequency = LIGHT / np.sqrt(pulse.reference + _least_error(errors.total)[1])
+        frequency = LIGHT / np.sqrt(pulse.reference + least_error(errors.total)[1])
     frequency = int(1000 * frequency + 1e-6) / 1000  # to the kHz below, as PSRCHIVE has it
     at, period = np.array([1, (LIGHT / frequency) ** 2 - pulse.reference]), archive.spin.period[row]
     # A sample is the mean over its bin, so bins of another width have their middles elsewhere.
@@ -177,7 +129,7 @@ def _row(arrival: Arrival, errors: _Errors, template: Archive, wideband: bool) -
         "day": day + int(days),
         "seconds": time,
         "error": 1e6 * period * np.sqrt(at @ errors.total @ at + of_wrong_dm**2),
-        "radiometer_error": 1e6 * period * np.sqrt(at @ errors.radiometer @ at),
+        "radiometer_error": 1e6 * period * np.sqrt(at @ pulse.covariance @ at),
         "residual": 1e6 * period * (lag - np.rint(lag)),
         "snr": pulse.signal_to_noise,
         "gof": pulse.reduced_chi_squared,

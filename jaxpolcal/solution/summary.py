@@ -44,11 +44,9 @@ def _sky_rotation(solution: SolutionRecord) -> dict[str, Any]:
     """The parts that were found, each against time."""
     if (sky := solution.sky_rotation) is None:
         return {}
+    mean = sky.rotation_measure.mean() if _rm_change(solution) else 0.0  # which is shown apart
     parts = {
-        "ionosphere": (
-            sky.rotation_measure - sky.rotation_measure.mean(),
-            sky.rotation_measure_error,
-        ),
+        "ionosphere": (sky.rotation_measure - mean, sky.rotation_measure_error),
         "flat_rotation": (sky.angle, sky.angle_error),
     }
     mjd = (solution.epoch + sky.time / 24).tolist()
