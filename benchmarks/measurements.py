@@ -32,7 +32,8 @@ TIMED = {
 
 
 def output(*command: object) -> str:
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    with tempfile.TemporaryDirectory() as scratch:  # rmfit leaves files where it is run
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=scratch)
     return done.stdout + done.stderr
 
 
