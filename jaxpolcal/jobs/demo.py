@@ -31,7 +31,7 @@ def _is_of_a_demo(solution: Path) -> bool:
     return is_our_solution(solution) and FitsFile(solution).primary.word("OBSERVER") == SIMULATED
 
 
-def _before_and_after(raw: list[Path], calibrated: list[Path]) -> str:
+def _before_and_after(raw: list[Path], calibrated: list[Path], solution: Path) -> str:
     """Both are timed with a template of the calibrated files: the raw ones by total intensity."""
     lines = [f"{'':12}{'RM (truly 0)':>24}{'timing residuals':>20}"]
     logger = logging.getLogger("jaxpolcal")
@@ -41,7 +41,7 @@ def _before_and_after(raw: list[Path], calibrated: list[Path]) -> str:
         with tempfile.TemporaryDirectory() as folder:
             standard = make_template(calibrated, Path(folder, "standard.fits"), denoise=True)
             for name, files in [("as recorded", raw), ("calibrated", calibrated)]:
-                (row,) = measure(files, sum=True)
+                (row,) = measure(files, sum=True, solution=None if files is raw else solution)
                 found = f"{row['rm']:.2f} ± {row['rm_err']:.2f} rad/m²" if row["rm_err"] else "none"
                 scatter = 1000 * np.std(toa(files, standard, scalar=files is raw)["residual"])
                 lines.append(f"{name:12}{found:>24}{scatter:>17.0f} ns")
@@ -83,5 +83,5 @@ def demo(
         save_figure(demo_figure(solution, truth, before, after), draft, "png")
     log.info(f"the fit beside the truth: {picture}")
     report = write_report(solution_path, page, overwrite=overwrite)
-    log.info(f"\n{_before_and_after(pulsar, calibrated)}\n")
+    log.info(f"\n{_before_and_after(pulsar, calibrated, solution_path)}\n")
     return report
