@@ -4,7 +4,6 @@ import argparse
 import logging
 import re
 import shutil
-import subprocess
 import tempfile
 from decimal import Decimal
 from pathlib import Path
@@ -31,12 +30,6 @@ TIMED = {
 }
 
 
-def output(*command: object) -> str:
-    with tempfile.TemporaryDirectory() as scratch:  # rmfit leaves files where it is run
-        done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=scratch)
-    return done.stdout + done.stderr
-
-
 def rms(values: object) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
@@ -55,7 +48,8 @@ def rotation_measures(folder: Path, count: int) -> None:
             (found,) = jaxpolcal.measure(path := pulses.write(folder / "psr.ar"), cards={"RM": 0})
             if found["rm_err"]:
                 ours.append((found["rm"] - rm, found["rm_err"]))
-            text = output("rmfit", "-r", path) if HAVE_PEER else ""
+            # rmfit leaves files in the folder where it is run.
+            text = measure(["rmfit", "-r", path], folder, may_fail=True).output if HAVE_PEER else ""
             if "converged" in text and (each := re.findall(r"final RM = \((\S+)\+-(\S+)\)", text)):
                 theirs.append((float(each[-1][0]) - rm, float(each[-1][1])))
             truth = pulses.truth(found["frequency"] or 1)
@@ -77,7 +71,8 @@ def rotation_measures(folder: Path, count: int) -> None:
 
 def by_pat(pulses: Pulses, *arguments: object) -> np.ndarray:
     """The miss and the error of each sub-integration: the weighted mean of any channels."""
-    lines = [x.split() for x in output("pat", "-f", "tempo2", *arguments).splitlines()]
+    text = measure(["pat", "-f", "tempo2", *arguments], may_fail=True).output
+    lines = [x.split() for x in text.splitlines()]
     lines = [x for x in lines if len(x) == 5 and x[0].endswith(".ar") and float(x[3]) > 0]
     frequency, weight = np.array([(float(x[1]), float(x[3]) ** -2) for x in lines]).T
     day, seconds = np.array([divmod(Decimal(x[2]) * 86400, 86400) for x in lines], float).T
