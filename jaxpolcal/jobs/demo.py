@@ -40,8 +40,11 @@ def _before_and_after(raw: list[Path], calibrated: list[Path], solution: Path) -
     try:
         with tempfile.TemporaryDirectory() as folder:
             standard = make_template(calibrated, Path(folder, "standard.fits"), denoise=True)
-            for name, files in [("as recorded", raw), ("calibrated", calibrated)]:
-                (row,) = measure(files, sum=True, solution=None if files is raw else solution)
+            for name, files, applied in [
+                ("as recorded", raw, None),
+                ("calibrated", calibrated, solution),
+            ]:
+                (row,) = measure(files, sum=True, solution=applied)
                 found = f"{row['rm']:.2f} ± {row['rm_err']:.2f} rad/m²" if row["rm_err"] else "none"
                 scatter = 1000 * np.std(toa(files, standard, scalar=files is raw)["residual"])
                 lines.append(f"{name:12}{found:>24}{scatter:>17.0f} ns")
