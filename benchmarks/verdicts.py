@@ -25,7 +25,8 @@ from nights import DIODE_HOURS, Night
 import jaxpolcal
 from jaxpolcal.jobs.process import prepare_process
 from jaxpolcal.solution import advice
-from jaxpolcal.solution.statements import Finding, statements
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import statements
 
 USABLE, WITH_CARE, NOT_USABLE, CRASHED = "Usable", "Usable with care", "Not usable", "Crashed"
 VERDICTS = USABLE, WITH_CARE, NOT_USABLE, CRASHED

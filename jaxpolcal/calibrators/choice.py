@@ -29,11 +29,12 @@ from jaxpolcal.observing.bands import check_receiver, describe_band, width_of
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.drift import within_spans
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.opening import labelled, load_solution
 from jaxpolcal.solution.regrid import Paired
 from jaxpolcal.solution.response_error import has_covariance, is_precise
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Assumption, statements
+from jaxpolcal.solution.statements import statements
 from jaxpolcal.solution.verdict import judge
 
 log = logging.getLogger(__name__)

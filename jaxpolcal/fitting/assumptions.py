@@ -15,7 +15,8 @@ from jaxpolcal.model.names import BACKEND, JONES_PARAMETERS, stokes_names
 from jaxpolcal.model.responses import Response
 from jaxpolcal.observing.run import Run, degrees_covered
 from jaxpolcal.observing.template import Matched
-from jaxpolcal.solution.statements import Assumption, Statement, state
+from jaxpolcal.solution.kinds import Assumption
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solver.constraints import Constraint, hold, tie
 
 _BOOSTS = (

@@ -16,7 +16,8 @@ from jaxpolcal.fitting.checks.cross_noise import wrong_cross_scale
 from jaxpolcal.fitting.checks.patterns import find_patterns
 from jaxpolcal.fitting.checks.scatter import excess_variance
 from jaxpolcal.fitting.remarks import Remark
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import Statement, state
 
 _JITTERING, _FEWEST_JITTERING = 1.8, 6  # χ² for each value, and observations with a pulse
 _MOST_JITTER = 0.2  # of a pulse: that of a few dozen single pulses

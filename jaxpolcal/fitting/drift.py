@@ -11,7 +11,8 @@ from jaxpolcal.fitting.options import Options, words
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.observing.run import Run, split_at_gaps
 from jaxpolcal.solution.drift import Variation
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import Statement, state
 
 _PARAMETERS = dict(zip(["g", "gamma", "phi", *BACKEND], 2 * BACKEND))
 SHORT_NAMES = dict(zip(BACKEND, ["gain", "gamma", "phi"]))

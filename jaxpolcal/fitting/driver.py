@@ -25,8 +25,8 @@ from jaxpolcal.fitting.splitting import in_modes
 from jaxpolcal.observing.bins import Bins
 from jaxpolcal.observing.states import Harmonics, pulsar_of
 from jaxpolcal.parallel import in_parallel
+from jaxpolcal.solution.kinds import WRONG_GEOMETRY
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY
 
 _BANDS_AT_ONCE = 2  # one is read while the other is fitted
 _SCATTER_PASSES = 4  # of scaling a prior by the scatter, each of which gains a digit

@@ -25,7 +25,7 @@ from jaxpolcal.fitting.rounds import Progress, one_round
 from jaxpolcal.fitting.sharing import sharing, with_shared_fitted
 from jaxpolcal.fitting.signs import better_signs
 from jaxpolcal.model.chain import LAG
-from jaxpolcal.solution.statements import Finding
+from jaxpolcal.solution.kinds import Finding
 
 _FIRST_ITERATIONS = 16  # enough for a sound channel; no more is spent before the terms are known
 _SUSPECT_ITERATIONS = 7  # a depolarized channel never settles, and would hold up its whole group

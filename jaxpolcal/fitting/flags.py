@@ -13,8 +13,8 @@ from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.observing.run import diode_rows, row_weights
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.misfit import POOR_FIT
-from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solution.status import LARGEST_ERROR, Status
 from jaxpolcal.solver.problem import Fit, Guess
 

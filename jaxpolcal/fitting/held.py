@@ -10,7 +10,8 @@ from jaxpolcal.fitting.assumptions import is_off
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.observing.noise import colouring
 from jaxpolcal.solution.advice import Grade
-from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
+from jaxpolcal.solution.kinds import Assumption, Finding
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solution.verdict import HEADLINES
 
 _SIGNIFICANT = 4  # σ

@@ -28,9 +28,9 @@ from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.states import Harmonics, States
 from jaxpolcal.observing.table_run import table_run
 from jaxpolcal.observing.template import Matched, same_pulsar
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.regrid import regrid
-from jaxpolcal.solution.statements import Assumption
 
 log = logging.getLogger(__name__)
 

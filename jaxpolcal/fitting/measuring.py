@@ -13,7 +13,8 @@ from jaxpolcal.observing.reduction import Reduced
 from jaxpolcal.observing.states import OfPulsar, States
 from jaxpolcal.observing.template import Matched
 from jaxpolcal.parallel import in_parallel
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import Statement, state
 
 # Bands take turns to be read, so that the first can be compiled and fitted in the meantime.
 _reading = threading.Lock()

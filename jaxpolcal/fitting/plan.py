@@ -33,8 +33,9 @@ from jaxpolcal.observing.edges import aliased_edges
 from jaxpolcal.observing.run import Run
 from jaxpolcal.observing.states import States
 from jaxpolcal.solution.drift import Variation
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.regrid import Regridded
-from jaxpolcal.solution.statements import Assumption, Statement, state
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solver.constraints import hold, position, solve_constraints, tie
 
 SPARE = "(spare)"

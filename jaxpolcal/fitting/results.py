@@ -38,12 +38,13 @@ from jaxpolcal.model.term import in_response
 from jaxpolcal.observing.run import GOOD_COVERAGE
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.kinds import WRONG_GEOMETRY, Finding
 from jaxpolcal.solution.leakage import published_errors
 from jaxpolcal.solution.links import follows_elevation
 from jaxpolcal.solution.response_error import response_error
 from jaxpolcal.solution.smoothing import FEWEST, filled
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY, Finding, Statement, state, statements
+from jaxpolcal.solution.statements import Statement, state, statements
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.problem import Fit
 

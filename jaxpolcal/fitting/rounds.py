@@ -16,8 +16,9 @@ from jaxpolcal.fitting.marginal.search import Search
 from jaxpolcal.fitting.minima import diverged
 from jaxpolcal.fitting.sharing import descended
 from jaxpolcal.model.responses import RESPONSES
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.devices import CPU_GROUP
 

@@ -9,7 +9,7 @@ from jaxpolcal.fitting.assumptions import constraints_of, find
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.model.algebra import BOOSTS
-from jaxpolcal.solution.statements import Assumption
+from jaxpolcal.solution.kinds import Assumption
 
 _OF_V, _OF_ANGLE = 0.01, np.radians(1)
 

@@ -18,7 +18,8 @@ from jaxpolcal.fitting.starts import PHASE_OFFSETS
 from jaxpolcal.model.chain import LAG
 from jaxpolcal.model.names import DIODE_POLARIZATION
 from jaxpolcal.solution.advice import Grade
-from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
+from jaxpolcal.solution.kinds import Assumption, Finding
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.problem import Problem
 

@@ -10,8 +10,9 @@ from jaxpolcal.fitting.checks.cells import find_cells
 from jaxpolcal.fitting.checks.modes import find_modes
 from jaxpolcal.observing.states import States
 from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.statements import Statement, state
 
 
 class Split(NamedTuple):

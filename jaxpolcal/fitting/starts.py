@@ -18,8 +18,8 @@ from jaxpolcal.model.names import BACKEND, DIODE_POLARIZATION, gain_names
 from jaxpolcal.observing.run import diode_rows, row_weights
 from jaxpolcal.observing.settings import projection
 from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.smoothing import unwrapped_phase
-from jaxpolcal.solution.statements import Assumption
 from jaxpolcal.solver.problem import Common, Fit, Guess, Problem
 
 # Added to the first guess of φ in turn, for as long as a channel's fit is in doubt. The first is

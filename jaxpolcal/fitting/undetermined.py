@@ -7,7 +7,8 @@ import numpy as np
 from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.model.branches import as_branches
 from jaxpolcal.model.responses import RESPONSES
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solver.quadratic import invert
 

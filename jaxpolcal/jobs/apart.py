@@ -19,8 +19,9 @@ from jaxpolcal.observing.inputs import open_inputs
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.front_end import disagreement
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Finding, state, statements
+from jaxpolcal.solution.statements import state, statements
 from jaxpolcal.solution.verdict import judge
 
 _KEPT_OPTIONS = *OVERRIDING, "template", "diode_after_feed", "trim_edges", "device"

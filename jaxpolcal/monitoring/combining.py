@@ -21,10 +21,11 @@ from jaxpolcal.solution.front_end import (
     transformed,
     values_of,
 )
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.leakage import propagate
 from jaxpolcal.solution.record import columns_of
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Assumption, state, statements
+from jaxpolcal.solution.statements import state, statements
 from jaxpolcal.solution.status import Status
 
 _IONOSPHERE = 1.0  # rad/m², by which it differs from night to night

@@ -13,7 +13,8 @@ from jaxpolcal.monitoring.nights import on_channels
 from jaxpolcal.monitoring.readings import SIGNATURE, SYSTEM, WANDER
 from jaxpolcal.monitoring.series import Gaussian, Pooled
 from jaxpolcal.solution.front_end import NAMES, FrontEnd, mueller_factor
-from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
+from jaxpolcal.solution.kinds import Assumption, Finding
+from jaxpolcal.solution.statements import Statement, state
 
 _WORTH_SAYING = 0.005  # in the Mueller matrix, or of a flux density: half of what lowers a verdict
 

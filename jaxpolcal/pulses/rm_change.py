@@ -13,10 +13,11 @@ from jaxpolcal.arrays import LIGHT, differentiated
 from jaxpolcal.pulses.scatter import scatter_of_slope, slope_levers, variance_between_channels
 from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.front_end import NAMES, FrontEnd, has_diode, transformed, values_of
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.leakage import propagate
 from jaxpolcal.solution.record import SkyRotation, columns_of
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Assumption, state, statements
+from jaxpolcal.solution.statements import state, statements
 
 _MODELS = "phenomenological", "algebraic", "bri00e19", "bri00e19iso", "van02eA1"
 _OTHER_ZERO = np.radians(10)  # r.m.s., if the template has one

@@ -3,8 +3,9 @@
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
+from jaxpolcal.solution.kinds import WRONG_SIGNS, Assumption, Finding, Kind
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.statements import WRONG_SIGNS, Assumption, Finding, Kind, statements
+from jaxpolcal.solution.statements import statements
 
 
 class Grade(IntEnum):

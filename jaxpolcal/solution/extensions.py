@@ -21,6 +21,7 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.model.terms import BY_NAME
 from jaxpolcal.solution.drift import Variation
+from jaxpolcal.solution.kinds import Assumption, Finding, Kind
 from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.record import (
     AnySolution,
@@ -33,7 +34,7 @@ from jaxpolcal.solution.record import (
     by_channel,
 )
 from jaxpolcal.solution.response_error import response_error
-from jaxpolcal.solution.statements import Assumption, Finding, Kind, Statement, statements
+from jaxpolcal.solution.statements import Statement, statements
 from jaxpolcal.solution.status import VALID, Status
 from jaxpolcal.solution.wholeness import require_whole
 

@@ -11,7 +11,8 @@ from jaxpolcal.formats.receiver import Receiver
 from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import DIODE
 from jaxpolcal.solution.drift import Variation
-from jaxpolcal.solution.statements import Assumption, Finding, Sentences, statements
+from jaxpolcal.solution.kinds import Assumption, Finding
+from jaxpolcal.solution.statements import Sentences, statements
 from jaxpolcal.solution.status import VALID, Status
 
 if TYPE_CHECKING:

@@ -23,12 +23,13 @@ from jaxpolcal.solution.advice import FAULTS, Grade
 from jaxpolcal.solution.convert import convert
 from jaxpolcal.solution.evaluate import response_of
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.opening import labelled
 from jaxpolcal.solution.record import columns_of
 from jaxpolcal.solution.response_error import unmodelled
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Finding, statements
+from jaxpolcal.solution.statements import statements
 from jaxpolcal.solution.verdict import finding_concerns
 
 _DEPOLARIZING = Finding.COMPRESSION, Finding.CROSS_LOSS

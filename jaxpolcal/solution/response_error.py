@@ -13,9 +13,10 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.parameterizations import BUILT_IN
 from jaxpolcal.solution.drift import drift_time
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.links import changing, drift_basis, links_at, own_terms
 from jaxpolcal.solution.record import SolutionRecord, by_channel, columns_of
-from jaxpolcal.solution.statements import Finding, statements
+from jaxpolcal.solution.statements import statements
 from jaxpolcal.solution.status import LARGEST_ERROR
 
 _STEP = 1e-6  # of a central difference, which is then good to about nine digits

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxpolcal.arrays import where_leading, wrap_phase
 from jaxpolcal.solution.convert import convert
+from jaxpolcal.solution.kinds import Assumption, Finding
 from jaxpolcal.solution.leakage import propagate
 from jaxpolcal.solution.record import AnySolution, SolutionRecord, columns_of
 from jaxpolcal.solution.spectra import fit_spectra
-from jaxpolcal.solution.statements import Assumption, Finding, state
+from jaxpolcal.solution.statements import state
 from jaxpolcal.solution.status import LARGEST_ERROR, Status
 from jaxpolcal.solution.summary import response_names
 

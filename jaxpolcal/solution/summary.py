@@ -8,9 +8,10 @@ import numpy as np
 from jaxpolcal.formats.flux_cal import FluxCal
 from jaxpolcal.model.names import BACKEND, DIODE, amount_name
 from jaxpolcal.solution.drift import polynomial_orders, step_times
+from jaxpolcal.solution.kinds import Assumption, Finding
 from jaxpolcal.solution.misfit import POOR_FIT, reduced_chi_squared, rejected
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.statements import Assumption, Finding, state, statements
+from jaxpolcal.solution.statements import state, statements
 from jaxpolcal.solution.status import Status
 from jaxpolcal.solution.verdict import judge
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolcal.solution.advice import ADVICE, FAULTS, FITTED, Figure, Grade, for_errors, for_misfit
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.misfit import POOR_FIT, reduced_chi_squared, rejected
 from jaxpolcal.solution.record import SolutionRecord
 from jaxpolcal.solution.response_error import response_error
-from jaxpolcal.solution.statements import Finding, statements
+from jaxpolcal.solution.statements import statements
 from jaxpolcal.solution.status import Status
 
 HEADLINES = {

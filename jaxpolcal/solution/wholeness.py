@@ -6,8 +6,9 @@ import re
 from jaxpolcal.formats.authorship import last_command
 from jaxpolcal.formats.fits import FitsFile
 from jaxpolcal.model.parameterizations import BUILT_IN
+from jaxpolcal.solution.kinds import Assumption, Finding
 from jaxpolcal.solution.record import SolutionRecord
-from jaxpolcal.solution.statements import Assumption, Finding, statements
+from jaxpolcal.solution.statements import statements
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,11 @@ import numpy as np
 from astropy.table import Table
 
 from jaxpolcal.errors import CalibrationError
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solution.links import own_terms
 from jaxpolcal.solution.record import by_channel
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Assumption, statements
+from jaxpolcal.solution.statements import statements
 
 _ORDER = {"bic": "delta_bic", "aic": "delta_aic", "evidence": "delta_log_evidence"}
 _SUMMED = ("chi_squared", "degrees_of_freedom", "free_parameters", "aic", "bic")

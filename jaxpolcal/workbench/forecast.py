@@ -25,8 +25,9 @@ from jaxpolcal.model.paths import predict_levels
 from jaxpolcal.model.priors import Constant
 from jaxpolcal.observing.arrays import Observations
 from jaxpolcal.simulation.truth import model_profile
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import state
 from jaxpolcal.solver.constraints import position
 from jaxpolcal.solver.curvature import split_values
 from jaxpolcal.solver.problem import Problem

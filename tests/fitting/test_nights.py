@@ -9,7 +9,8 @@ from support import SMALL, each, history_of, pulse, steps_of, worst_errors
 from verdicts import draw, invented, solve
 
 import jaxpolcal
-from jaxpolcal.solution.statements import Finding, statements
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import statements
 
 REFERENCE = ["cycle", "delay", "gain_walk", "impulses", "jitter_and_drift", "orbit", "phase_walk"]
 REFERENCE += ["slow_pulsar", "small_lag", "vela", "wandering", "zenith"]

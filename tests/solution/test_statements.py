@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 
 import jaxpolcal
-from jaxpolcal.solution.statements import WORDING, Assumption, Finding, state, statements
+from jaxpolcal.solution.kinds import Assumption, Finding
+from jaxpolcal.solution.statements import state, statements
 from jaxpolcal.solution.verdict import judge
+from jaxpolcal.solution.wording import WORDING
 
 RELEASE = Path(__file__).parents[1] / "released" / "0.1.0"
 

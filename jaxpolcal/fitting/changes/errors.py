@@ -23,8 +23,9 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.model.term import Term, in_response
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.response_error import without_gain
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.statements import Statement, state
 from jaxpolcal.solution.verdict import ERROR_LIMITS
 
 _MOST_CHANNELS = 16  # are sampled, since this part of the error changes slowly across the band

@@ -18,7 +18,7 @@ from jaxpolcal.fitting.marginal.space import Space, is_coarse, with_likely_steps
 from jaxpolcal.model.chain import LAG, Amplitudes
 from jaxpolcal.model.term import is_jitter
 from jaxpolcal.observing.states import pulsar_of
-from jaxpolcal.solution.statements import Assumption
+from jaxpolcal.solution.kinds import Assumption
 from jaxpolcal.solver.band import Band
 from jaxpolcal.solver.evidence import Pooled
 from jaxpolcal.solver.quadratic import Quadratic

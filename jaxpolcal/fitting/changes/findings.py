@@ -16,8 +16,9 @@ from jaxpolcal.model.names import BACKEND
 from jaxpolcal.model.priors import Cycle
 from jaxpolcal.model.term import in_response, is_constant
 from jaxpolcal.model.terms import BY_NAME, SAGS
+from jaxpolcal.solution.kinds import Assumption, Finding
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
+from jaxpolcal.solution.statements import Statement, state
 
 _FAULTS = {"compression": Finding.COMPRESSION, "cross_loss": Finding.CROSS_LOSS}
 # The term is compression's effect on a weak signal. The calibrators are not weak, and in

@@ -14,7 +14,8 @@ from jaxpolcal.model.chain import LAG
 from jaxpolcal.observing.alignment import pulse_width
 from jaxpolcal.observing.states import OfPulsar, States
 from jaxpolcal.observing.template import Matched
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import Statement, state
 
 _LINEAR = 0.02  # of the pulse's width: the error of a first-order shift is then 0.02%
 _SIGNIFICANT = 3  # σ

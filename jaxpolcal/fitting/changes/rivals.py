@@ -18,7 +18,8 @@ from jaxpolcal.model.measurements import Circumstances
 from jaxpolcal.model.responses import RESPONSES
 from jaxpolcal.model.term import is_constant, is_jitter
 from jaxpolcal.model.terms import BY_NAME, FOLLOWS
-from jaxpolcal.solution.statements import Finding, Statement, state
+from jaxpolcal.solution.kinds import Finding
+from jaxpolcal.solution.statements import Statement, state
 
 _IMITATED = 0.9  # of an effect's power, which built-in terms must be able to take
 _SHARE = 0.1  # and of which one must take this much, to be named

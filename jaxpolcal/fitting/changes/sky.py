@@ -9,8 +9,9 @@ from jaxpolcal.fitting.marginal.posterior import Posterior
 from jaxpolcal.fitting.remarks import Remark
 from jaxpolcal.observing.states import pulsar_of
 from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.kinds import Assumption, Finding
 from jaxpolcal.solution.record import SkyRotation
-from jaxpolcal.solution.statements import Assumption, Finding, Statement, state
+from jaxpolcal.solution.statements import Statement, state
 
 _FLAT, _FARADAY = "flat_rotation", "ionosphere"
 _EXPLAINED = 0.95  # of a rotation's variance, for a cause to be named

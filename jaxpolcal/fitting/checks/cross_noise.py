@@ -13,8 +13,9 @@ from jaxpolcal.fitting.changes.jitter import is_weighed_down
 from jaxpolcal.fitting.remarks import Remark
 from jaxpolcal.observing.noise import SIGMA_PER_MEDIAN_DEVIATION
 from jaxpolcal.observing.states import OfPulsar
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import state
 
 _TO_RECEPTORS = np.array([[1, 1, 0, 0], [1, -1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _SYSTEMATIC = 0.003  # as from gains that change during the track

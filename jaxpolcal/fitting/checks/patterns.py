@@ -16,8 +16,9 @@ from jaxpolcal.arrays import or_one
 from jaxpolcal.fitting.checks.cells import FLUX, JONES, Cells, less, less_steady
 from jaxpolcal.fitting.plan import Plan
 from jaxpolcal.fitting.remarks import Remark
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import state
 
 _CHANCE = 1e-4  # of a false alarm from any one smooth pattern
 _FEWEST = 3  # observations that must be left over to measure that scatter

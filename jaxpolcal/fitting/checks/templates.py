@@ -10,8 +10,9 @@ from jaxpolcal.fitting.attempt import Attempt
 from jaxpolcal.fitting.checks.cells import FLUX, JONES, Cells, less, less_steady
 from jaxpolcal.fitting.remarks import DIRECTIONS, Remark
 from jaxpolcal.observing.template import Matched
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.record import Trend
-from jaxpolcal.solution.statements import Finding, state
+from jaxpolcal.solution.statements import state
 
 _CHANCE = 1e-4  # of a false alarm
 _SHOWING = 9  # of the 16 ways in which a template can be wrong, no Jones matrix hides these

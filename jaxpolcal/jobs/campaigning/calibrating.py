@@ -21,9 +21,10 @@ from jaxpolcal.monitoring import combining
 from jaxpolcal.monitoring.expectation import Expectation, typical
 from jaxpolcal.solution.advice import Grade
 from jaxpolcal.solution.flux_scale import FluxScale
+from jaxpolcal.solution.kinds import Assumption, Finding
 from jaxpolcal.solution.opening import load_flux_scale, load_solution
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import Assumption, Finding, Statement, state, statements
+from jaxpolcal.solution.statements import Statement, state, statements
 from jaxpolcal.solution.verdict import ERROR_LIMITS
 
 SPREAD = 3  # standard errors in an expected error, which the true one should stay within

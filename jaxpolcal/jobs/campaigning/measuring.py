@@ -29,8 +29,9 @@ from jaxpolcal.monitoring.readings import Reading, Readings
 from jaxpolcal.observing.bands import split_bands
 from jaxpolcal.observing.inputs import open_raw
 from jaxpolcal.solution.advice import Grade
+from jaxpolcal.solution.kinds import WRONG_GEOMETRY
 from jaxpolcal.solution.solution import Solution
-from jaxpolcal.solution.statements import WRONG_GEOMETRY, statements
+from jaxpolcal.solution.statements import statements
 from jaxpolcal.solution.verdict import judge
 
 READINGS, SOLUTION, STANDARD = "readings.npz", "solution.fits", "standard.fits"

@@ -13,7 +13,7 @@ from jaxpolcal.jobs.batching.outcome import Outcome
 from jaxpolcal.monitoring.expectation import Expectation, typical
 from jaxpolcal.solution.advice import ADVICE, Grade
 from jaxpolcal.solution.front_end import mueller_factor
-from jaxpolcal.solution.statements import Finding
+from jaxpolcal.solution.kinds import Finding
 from jaxpolcal.solution.verdict import HEADLINES
 
 _CHANNELS = 16  # that are compared
