@@ -90,6 +90,8 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
     if np.ptp(degrees) > 360:  # several nights
         rows = rows[np.argsort(angle[rows])]
         degrees = np.degrees(angle[rows])
+    gaps = np.ravel(solution.spans)[1:-1].reshape(-1, 2)
+    night = np.searchsorted(gaps.mean(1), time[rows])
     order = np.argsort(solution.receiver.order)
     measured, model, error = (x[rows][:, order] for x in (own.measured, own.model, own.error))
     shown = [k for k in range(4) if error[:, k].any()]
@@ -98,7 +100,9 @@ def stokes_figure(figure: FigureBase, solution: Solution, channel: int | None = 
     for axis, k in zip(axes, shown):
         name, colour = list(COLOURS.items())[k]
         points(axis, degrees, measured[:, k] / unit, error[:, k] / unit, colour)
-        axis.plot(degrees, model[:, k] / unit, color="0.3", linewidth=0.9)
+        for each in np.unique(night):
+            line = night == each
+            axis.plot(degrees[line], model[line, k] / unit, color="0.3", linewidth=0.9)
         axis.set_ylabel(rf"${name}\,/\,\langle I\rangle$")
         # Set by the typical point, since one from a fade can be far off and have no weight.
         margin = (4 * np.median(error[:, k]) + 0.05 * np.ptp(model[:, k])) / unit

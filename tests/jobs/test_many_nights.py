@@ -56,6 +56,12 @@ def test_each_night_has_its_own_stretch_of_the_time_axis(joint):
         assert right - left > axes.bbox.width / 3
 
 
+def test_each_night_has_its_own_model_line_against_parallactic_angle(joint):
+    (axes, *_) = jaxpolcal.plot(joint, figures="stokes")["stokes"].axes
+    first, second = (x.get_xdata() for x in axes.lines if x.get_linestyle() == "-")
+    assert len(first) == len(second) and min(np.ptp(first), np.ptp(second)) > 90
+
+
 def test_solve_names_a_change_of_receiver(raw):
     (solution,) = jaxpolcal.solve([raw / "d0002", raw / "d0200"])
     assert solution.verdict == "Not usable"
